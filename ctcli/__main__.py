@@ -1,0 +1,3 @@
+from ctcli.cli import main
+
+main()

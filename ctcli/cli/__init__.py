@@ -1,0 +1,50 @@
+"""The `ctcli` command. Subcommands import the engine when they run, which keeps --help instant."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import ctcli
+from ctcli.cli import train
+from ctcli.cli.console import say
+from ctcli.errors import CtWarning, InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app.command()(train.train)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"ctcli {ctcli.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Reconstruct CT images from few X-ray views.
+
+    Research software, not a medical device: never use it for diagnosis or treatment.
+    """
+
+
+def main() -> None:
+    warnings.simplefilter("default", CtWarning)
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    # As an exception, SIGTERM lets half-written outputs be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="ctcli")
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(2)
+    except (OSError, MemoryError, RuntimeError) as error:
+        if os.environ.get("CTCLI_TRACEBACK"):
+            raise
+        say(f"error: {str(error) or 'out of memory'}")
+        sys.exit(1)

@@ -1,0 +1,91 @@
+"""`ctcli train`."""
+
+import math
+import shlex
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ctcli.cli import options
+from ctcli.cli.console import progress_bar, say
+from ctcli.errors import InputError
+
+
+def train(
+    data: Annotated[str, typer.Argument(help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run's folder: weights, checkpoint and curve.")],
+    model: Annotated[str | None, typer.Option(help="The network. Default: that of --weights, or anyview.")] = None,
+    val: Annotated[str | None, typer.Option(metavar="DATA", help="Other images. The weights that score best on them are kept.")] = None,
+    config: Annotated[str | None, typer.Option(metavar="paper|compact|FILE", help="Size and training settings. Default: compact.")] = None,
+    weights: Annotated[str | None, typer.Option(metavar="FILE", help="Start from these weights; `shipped` names the installed ones.")] = None,
+    minutes: Annotated[float | None, typer.Option(help="Stop after this many minutes. Default: 60, or the rest of the schedule.")] = None,
+    total_minutes: Annotated[float | None, typer.Option(help="The whole schedule's minutes, for a run in several parts.")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="The whole schedule's steps. Such a run repeats exactly.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out, with its own settings.")] = False,
+    geometry: Annotated[str | None, typer.Option(help="Train for this one scanner, a preset or a YAML file.")] = None,
+    views: Annotated[str | None, typer.Option(metavar="N[,M]", help="Train for N views, or for N to M.")] = None,
+    seed: options.Seed = 0,
+    force: options.Force = False,
+    device: options.Device = options.DeviceName.auto,
+    backend: options.Backend = options.BackendName.auto,
+    threads: options.Threads = None,
+) -> None:
+    """Train a network on your images. Scans are simulated from them as it goes."""
+    for flag, value in (("--minutes", minutes), ("--total-minutes", total_minutes)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{flag} {value:g}: expected a time above 0.")
+    counts = options.counts(views, "--views") if views else None
+    where = options.start(device, threads)
+    from ctcli.training import checkpoint, loop, runs, team
+
+    request = runs.Request(
+        data=data,
+        out=out,
+        model=model,
+        val=val,
+        config=config,
+        weights=weights,
+        geometry=geometry,
+        views=(min(counts), max(counts)) if counts else None,
+        minutes=minutes,
+        total_minutes=total_minutes,
+        steps=steps,
+        seed=seed,
+        resume=resume,
+        force=force,
+        backend=backend.value,
+        # Weights get shared, and a path can name a patient or a user.
+        command=shlex.join(["ctcli", *(Path(word).name or word for word in sys.argv[1:])]),
+    )
+    with team.joined(where) as group:
+        trainer = runs.prepare(request, group)
+        progress = trainer.record.progress
+        if progress.fraction >= 1 and group.leads:
+            say(f"{out}: this run has finished its schedule. Pass --minutes to train it further.")
+        received: list[int] = []
+
+        def stop(number: int, _: object) -> None:
+            if received and number == signal.SIGINT:
+                raise KeyboardInterrupt
+            received.append(number)
+            trainer.stop_requested = True
+
+        def report(point: checkpoint.Point) -> None:
+            loss = "" if point.loss is None else f", loss {point.loss:.4g}"
+            score = "" if point.val_psnr is None else f", validation {point.val_psnr:.2f} dB"
+            if group.leads:
+                say(f"step {point.step}, {point.minutes:.1f} min{loss}{score}")
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, stop)
+        with progress_bar(f"training {trainer.record.model}", 1) as update:
+            trainer.run(60 * (minutes or math.inf), lambda: update(progress.fraction), report)
+    if received:
+        say(f"Stopped at step {progress.step}. Go on with --resume.")
+        raise typer.Exit(128 + received[0])
+    if group.leads:
+        for name in (loop.WEIGHTS_NAME, checkpoint.NAME, loop.CURVE_NAME):
+            print(out / name)

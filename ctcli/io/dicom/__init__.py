@@ -1,0 +1,1 @@
+"""DICOM: finding series, decoding them, and writing derived images."""

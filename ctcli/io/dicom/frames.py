@@ -1,0 +1,183 @@
+"""The CT slices in one DICOM file: their headers first, and their pixels on demand."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from numpy.typing import NDArray
+from pydicom import uid
+from pydicom.pixels import apply_modality_lut, pixel_array
+
+from ctcli import limits
+from ctcli.errors import InputError, reading
+from ctcli.units import AIR_HU
+
+_CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
+_PIXEL_DATA = 0x7FE00010
+
+
+class NotASliceError(Exception):
+    """A sound file that holds no CT slice. The message says what it is instead."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    path: Path
+    index: int
+    instance: str
+    series: str
+    label: str
+    shape: tuple[int, int]
+    spacing: tuple[float, ...] | None
+    orientation: tuple[float, ...] | None
+    position: tuple[float, ...] | None
+    thickness: float | None
+    slope: float
+    intercept: float
+    phase: tuple[str, ...]
+    order: tuple[int, int]
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """pydicom warns of every small breach of the standard, and archives are full of them."""
+    with reading(path, "DICOM"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"pydicom\b")
+        yield
+
+
+def looks_like_dicom(path: Path) -> bool:
+    with reading(path, "DICOM"), path.open("rb") as file:
+        start = file.read(132)
+    bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00"
+    return start[128:] == b"DICM" or (bare and len(start) == 132)
+
+
+def read_header(path: Path) -> pydicom.FileDataset:
+    """Large values stay on disk, so a length that a damaged file claims is never allocated."""
+    dataset = pydicom.dcmread(path, force=True, defer_size=1 << 20)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        implicit, little = dataset.original_encoding
+        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    return dataset
+
+
+def read_frames(path: Path) -> list[Frame]:
+    if path.name.startswith("._") or not looks_like_dicom(path):
+        if path.suffix.lower() in (".dcm", ".ima") and not path.name.startswith("."):
+            raise InputError(f"{path}: the file is empty or is not DICOM. Export it again, or remove it.")
+        raise NotASliceError("not DICOM")
+    with parsing(path):
+        dataset = read_header(path)
+        other = _other_kind(dataset)
+        if other is None:
+            count = _frame_count(dataset, path)
+            return [_frame(dataset, path, index) for index in range(count)]
+    raise NotASliceError(other)
+
+
+def _other_kind(dataset: pydicom.FileDataset) -> str | None:
+    kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
+    modality = str(dataset.get("Modality") or "")
+    if kind == uid.MediaStorageDirectoryStorage:
+        return "DICOMDIR"
+    if modality not in ("CT", ""):
+        return f"modality {modality[:16]}"
+    if kind and kind not in _CT_CLASSES and not any(str(known).startswith(kind) for known in _CT_CLASSES):
+        # Some converters file CT under another class. A place and a scale in HU give it away.
+        rescued = modality == "CT" and "RescaleIntercept" in dataset and "ImagePositionPatient" in dataset
+        if not rescued or dataset.get("SamplesPerPixel", 1) != 1:
+            return str(kind.name).removesuffix(" Storage")
+    image_type = str(dataset.get("ImageType", "")).upper()
+    return "localizer" if "LOCALIZER" in image_type or "SCOUT" in image_type else None
+
+
+def _frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
+    if _PIXEL_DATA not in dataset or not dataset.get("Rows") or not dataset.get("Columns"):
+        raise ValueError("it ends before its pixels")
+    if dataset.get("SamplesPerPixel", 1) != 1:
+        raise InputError(f"{path}: a colour picture, not CT values. Export the original series.")
+    count = int(dataset.get("NumberOfFrames") or 1)
+    limits.check_image(path, count, dataset.Rows, dataset.Columns)
+    syntax, size = dataset.file_meta.TransferSyntaxUID, path.stat().st_size
+    needed = count * dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8
+    if (8 * count if syntax.is_compressed or syntax.is_deflated else needed) > size:
+        raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
+    return count
+
+
+def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
+    own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    groups = [*own[index : index + 1], *(dataset.get("SharedFunctionalGroupsSequence") or [])]
+
+    def value(sequence: str, keyword: str) -> Any:
+        holders = [item for group in groups for item in (group.get(sequence) or [])[:1]]
+        found = (holder.get(keyword) for holder in (*holders, dataset))
+        return next((item for item in found if item not in (None, "")), None)
+
+    def numbers(sequence: str, keyword: str, length: int) -> tuple[float, ...] | None:
+        given = value(sequence, keyword)
+        if given is None:
+            return None
+        array = np.array(given, dtype=np.float64).ravel()
+        if len(array) != length or not np.isfinite(array).all():
+            raise ValueError(f"{keyword} is not {length} finite numbers")
+        return tuple(array.tolist())
+
+    orientation = numbers("PlaneOrientationSequence", "ImageOrientationPatient", 6)
+    position = numbers("PlanePositionSequence", "ImagePositionPatient", 3)
+    spacing = numbers("PixelMeasuresSequence", "PixelSpacing", 2)
+    (thickness,) = numbers("PixelMeasuresSequence", "SliceThickness", 1) or (0.0,)
+    if index and not own and position and orientation:  # several frames under one position
+        step = float(dataset.get("SpacingBetweenSlices") or thickness or 1)
+        position = tuple((position + index * step * np.cross(orientation[:3], orientation[3:])).tolist())
+    scale = "PixelValueTransformationSequence"
+    phase = [("FrameContentSequence", key) for key in ("TemporalPositionIndex", "FrameAcquisitionNumber", "StackID")]
+    phase += [("FrameContentSequence", key) for key in ("TemporalPositionIdentifier", "AcquisitionNumber")]
+    return Frame(
+        path=path,
+        index=index,
+        instance=str(dataset.get("SOPInstanceUID") or path),
+        series=str(dataset.get("SeriesInstanceUID") or path.parent),
+        label=f"{dataset.get('SeriesNumber') or ''} {dataset.get('SeriesDescription') or ''}".strip(),
+        shape=(dataset.Rows, dataset.Columns),
+        spacing=spacing if spacing and min(spacing) > 0 else None,
+        orientation=orientation,
+        position=position,
+        thickness=thickness if thickness > 0 else None,
+        slope=(numbers(scale, "RescaleSlope", 1) or (1.0,))[0] or 1.0,
+        intercept=(numbers(scale, "RescaleIntercept", 1) or (0.0,))[0],
+        phase=tuple(str(value(*where) or "").zfill(12) for where in phase),
+        order=(int(dataset.get("InstanceNumber") or 0), index),
+    )
+
+
+@lru_cache(maxsize=1)
+def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
+    """The frames of one file are read in a row, so the last file stays open."""
+    return read_header(path)
+
+
+def read_hu(frame: Frame) -> NDArray[np.floating]:
+    with parsing(frame.path):
+        status = frame.path.stat()
+        dataset = _open(frame.path, (status.st_mtime_ns, status.st_size))
+        stored = pixel_array(dataset, index=frame.index)
+        if dataset.get("ModalityLUTSequence"):
+            hu = apply_modality_lut(stored, dataset).astype(np.float64)
+        else:
+            hu = stored * frame.slope + frame.intercept
+        padding = dataset.get("PixelPaddingValue")
+        if isinstance(padding, int):
+            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+            padded = (stored >= ends.min()) & (stored <= ends.max())
+            if padded[0, 0]:  # some files name a padding value that is an ordinary tissue's
+                hu[padded] = np.minimum(hu[padded], AIR_HU)
+        return hu

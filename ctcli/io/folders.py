@@ -1,0 +1,39 @@
+"""The files below a folder."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from ctcli import limits
+from ctcli.errors import InputError, reading
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """Every file, in order of name. Links are followed, each folder once."""
+    seen: set[str] = set()
+
+    def visit(folder: Path, depth: int) -> Iterator[Path]:
+        if depth > limits.FOLDER_DEPTH:
+            raise InputError(f"{root}: folders nest past the limit of {limits.FOLDER_DEPTH} levels. Pass one further down.")
+        seen.add(os.path.realpath(folder))
+        with reading(folder, "folder"):
+            entries = sorted(folder.iterdir())
+        for entry in entries:
+            if entry.is_file():
+                yield entry
+            elif entry.is_dir() and not entry.name.startswith(".") and os.path.realpath(entry) not in seen:
+                yield from visit(entry, depth + 1)
+
+    return visit(root, 0)
+
+
+def suffix(path: Path) -> str:
+    name = path.name.lower()
+    return ".nii.gz" if name.endswith(".nii.gz") else path.suffix.lower()
+
+
+def stem(path: Path) -> str:
+    """The name without its format's ending. A folder, or a file named by a UID, keeps its dots."""
+    path = Path(os.path.abspath(path))
+    ending = "" if path.is_dir() or suffix(path)[1:].isdigit() else suffix(path)
+    return path.name[: len(path.name) - len(ending)]

@@ -1,0 +1,66 @@
+"""NumPy's .npy, read and written a slice at a time. Nothing is ever unpickled."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from ctcli.errors import InputError, reading
+from ctcli.volume import Array
+
+
+def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int, int]:
+    """The shape as a stack of slices."""
+    if dtype.kind not in "fiub":
+        raise InputError(f"{name}: it holds {dtype.name} values. Save an array of real numbers.")
+    if len(shape) > 3 and len(kept := [n for n in shape[:-2] if n != 1]) < 2:
+        shape = (*kept, *shape[-2:])
+    if len(shape) not in (2, 3):
+        raise InputError(f"{name}: the array's shape is {shape}. Save a 2D slice or a 3D stack.")
+    if min(shape) < 1:
+        raise InputError(f"{name}: the array is empty (shape {shape}). Export it again.")
+    return (shape[0] if len(shape) == 3 else 1, shape[-2], shape[-1])
+
+
+def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Shape, whether it is in Fortran order, and type, checked against the bytes that there are."""
+    if size == 0:
+        raise ValueError("it is empty")
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran, dtype = read(file)
+    needed = math.prod(shape) * dtype.itemsize
+    if not dtype.hasobject and needed > size - file.tell():
+        raise ValueError(f"its header claims {needed} bytes, and it holds {size - file.tell()}")
+    return shape, fortran, dtype
+
+
+@dataclass(frozen=True)
+class NpyFile:
+    path: Path
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    fortran: bool
+    offset: int
+
+    @classmethod
+    def open(cls, path: Path) -> "NpyFile":
+        with reading(path, ".npy"), path.open("rb") as file:
+            shape, fortran, dtype = read_header(file, path.stat().st_size)
+            return cls(path, check_array(path, shape, dtype), dtype, fortran, file.tell())
+
+    def read(self, index: int) -> NDArray[np.generic]:
+        """Mapped anew for each slice, so that the pages already read do not pile up."""
+        with reading(self.path, ".npy"):
+            whole = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C")
+            return np.array(whole[index])
+
+
+def write(file: IO[bytes], shape: tuple[int, int, int], slices: Iterable[Array]) -> None:
+    npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+    for values in slices:
+        file.write(values.astype("<f4", copy=False).tobytes())

@@ -1,0 +1,38 @@
+"""Sizes past which input is refused from its header, before anything is allocated."""
+
+from ctcli.errors import InputError
+
+IMAGE_SIDE = 8192
+VIEWS = 100_000
+DETECTORS = 32_768
+RAYS = 2**25
+SLICES = 100_000
+TEXT_BYTES = 16 * 2**20
+TEXT_VALUES = 500_000
+NESTING = 16
+FOLDER_DEPTH = 16
+
+
+def check_image(name: object, slices: int, rows: int, columns: int) -> None:
+    _check_slices(name, slices, rows, columns)
+    if max(rows, columns) > IMAGE_SIDE:
+        raise InputError(
+            f"{name}: images of {rows} x {columns} pixels are past the limit of {IMAGE_SIDE} "
+            "a side. Crop or bin them."
+        )
+
+
+def check_sinogram(name: object, slices: int, views: int, detectors: int) -> None:
+    _check_slices(name, slices, views, detectors)
+    if views > VIEWS or detectors > DETECTORS or views * detectors > RAYS:
+        raise InputError(
+            f"{name}: {views} views of {detectors} detectors are past the limits ({VIEWS} views, "
+            f"{DETECTORS} detectors, {RAYS} rays a slice). Bin the scan."
+        )
+
+
+def _check_slices(name: object, *shape: int) -> None:
+    if min(shape) < 1:
+        raise InputError(f"{name}: the array is empty (shape {shape}). Export it again.")
+    if shape[0] > SLICES:
+        raise InputError(f"{name}: {shape[0]} slices are past the limit of {SLICES}. Split it.")

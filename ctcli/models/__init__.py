@@ -1,0 +1,1 @@
+"""Reconstruction methods, classical and learned, and the registry that names them."""

@@ -1,0 +1,68 @@
+"""One small unrolled network for any scan. A data step absorbs the geometry."""
+
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from ctcli.models import data_step
+from ctcli.models.layers.basics import crop_like, unfold, with_detail, zeroed
+from ctcli.models.layers.res_unet import ResUNet
+from ctcli.models.network import State, Unrolled
+from ctcli.models.problem import Problem
+from ctcli.settings import Count, Settings
+
+_CONDITIONS = 32
+
+
+class Config(Settings):
+    channels: Annotated[tuple[Count, ...], Field(min_length=1, max_length=6)] = (32, 64, 96, 128)
+    memory: Count = 3  # full-size channels that one stage hands to the next
+    stages: Count = 8
+    iterations: Count = 4
+
+
+class AnyView(Unrolled):
+    Config = Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.embed = nn.Sequential(nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, _CONDITIONS), nn.SiLU())
+        self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
+        self.unet = ResUNet(3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS)
+
+    def start(self, problem: Problem) -> State:
+        x = problem.zeros()
+        return {"x": x, "memory": self.unet.fold(x.expand(-1, self.config.memory, -1, -1))}
+
+    def advance(self, problem: Problem, state: State, stage: int, iterations: int | None = None) -> State:
+        """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
+        condition = self.embed(_describe(problem, stage))
+        of_noise, of_model = self.trust(condition).exp().T[..., None, None, None]
+        damping = of_noise * problem.variance / data_step.IMAGE_ERROR**2 + of_model * data_step.MODEL_ERROR * problem.width
+        # The first step starts from nothing, so it has the most to do.
+        iterations = (iterations or self.config.iterations) * (1 if stage else 2)
+        step = data_step.correction(problem, state["x"], damping, iterations)
+        x = state["x"] + step
+
+        seen = self.unet.fold(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
+        inputs = torch.cat([seen, state["memory"]], dim=1).split(1)
+        outputs = torch.cat([self.unet.folded(*pair) for pair in zip(inputs, condition, strict=True)])
+        change = crop_like(unfold(outputs[:, :4], 2), x).float()
+        return {"x": torch.add(x, change, alpha=0.05), "memory": outputs[:, 4:].tanh()}
+
+
+def _describe(problem: Problem, stage: int) -> Tensor:
+    """(slices, 8): how sparse, noisy, coarse and incomplete the scan is, and how far along we are.
+
+    Each is held to the range seen in training, and the stage saturates, so that any number may run.
+    """
+    sparsity = min(max(math.log(8 * problem.views / problem.width), -2.0), 3.0)
+    coarseness = min(max(math.log(problem.ray_spacing), -0.8), 1.2)
+    missing = min(max(200 - data_step.arc_of(problem), 0) / 80, 1.5)
+    shared = [sparsity, 2 * coarseness, missing, float(stage == 0), 2 * math.exp(-stage / 2), 2 * math.exp(-stage / 6)]
+    noise = torch.log10(problem.variance.mean((1, 2, 3)) / problem.width + 1e-6).clamp(max=0)
+    own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
+    return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

@@ -1,0 +1,24 @@
+compact:
+  network: {}
+  training:
+    optimizer: muon
+    learning_rate: 2e-3
+    final_learning_rate: 1e-5
+    weight_decay: 0.02
+    log_loss: true
+    batch: 1
+    accumulate: 1
+    pool: 24
+    pool_stages: [6, 8, 8, 8, 10, 12, 16]
+    phases:
+      - {share: 0.3, sizes: [128, 128, 192]}
+      - {share: 0.5, sizes: [192, 256]}
+      - {share: 0.2, sizes: [256, 256, 256, 512]}
+    samples:
+      views: [16, 512]
+      usual_views: [24, 144]
+      noisy: 0.4
+      photons: [1e4, 1e7]
+      mismatched: 0.4
+      synthetic: 0.12
+      unusual: 0.25

@@ -1,0 +1,37 @@
+"""Every model's name and home. It imports none of them, so listing them costs nothing."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from ctcli.errors import InputError
+
+
+@dataclass(frozen=True)
+class Entry:
+    kind: str
+    home: str  # module:name, below ctcli.models
+    summary: str
+
+    @property
+    def learned(self) -> bool:
+        return self.kind != "classical"
+
+    def load(self) -> Any:
+        module, name = self.home.split(":")
+        return getattr(import_module(f"ctcli.models.{module}"), name)
+
+
+MODELS = {
+    "fbp": Entry("classical", "fbp:fbp", "filtered back projection"),
+    "tv": Entry("classical", "tv:tv", "total variation, by preconditioned FISTA"),
+    "mist": Entry("paper", "mist:Mist", "MIST-net: both domains, then a Swin transformer"),
+    "anyview": Entry("ours", "anyview:AnyView", "one unrolled network for any scan"),
+}
+
+
+def find(name: str) -> tuple[str, Entry]:
+    key = name.strip().lower()
+    if key not in MODELS:
+        raise InputError(f"unknown model '{name}'. The models are {', '.join(MODELS)}.")
+    return key, MODELS[key]

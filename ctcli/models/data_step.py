@@ -1,0 +1,86 @@
+"""Pulling an image toward the measurements, in a few projections whatever the geometry."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctcli.models.problem import Problem
+from ctcli.projector.fbp import fft_length
+from ctcli.projector.redundancy import scanned_arc
+
+MODEL_ERROR = 0.01  # times N: the damping that keeps a projector's small errors from growing
+IMAGE_ERROR = 0.05  # τ: how far off an image is taken to be, as a share of its typical value
+
+
+def arc_of(problem: Problem) -> float:
+    return problem.projector.keep("arc", lambda: scanned_arc(problem.projector.geometry))
+
+
+def spectrum(problem: Problem) -> Tensor:
+    """Roughly the eigenvalues of A Aᵀ, by frequency along the detector.
+
+    Neighbouring views overlap at low frequencies and add up as V / πω. At high ones each view
+    stands alone, with its rays' length N, blurred by the interpolation.
+    """
+
+    def make() -> Tensor:
+        length = fft_length(problem.y.shape[-1] * 5 // 4)
+        omega = (torch.fft.rfftfreq(length) / problem.ray_spacing).clamp(min=0.35 / problem.width)
+        crowding = problem.views * 180 / min(max(arc_of(problem), 20), 180)
+        together, alone = crowding / (math.pi * omega), problem.width * torch.sinc(omega) ** 2
+        floor = 0.6 * problem.width if problem.ray_spacing > 1 else 0  # rays that share no pixel
+        return (torch.hypot(together, alone) / problem.ray_spacing).clamp(min=floor).to(problem.y.device)
+
+    return problem.projector.keep(("spectrum", problem.y.device), make)
+
+
+def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
+    length = 2 * (response.shape[-1] - 1)
+    return torch.fft.irfft(torch.fft.rfft(sinogram, length) * response, length)[..., : sinogram.shape[-1]]
+
+
+class Preconditioner:
+    """Close to the inverse of A Aᵀ + diag(damping): a filter, between two scalings of each ray."""
+
+    def __init__(self, problem: Problem, damping: Tensor) -> None:
+        damping = damping.detach()
+        mean, usual = damping.mean((-2, -1), keepdim=True), 2 * problem.width
+        self.response = 1 / (spectrum(problem) + mean)
+        # A ray that misses the image can never be fitted, and would only stall the solver.
+        hits = problem.ray_lengths().clamp(max=1)
+        self.gain = ((usual + mean) / (usual + damping)).sqrt().clamp(max=2) * hits
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return self.gain * filter_views(self.gain * residual, self.response)
+
+
+def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) -> Tensor:
+    """Aᵀ (A Aᵀ + diag(damping))⁻¹ (y − A x), by preconditioned conjugate gradients.
+
+    The step sizes are constants to autograd, which makes the solver a linear map with a tame gradient.
+    """
+    precondition = Preconditioner(problem, damping)
+    residual = problem.y - problem.A(x)
+    direction = precondition(residual)
+    energy = _dot(residual, direction)
+    total = torch.zeros_like(x)
+    for remaining in reversed(range(iterations)):
+        image, damped = problem.AT(direction), damping * direction
+        step = energy / (_dot(image, image) + _dot(direction, damped)).clamp(min=1e-30)
+        total = torch.addcmul(total, step, image)
+        if remaining:
+            residual = residual - step * (problem.A(image) + damped)
+            filtered = precondition(residual)
+            previous, energy = energy, _dot(residual, filtered)
+            direction = torch.addcmul(filtered, energy / previous.clamp(min=1e-30), direction)
+    return total
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a.detach() * b.detach()).sum((-2, -1), keepdim=True)
+
+
+def fixed_correction(problem: Problem, x: Tensor, iterations: int) -> Tensor:
+    """`correction` for an image that is about 5% off, for methods that learn no damping."""
+    return correction(problem, x, problem.variance / IMAGE_ERROR**2 + MODEL_ERROR * problem.width, iterations)

@@ -1,0 +1,56 @@
+"""Small pieces: padding to a multiple, folding pixels into channels, and image features."""
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
+
+
+def zeroed(layer: Layer) -> Layer:
+    """A residual branch that ends in such a layer starts as the identity."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, size, padding=size // 2)
+
+
+def pad_to(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
+    """Repeat the last row and column up to a multiple of each."""
+    extra = (0, -x.shape[-1] % (columns or rows), 0, -x.shape[-2] % rows)
+    return functional.pad(x, extra, mode="replicate") if any(extra) else x
+
+
+def crop_like(x: Tensor, like: Tensor) -> Tensor:
+    return x[..., : like.shape[-2], : like.shape[-1]]
+
+
+def fold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
+    """Pixel unshuffle, by a factor for each axis. The result is channels-last."""
+    columns = columns or rows
+    slices, channels, height, width = x.shape
+    cells = x.reshape(slices, channels, height // rows, rows, width // columns, columns)
+    cells = cells.permute(0, 2, 4, 1, 3, 5).contiguous()
+    return cells.view(slices, height // rows, width // columns, -1).permute(0, 3, 1, 2)
+
+
+def unfold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
+    columns = columns or rows
+    slices, _, height, width = x.shape
+    cells = x.reshape(slices, -1, rows, columns, height, width).permute(0, 1, 4, 2, 5, 3)
+    return cells.reshape(slices, -1, height * rows, width * columns)
+
+
+def with_detail(x: Tensor) -> Tensor:
+    """The image, and its difference from its neighbours magnified.
+
+    bfloat16 rounds soft tissue to 8 HU. The second channel keeps what that would lose.
+    """
+    p = functional.pad(x, (1, 1, 1, 1), mode="replicate")
+    around = p[..., 1:-1, 2:] + p[..., 1:-1, :-2] + p[..., 2:, 1:-1] + p[..., :-2, 1:-1]
+    return torch.cat([2 * x - 1.5, 16 * x - 4 * around], dim=1)

@@ -1,0 +1,166 @@
+"""MIST-net: Pan et al., Patterns 2022, doi:10.1016/j.patter.2022.100498."""
+
+from dataclasses import replace
+from typing import Annotated, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctcli.models import data_step
+from ctcli.models.interpolation import extend
+from ctcli.models.layers.basics import conv, crop_like, fold, pad_to, unfold, with_detail, zeroed
+from ctcli.models.layers.res_unet import ResUNet
+from ctcli.models.layers.windows import TransformerLayer, WindowAttention, mlp
+from ctcli.models.network import Network
+from ctcli.models.problem import Problem
+from ctcli.runtime import mixed_precision
+from ctcli.settings import Count, Settings, Whole
+
+EXTENSION = 3
+PROJECTION_WEIGHT = 0.1
+_GAIN = 0.1  # on each branch's output, so that weights of ordinary size make small corrections
+
+Widths = Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)]
+
+
+class Config(Settings):
+    sinogram_channels: Widths
+    image_channels: Widths
+    folding: Count = 1
+    edge_channels: Count
+    edge_blocks: Count
+    embedding: Count
+    patch: Count
+    window: Count
+    mlp_ratio: Count = 4
+    layers: Widths
+    heads: Widths
+    data_iterations: Annotated[Whole, Field(ge=0)] = 0
+    edge_enhancement: bool = True
+    residual_pass: bool = True
+    recformer: bool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.layers) != len(self.heads) or any(self.embedding % h for h in self.heads):
+            raise ValueError("heads needs one entry for each of layers, and each must divide embedding")
+        return self
+
+
+class Sobel(nn.Module):
+    """Horizontal, vertical and two diagonal Sobel filters, each with a trainable strength."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.strength = nn.Parameter(torch.ones(4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        level = x.new_tensor([[-1, -2, -1], [0, 0, 0], [1, 2, 1]])
+        diagonal = x.new_tensor([[-2, -1, 0], [-1, 0, 1], [0, 1, 2]])
+        filters = torch.stack([level, level.T, diagonal, diagonal.flip(1)]) * self.strength[:, None, None]
+        return functional.conv2d(functional.pad(x, (1, 1, 1, 1), mode="replicate"), filters[:, None])
+
+
+class EdgeNetwork(nn.Module):
+    """Φ2: convolution blocks that each see the image and its edges again."""
+
+    def __init__(self, inputs: int, config: Config) -> None:
+        super().__init__()
+        self.sobel, self.folding, width = Sobel(), config.folding, config.edge_channels
+        self.head = conv((inputs + 4) * self.folding**2, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(conv(2 * width, width, 1), nn.LeakyReLU(0.2, True), conv(width, width), nn.LeakyReLU(0.2, True))
+            for _ in range(config.edge_blocks)
+        )
+        self.tail = zeroed(conv(width, self.folding**2))
+
+    def forward(self, given: Tensor) -> Tensor:
+        edged = fold(pad_to(torch.cat([given, self.sobel(given[:, :1])], dim=1), self.folding), self.folding)
+        with mixed_precision(given.device):
+            x = edges = self.head(edged)
+            for block in self.blocks:
+                x = x + block(torch.cat([x, edges], dim=1))
+            return crop_like(unfold(self.tail(x), self.folding), given).float()
+
+
+class SwinUnit(nn.Module):
+    """An STC unit: Swin layers (equations 11 to 15), a convolution, and a skip over both."""
+
+    def __init__(self, config: Config, layers: int, heads: int) -> None:
+        super().__init__()
+        width = config.embedding
+        attentions = (WindowAttention(width, heads, config.window, shifted=n % 2 == 1) for n in range(layers))
+        self.layers = nn.Sequential(*(TransformerLayer(width, a, mlp(width, config.mlp_ratio)) for a in attentions))
+        self.conv = conv(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.conv(self.layers(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2))
+
+
+class Recformer(nn.Module):
+    def __init__(self, inputs: int, config: Config) -> None:
+        super().__init__()
+        self.patch = config.patch
+        self.shallow = conv(inputs * self.patch**2, config.embedding)
+        units = (SwinUnit(config, *unit) for unit in zip(config.layers, config.heads, strict=True))
+        self.deep = nn.Sequential(*units, conv(config.embedding, config.embedding))
+        self.tail = zeroed(conv(config.embedding, self.patch**2))
+
+    def forward(self, given: Tensor) -> Tensor:
+        with mixed_precision(given.device):
+            shallow = self.shallow(fold(pad_to(given, self.patch), self.patch))
+            return crop_like(unfold(self.tail(shallow + self.deep(shallow)), self.patch), given).float()
+
+
+class Mist(Network):
+    Config = Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        views = (EXTENSION, config.folding)  # so that each layer knows measured views from filled ones
+        pixels, inputs = (config.folding,) * 2, 3 if config.data_iterations else 2
+
+        def image_network(inputs: int) -> nn.Module:
+            return ResUNet(inputs, 1, config.image_channels, pixels)
+
+        self.extension = ResUNet(2, 1, config.sinogram_channels, views)
+        self.edges = EdgeNetwork(inputs, config) if config.edge_enhancement else image_network(inputs)
+        if config.residual_pass:
+            self.data_residual = ResUNet(1, 1, config.sinogram_channels, views)
+            self.image_residual = image_network(inputs + 1)
+        self.refinement = Recformer(inputs, config) if config.recformer else image_network(inputs)
+
+    def forward(self, problem: Problem) -> Tensor:
+        return self._both(problem)[0]
+
+    def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
+        """Equation 16, with line integrals divided by the image's width."""
+        image, z1, dense = self._both(problem)
+        projection_error = functional.mse_loss(z1, dense.A(target)) / problem.width**2
+        return functional.mse_loss(image, target) + PROJECTION_WEIGHT * projection_error
+
+    def _both(self, problem: Problem) -> tuple[Tensor, Tensor, Problem]:
+        """Equations 7 to 10, then the Recformer."""
+        extension = extend(problem.projector, EXTENSION, problem.y.device)
+        dense = replace(problem, projector=extension.projector)
+        z0 = extension.interpolate(problem.y)
+        slope = torch.diff(z0, prepend=z0[..., :1])
+        z1 = z0 + self.extension(torch.cat([z0 / problem.width, slope / 4], dim=1))
+        s, seen = self._consistent(problem, dense.fbp(z1))
+        s = s + _GAIN * self.edges(seen)
+        if self.config.residual_pass:
+            z3 = self.data_residual((z1 - dense.A(s)) / 2)
+            s, seen = self._consistent(problem, s)
+            s2 = dense.fbp(z3)
+            s = s + s2 + _GAIN * self.image_residual(torch.cat([seen, 10 * s2], dim=1))
+        s, seen = self._consistent(problem, s)
+        return s + _GAIN * self.refinement(seen), z1, dense
+
+    def _consistent(self, problem: Problem, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The image, after a filtered data step where one is configured, and what a network sees of it."""
+        if not self.config.data_iterations:
+            return s, with_detail(s)
+        step = data_step.fixed_correction(problem, s, self.config.data_iterations)
+        return s + step, torch.cat([with_detail(s + step), 10 * step], dim=1)

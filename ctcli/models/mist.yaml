@@ -1,0 +1,52 @@
+paper: &paper
+  network:
+    sinogram_channels: [36, 72, 144, 288]
+    image_channels: [36, 72, 144, 288]
+    edge_channels: 32
+    edge_blocks: 8
+    embedding: 96
+    patch: 2
+    window: 8
+    layers: [6, 6, 6, 6]
+    heads: [6, 6, 6, 6]
+  training:
+    learning_rate: 2.5e-4
+    final_learning_rate: 2.5e-4
+    batch: 1
+    samples: {geometry: mist, views: [48, 48]}
+paper-b: *paper
+paper-t:
+  base: paper
+  network: {layers: [2, 2, 6, 2], heads: [3, 6, 12, 24]}
+paper-s:
+  base: paper
+  network: {layers: [2, 2, 18, 2], heads: [3, 6, 12, 24]}
+paper-l:
+  base: paper
+  network: {layers: [8, 8, 8, 8], heads: [8, 8, 8, 8]}
+compact:
+  network:
+    sinogram_channels: [16, 32, 48]
+    image_channels: [32, 48, 64]
+    folding: 2
+    edge_channels: 32
+    edge_blocks: 3
+    embedding: 64
+    patch: 4
+    window: 4
+    mlp_ratio: 2
+    layers: [2, 2]
+    heads: [2, 2]
+    data_iterations: 4
+  training:
+    optimizer: muon
+    learning_rate: 2e-3
+    final_learning_rate: 1e-5
+    weight_decay: 0.02
+    log_loss: true
+    batch: 1
+    phases:
+      - {share: 0.35, sizes: [128, 192]}
+      - {share: 0.45, sizes: [256]}
+      - {share: 0.2, sizes: [256, 512]}
+    samples: {noisy: 0.35, mismatched: 0.3, synthetic: 0.05}

@@ -1,0 +1,47 @@
+"""What the registry and the training loop ask of a network."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctcli.models.problem import Problem
+from ctcli.settings import Settings
+
+State = dict[str, Tensor]
+
+
+class Network(nn.Module):
+    """`forward` takes a Problem and gives an image (slices, 1, rows, columns) in its units."""
+
+    Config: ClassVar[type[Settings]]
+    PHASES: ClassVar[tuple[str, ...]] = ("whole",)
+
+    def __init__(self, config: Any) -> None:
+        super().__init__()
+        self.config = config
+
+    def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
+        return functional.mse_loss(self(problem), target)
+
+    def step_sizes(self) -> Iterator[nn.Parameter]:
+        """Scalars of the update rule, which train at their own learning rate."""
+        return iter(())
+
+
+class Unrolled(Network):
+    """A network of stages. Training can advance it a few stages at a time, from a stored state."""
+
+    def start(self, problem: Problem) -> State:
+        """The state before the first stage. Its key `x` is always the image so far."""
+        raise NotImplementedError
+
+    def advance(self, problem: Problem, state: State, stage: int) -> State:
+        raise NotImplementedError
+
+    def forward(self, problem: Problem, stages: int | None = None) -> Tensor:
+        state = self.start(problem)
+        for stage in range(stages or self.config.stages):
+            state = self.advance(problem, state, stage)
+        return state["x"]

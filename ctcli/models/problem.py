@@ -1,0 +1,90 @@
+"""A scan in the units that every iterative method and network works in.
+
+Lengths are in pixels, and the image is scaled so that its typical material is 1. One set of step
+sizes and weights then serves a patient and a tooth alike.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctcli.projector import Projector
+
+_COARSE_SIDE = 48
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Images are (slices, 1, rows, columns) and sinograms (slices, 1, views, detectors)."""
+
+    projector: Projector
+    y: Tensor
+    variance: Tensor
+    scale: Tensor  # (slices, 1, 1, 1): the attenuation per mm that an image value of 1 means
+
+    @classmethod
+    def of(cls, projector: Projector, sinogram: Tensor, variance: Tensor) -> "Problem":
+        scale = typical_attenuation(projector, sinogram)[:, None, None, None]
+        unit = scale * projector.geometry.pixel
+        return cls(projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def slice(self, index: int) -> "Problem":
+        part = slice(index, index + 1)
+        return replace(self, y=self.y[part], variance=self.variance[part], scale=self.scale[part])
+
+    @property
+    def width(self) -> float:
+        """N: the image's side in pixels."""
+        return math.sqrt(math.prod(self.projector.geometry.image_size))
+
+    @property
+    def views(self) -> int:
+        return self.projector.geometry.views
+
+    @property
+    def ray_spacing(self) -> float:
+        return self.projector.geometry.ray_spacing / self.projector.geometry.pixel
+
+    def zeros(self) -> Tensor:
+        return self.y.new_zeros(len(self), 1, *self.projector.geometry.image_size)
+
+    def A(self, x: Tensor) -> Tensor:  # noqa: N802
+        return self.projector(x) / self.projector.geometry.pixel
+
+    def AT(self, sinogram: Tensor) -> Tensor:  # noqa: N802
+        return self.projector.T(sinogram / self.projector.geometry.pixel)
+
+    def fbp(self, sinogram: Tensor) -> Tensor:
+        return self.projector.fbp(sinogram * self.projector.geometry.pixel)
+
+    def ray_lengths(self) -> Tensor:
+        """(1, 1, views, detectors): how far each ray runs inside the image."""
+        return self.projector.keep(("lengths", self.y.device), lambda: self.A(self.zeros()[:1] + 1))
+
+    def attenuation(self, x: Tensor) -> Tensor:
+        return (x * self.scale)[:, 0]
+
+
+def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
+    """(slices,): the mass-weighted median of a coarse FBP. In a patient that is soft tissue."""
+    geometry = projector.geometry
+    shape = tuple(max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size)
+    sizes = tuple(p * old / new for p, old, new in zip(geometry.pixel_size, geometry.image_size, shape, strict=True))
+    coarse = projector.keep(
+        "coarse",
+        lambda: Projector(geometry.model_copy(update={"image_size": shape, "pixel_size": sizes}), projector.backend),
+    )
+    reach = min(round(0.75 * max(sizes) / geometry.ray_spacing), (geometry.detector_count - 1) // 2)
+    blurred = functional.avg_pool1d(sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False)
+    values = coarse.fbp(blurred).flatten(1).clamp(min=0).sort().values
+    mass = values.cumsum(1)
+    middle = (mass < mass[:, -1:] / 2).sum(1, keepdim=True)
+    typical = torch.maximum(values.gather(1, middle)[:, 0], values[:, -1] / 6)
+    floor = 1e-3 * sinogram.detach().abs().amax((1, 2)) / geometry.image_radius
+    return torch.maximum(typical, floor).clamp(min=1e-15)

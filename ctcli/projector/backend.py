@@ -1,0 +1,46 @@
+"""The seam between the operator and the code that runs on a device."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ctcli.geometry import Geometry
+
+
+class Backend(ABC):
+    """Two linear maps and their transposes, with no autograd.
+
+    Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors).
+    """
+
+    def __init__(self, geometry: Geometry, device: torch.device) -> None:
+        self.geometry, self.device = geometry, device
+
+    @abstractmethod
+    def project(self, image: Tensor) -> Tensor:
+        """Line integrals by Joseph's method, with lengths in mm."""
+
+    @abstractmethod
+    def backproject(self, sinogram: Tensor) -> Tensor:
+        """The transpose of `project`."""
+
+    @abstractmethod
+    def smear(self, sinogram: Tensor) -> Tensor:
+        """FBP's back projection: each pixel sums the views, with the fan's distance weights."""
+
+    @abstractmethod
+    def collect(self, image: Tensor) -> Tensor:
+        """The transpose of `smear`."""
+
+
+def pixel_grid(geometry: Geometry) -> list[NDArray[np.float32]]:
+    """(cos, sin) of each view, then y of each row and x of each column in mm."""
+    angles = np.radians(geometry.view_angles())
+    (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
+    turns = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    ys = ((rows - 1) / 2 - np.arange(rows)) * height
+    xs = (np.arange(columns) - (columns - 1) / 2) * width
+    return [array.astype(np.float32) for array in (turns, ys, xs)]

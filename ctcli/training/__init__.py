@@ -1,0 +1,1 @@
+"""One training loop for every network, which simulates its scans as it goes."""

@@ -1,0 +1,72 @@
+"""Everything that a run needs to go on: one safetensors file, replaced in one rename."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import ConfigDict
+from torch import Tensor
+
+from ctcli.errors import InputError
+from ctcli.geometry import Geometry
+from ctcli.io import atomic
+from ctcli.models import weights
+from ctcli.settings import Settings, check_version, validate
+
+FORMAT_VERSION = 1
+NAME = "checkpoint.safetensors"
+
+
+class Point(Settings):
+    """One row of the training curve."""
+
+    step: int
+    minutes: float
+    loss: float | None
+    learning_rate: float
+    val_psnr: float | None = None
+
+
+class Progress(Settings):
+    model_config = ConfigDict(frozen=False)
+
+    step: int = 0
+    seconds: float = 0.0
+    planned_seconds: float | None = None
+    planned_steps: int | None = None
+    best_psnr: float | None = None
+    curve: list[Point] = []
+
+    @property
+    def fraction(self) -> float:
+        """How far along its schedule the run is. Steps decide where given: they repeat exactly."""
+        if self.planned_steps:
+            return min(self.step / self.planned_steps, 1)
+        return min(self.seconds / (self.planned_seconds or 1), 1)
+
+
+class Record(Settings):
+    """What a run is. It never changes, but for `progress`."""
+
+    model: str
+    configuration: str
+    network: dict[str, Any]
+    training: dict[str, Any]
+    scanner: Geometry | None
+    seed: int
+    slices: int
+    command: str
+    earlier_runs: tuple[weights.Run, ...]
+    progress: Progress
+
+
+def save(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
+    values = {"format_version": FORMAT_VERSION, **record.model_dump(mode="json")}
+    atomic.write_bytes(folder / NAME, weights.pack(tensors, values))
+
+
+def load(folder: Path) -> tuple[Record, dict[str, Tensor]]:
+    if not (folder / NAME).is_file():
+        raise InputError(f"{folder}: there is no {NAME} to resume. Leave out --resume to start a run.")
+    tensors, document = weights.unpack(folder / NAME, "checkpoint")
+    check_version(document, FORMAT_VERSION)
+    return validate(Record, document), tensors

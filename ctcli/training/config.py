@@ -1,0 +1,132 @@
+"""A training configuration: a named one beside the model, or a user's file on top of one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+import ctcli.models
+from ctcli.errors import InputError
+from ctcli.models import catalogue
+from ctcli.settings import AnyCase, Count, NonNegative, Positive, Settings, Share, Whole, check_version, validate
+from ctcli.textfile import Document, read_yaml
+
+FORMAT_VERSION = 1
+
+Size = Annotated[Whole, Field(ge=16, le=2048)]
+Photons = Annotated[Positive, Field(ge=100, le=1e15)]
+
+
+class Samples(Settings):
+    """Which scans are simulated. Views and photons are those of a 512² image, and scale with a crop."""
+
+    geometry: str | None = None  # one scanner, on whole slices; None draws a new one each time
+    views: tuple[Count, Count] = (32, 128)
+    usual_views: tuple[Count, Count] | None = None  # where three draws in four fall
+    noisy: Share = 0.0
+    photons: tuple[Photons, Photons] = (5e4, 1e7)
+    mismatched: Share = 0.0
+    synthetic: Share = 0.0
+    unusual: Share = 0.0  # short arcs, uneven angles, and coarse or fine detectors
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("views", "usual_views", "photons"):
+            if (ends := getattr(self, key)) and ends[0] > ends[1]:
+                raise ValueError(f"{key} is [least, most], and these are the other way round")
+        return self
+
+
+class Phase(Settings):
+    train: Annotated[str, AnyCase] = "whole"
+    share: Positive = 1.0
+    sizes: Annotated[tuple[Size, ...], Field(min_length=1)] = (512,)
+
+
+class Training(Settings):
+    optimizer: Annotated[Literal["adam", "muon"], AnyCase] = "adam"
+    learning_rate: Positive
+    final_learning_rate: NonNegative
+    step_size_learning_rate: Positive | None = None
+    betas: tuple[Annotated[Share, Field(lt=1)], Annotated[Share, Field(lt=1)]] = (0.9, 0.99)
+    weight_decay: NonNegative = 0.0
+    log_loss: bool = False
+    batch: Count = 1
+    accumulate: Count = 1
+    pool: Annotated[Whole, Field(ge=0, le=1024)] = 0
+    pool_stages: tuple[Count, ...] = ()
+    phases: Annotated[tuple[Phase, ...], Field(min_length=1)] = (Phase(),)
+    samples: Samples = Samples()
+
+    def phase_at(self, progress: float) -> Phase:
+        remaining = progress * sum(phase.share for phase in self.phases)
+        for phase in self.phases:
+            remaining -= phase.share
+            if remaining < 0:
+                break
+        return phase
+
+
+class _Sections(Settings):
+    base: Annotated[str, AnyCase] | None = None
+    network: dict[str, Any] | None = None
+    training: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Configuration:
+    model: str
+    name: str
+    network: Settings
+    training: Training
+
+
+def named_configurations(model: str) -> dict[str, Any]:
+    module = catalogue.MODELS[model].home.split(":")[0]
+    return read_yaml(Path(ctcli.models.__file__).with_name(f"{module}.yaml")).values
+
+
+def load(model: str, source: str) -> Configuration:
+    model, entry = catalogue.find(model)
+    if not entry.learned:
+        learned = ", ".join(name for name, e in catalogue.MODELS.items() if e.learned)
+        raise InputError(f"--model {model} has nothing to train. The networks are {learned}.")
+    named = named_configurations(model)
+
+    def resolve(name: str, values: dict[str, Any] | None = None) -> dict[str, Any]:
+        key = name.lower().replace("-", "_")
+        if key not in named:
+            known = ", ".join(known.replace("_", "-") for known in named)
+            raise InputError(f"{name}: no such file, and {model}'s configurations are {known}.")
+        own = named[key]
+        return _merge(resolve(own["base"], own) if "base" in own else own, values or {})
+
+    if Path(source).is_file():
+        document = read_yaml(Path(source))
+        check_version(document, FORMAT_VERSION, required=False)
+        document.values = resolve(validate(_Sections, document).base or "compact", document.values)
+    else:
+        document = Document(f"{model} {source}", resolve(source))
+    return from_document(model, Path(source).name, document)
+
+
+def from_document(model: str, name: str, document: Document) -> Configuration:
+    from ctcli.models.network import Unrolled
+
+    kind = catalogue.MODELS[model].load()
+    network, training = validate(kind.Config, document, ("network",)), validate(Training, document, ("training",))
+    if any(phase.train not in kind.PHASES for phase in training.phases):
+        raise InputError(f"{document.place(('training', 'phases'))}: {model} can train {', '.join(kind.PHASES)}.")
+    if training.pool and not issubclass(kind, Unrolled):
+        raise InputError(f"{document.place(('training', 'pool'))}: {model} has no stages to pool. Set pool to 0.")
+    return Configuration(model, name, network, training)
+
+
+def _merge(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in top.items():
+        if isinstance(base.get(key), dict) and isinstance(value, dict | None):
+            value = _merge(base[key], value or {})
+        merged[key] = value
+    return merged

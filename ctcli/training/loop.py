@@ -1,0 +1,156 @@
+"""The training loop."""
+
+import copy
+import math
+import platform
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctcli.io import atomic
+from ctcli.models import weights
+from ctcli.models.network import Network
+from ctcli.runtime import has_bfloat16
+from ctcli.training import checkpoint
+from ctcli.training.checkpoint import Point, Record
+from ctcli.training.config import Training
+from ctcli.training.objective import Objective, section
+from ctcli.training.optimizer import Optimizers
+from ctcli.training.samples import Sampler
+from ctcli.training.team import Team
+from ctcli.training.validation import Validation
+
+WEIGHTS_NAME = "weights.safetensors"
+CURVE_NAME = "curve.csv"
+
+_SAVE_SECONDS = 60
+_VALIDATION_SHARE = 0.03  # of the run's time, at most
+_AVERAGED_STEPS = 500
+_MOST_FAILED_STEPS = 20
+
+
+class Trainer:
+    """The weights that are scored and kept are a moving average of those being trained."""
+
+    def __init__(
+        self,
+        folder: Path,
+        record: Record,
+        training: Training,
+        network: Network,
+        sampler: Sampler,
+        validation: Validation | None,
+        team: Team,
+    ) -> None:
+        self.folder, self.record, self.training = folder, record, training
+        self.sampler, self.validation, self.team = sampler, validation, team
+        self.network = network.to(team.device).to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+        self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
+        self.objective = Objective(self.network, sampler, training)
+        self.optimizers = Optimizers(self.network, training)
+        self.stop_requested = False
+        self._losses: list[float] = []
+        self._rate, self._failures = 0.0, 0
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        self.network.load_state_dict(section(tensors, "network"))
+        self.average.load_state_dict(section(tensors, "average"))
+        self.optimizers.restore(section(tensors, "optimizer"))
+        self.objective.restore_pool(section(tensors, f"pool.{self.team.rank}"))
+
+    def run(self, seconds: float, on_step: Callable[[], None], on_point: Callable[[Point], None]) -> None:
+        """Until the schedule ends, `seconds` have passed, or a stop is requested."""
+        progress, module = self.record.progress, self.team.wrap(self.objective)
+        began, before = time.monotonic(), progress.seconds
+        next_save, next_validation = _SAVE_SECONDS, 0.0
+        done = progress.fraction >= 1
+        while not done:
+            self._step(module)
+            elapsed, stop = self.team.largest(time.monotonic() - began, self.stop_requested)
+            progress.step, progress.seconds = progress.step + 1, before + elapsed
+            done = bool(stop) or elapsed >= seconds or progress.fraction >= 1
+            on_step()
+            if done or elapsed >= next_save:
+                validate = not stop and (done or elapsed >= next_validation)
+                on_point(self._save(validate))
+                now = time.monotonic() - began
+                spent, now = self.team.largest(now - elapsed, now)
+                next_save = now + _SAVE_SECONDS
+                if validate:
+                    next_validation = now + spent / _VALIDATION_SHARE
+
+    def _step(self, module: torch.nn.Module) -> None:
+        progress, count = self.record.progress, self.training.accumulate
+        phase = self.training.phase_at(progress.fraction)
+        self.network.zero_grad()
+        for part in range(count):
+            seed = (self.record.seed, self.team.rank, progress.step, part)
+            torch.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+            loss = module(seed, phase)
+            (loss / count).backward()
+            self._losses.append(loss.item())
+        if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+            self._failures += 1
+            if self._failures > _MOST_FAILED_STEPS:
+                raise RuntimeError("training diverged: the gradient is not finite. Lower learning_rate.")
+            return
+        self._failures, self._rate = 0, self.optimizers.step(progress.step, progress.fraction)
+        share = max(1 / _AVERAGED_STEPS, 10 / (progress.step + 10))
+        with torch.no_grad():
+            for mean, parameter in zip(self.average.parameters(), self.network.parameters(), strict=True):
+                mean.lerp_(parameter, share)
+            for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
+                kept.lerp_(buffer, share) if buffer.is_floating_point() else kept.copy_(buffer)
+
+    def _save(self, validate: bool) -> Point:
+        progress = self.record.progress
+        pools = self.team.gather(self.objective.pool_tensors())
+        losses, self._losses = [loss for loss in self._losses if math.isfinite(loss)], []
+        score = self.validation.psnr(self.average) if validate and self.validation and self.team.leads else None
+        score = score if score is not None and math.isfinite(score) else None
+        mean = sum(losses) / len(losses) if losses else None
+        point = Point(step=progress.step, minutes=progress.seconds / 60, loss=mean, learning_rate=self._rate, val_psnr=score)
+        if not self.team.leads:
+            return point
+        progress.curve.append(point)
+        if not self.validation or progress.best_psnr is None or (score is not None and score > progress.best_psnr):
+            progress.best_psnr = score
+            weights.save(self.folder / WEIGHTS_NAME, self._header(), self.average)
+        parts = {"network": self.network.state_dict(), "average": self.average.state_dict()}
+        parts |= {"optimizer": self.optimizers.tensors()} | {f"pool.{rank}": pool for rank, pool in enumerate(pools)}
+        tensors = {f"{part}.{name}": tensor for part, named in parts.items() for name, tensor in named.items()}
+        checkpoint.save(self.folder, self.record, tensors)
+        rows = [",".join("" if v is None else f"{v:.7g}" for v in p.model_dump().values()) for p in progress.curve]
+        atomic.write_bytes(self.folder / CURVE_NAME, "\n".join([",".join(Point.model_fields), *rows, ""]).encode())
+        return point
+
+    def _header(self) -> weights.Header:
+        record, progress = self.record, self.record.progress
+        run = weights.Run(
+            command=record.command,
+            minutes=round(progress.seconds / 60, 1),
+            steps=progress.step,
+            slices=record.slices,
+            hardware=_hardware(self.team),
+        )
+        return weights.Header(
+            model=record.model,
+            configuration=record.configuration,
+            network=record.network,
+            trained_for=self.sampler.scope(),
+            runs=(*record.earlier_runs, run),
+        )
+
+
+def _hardware(team: Team) -> str:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
+    name = torch.cuda.get_device_name(team.device) if team.device.type == "cuda" else f"{name}, threads: {torch.get_num_threads()}"
+    precision = "bfloat16" if has_bfloat16(team.device.type) else "float32"
+    return f"{name}, processes: {team.size}, {precision}"

@@ -1,0 +1,134 @@
+"""Setting up a run, new or resumed, from what the user asked for."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+
+from ctcli.errors import InputError
+from ctcli.geometry import Geometry
+from ctcli.io import atomic
+from ctcli.io.volumes import open_volumes
+from ctcli.models import catalogue, manifest, weights
+from ctcli.textfile import Document
+from ctcli.training import checkpoint, config
+from ctcli.training.checkpoint import Progress, Record
+from ctcli.training.loop import WEIGHTS_NAME, Trainer
+from ctcli.training.samples import Sampler, Slices
+from ctcli.training.team import Team
+from ctcli.training.validation import Validation
+
+DEFAULT_MINUTES = 60.0
+
+
+@dataclass(frozen=True)
+class Request:
+    data: str
+    out: Path
+    model: str | None = None
+    val: str | None = None
+    config: str | None = None
+    weights: str | None = None
+    geometry: str | None = None
+    views: tuple[int, int] | None = None
+    minutes: float | None = None
+    total_minutes: float | None = None
+    steps: int | None = None
+    seed: int = 0
+    resume: bool = False
+    force: bool = False
+    backend: str = "auto"
+    command: str = ""
+
+
+def prepare(request: Request, team: Team) -> Trainer:
+    record, tensors = _resumed(request) if request.resume else _fresh(request)
+    slices = Slices(open_volumes(request.data))
+    if request.resume and len(slices) != record.slices:
+        raise InputError(
+            f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began on {record.slices}. "
+            "Pass the same data, or start a new run with --weights."
+        )
+    record = record.model_copy(update={"slices": len(slices)})
+    _plan(record.progress, request)
+    sections = Document(str(request.out), {"network": record.network, "training": record.training})
+    configuration = config.from_document(catalogue.find(record.model)[0], record.configuration, sections)
+    torch.manual_seed(record.seed)
+    network = catalogue.MODELS[record.model].load()(configuration.network)
+    if tensors and not request.resume:
+        network.load_state_dict(tensors)
+    sampler = Sampler(slices, configuration.training.samples, record.scanner, team.device, request.backend)
+    validation = Validation(Slices(open_volumes(request.val)), sampler) if request.val else None
+    trainer = Trainer(request.out, record, configuration.training, network, sampler, validation, team)
+    if request.resume:
+        trainer.restore(tensors)
+    return trainer
+
+
+def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
+    record, tensors = checkpoint.load(request.out)
+    if request.model and catalogue.find(request.model)[0] != record.model:
+        raise InputError(f"{request.out}: this run trains {record.model}, not {request.model}. Choose another --out.")
+    if record.progress.best_psnr is not None and not request.val:
+        raise InputError(f"{request.out}: this run keeps its best weights by --val. Pass --val again.")
+    return record, tensors
+
+
+def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
+    if (request.out / checkpoint.NAME).exists() and not request.force:
+        raise InputError(f"{request.out}: it holds a run already. Pass --resume to go on, or --force to replace it.")
+    atomic.check_free(request.out / WEIGHTS_NAME, request.force)
+    model = catalogue.find(request.model)[0] if request.model else None
+    start = None
+    if request.weights:
+        shipped = request.weights == manifest.SHIPPED and not Path(request.weights).exists()
+        start = weights.load(manifest.verified_path(model or "anyview") if shipped else Path(request.weights))
+        if model not in (None, start.header.model):
+            raise InputError(f"{request.weights}: the weights are for {start.header.model}, not {model}.")
+        model = start.header.model
+    configuration = config.load(model or "anyview", request.config or "compact")
+    if start is not None:
+        if request.config is None:
+            configuration = replace(configuration, name=start.header.configuration, network=start.network.config)
+        _check_fit(request, configuration, start)
+
+    samples = configuration.training.samples
+    source = request.geometry or samples.geometry
+    scanner = Geometry.load(source) if source else None
+    views = request.views or ((scanner.views,) * 2 if scanner and request.geometry else None)
+    if views:
+        samples = samples.model_copy(update={"views": views, "usual_views": None})
+    record = Record(
+        model=configuration.model,
+        configuration=configuration.name,
+        network=configuration.network.model_dump(mode="json"),
+        training=configuration.training.model_copy(update={"samples": samples}).model_dump(mode="json"),
+        scanner=scanner,
+        seed=request.seed,
+        slices=0,
+        command=request.command,
+        earlier_runs=start.header.runs if start else (),
+        progress=Progress(),
+    )
+    return record, start.network.state_dict() if start else {}
+
+
+def _check_fit(request: Request, configuration: config.Configuration, start: weights.Weights) -> None:
+    with torch.device("meta"):
+        wanted = type(start.network)(configuration.network)
+    shapes = [{name: t.shape for name, t in n.state_dict().items()} for n in (wanted, start.network)]
+    if shapes[0] != shapes[1]:
+        raise InputError(f"{request.weights}: the weights do not fit --config {request.config}. Leave out one of the two.")
+
+
+def _plan(progress: Progress, request: Request) -> None:
+    """The schedule ends at --steps, or at --total-minutes, or when this command's minutes are up."""
+    if request.steps:
+        progress.planned_steps = request.steps
+    elif request.total_minutes:
+        progress.planned_steps, progress.planned_seconds = None, 60 * request.total_minutes
+    elif request.minutes and (progress.planned_steps is None or progress.fraction >= 1):
+        wanted = progress.seconds + 60 * request.minutes
+        progress.planned_steps, progress.planned_seconds = None, max(wanted, progress.planned_seconds or 0)
+    elif not request.resume:
+        progress.planned_seconds = 60 * DEFAULT_MINUTES

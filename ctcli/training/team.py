@@ -1,0 +1,62 @@
+"""The processes of one run under torchrun. Alone, a process is a team of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import safetensors.torch
+import torch
+from torch import Tensor, distributed, nn
+
+
+@dataclass(frozen=True)
+class Team:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        """Only the leader writes and validates."""
+        return self.rank == 0
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return module
+        # Phases and pooled stages each leave some parameters out of a step.
+        return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+
+    def largest(self, *values: float) -> list[float]:
+        """The same numbers in every process, so that all of them take the same decisions."""
+        if self.size == 1:
+            return list(values)
+        tensor = torch.tensor(values, dtype=torch.float64, device=self.device)
+        distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
+        return tensor.tolist()
+
+    def gather(self, tensors: dict[str, Tensor]) -> list[dict[str, Tensor]]:
+        """Every process's tensors, sent as safetensors because torch would pickle them."""
+        if self.size == 1:
+            return [tensors]
+        data = safetensors.torch.save({name: t.cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()})
+        lengths = self.largest(*(len(data) * (rank == self.rank) for rank in range(self.size)))
+        padded = torch.frombuffer(bytearray(data.ljust(int(max(lengths)))), dtype=torch.uint8).to(self.device)
+        parts = [torch.empty_like(padded) for _ in lengths]
+        distributed.all_gather(parts, padded)
+        return [safetensors.torch.load(p.cpu().numpy().tobytes()[: int(n)]) for p, n in zip(parts, lengths, strict=True)]
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[Team]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Team(device)
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Team(device, distributed.get_rank(), distributed.get_world_size())
+    finally:
+        distributed.destroy_process_group()

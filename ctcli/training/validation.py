@@ -1,0 +1,55 @@
+"""The score by which a run keeps its best weights."""
+
+import math
+
+import numpy as np
+import torch
+
+from ctcli.geometry import Geometry
+from ctcli.models.network import Network
+from ctcli.noise import Noise
+from ctcli.projector import Projector
+from ctcli.simulation import resize
+from ctcli.training.samples import Example, Sampler, Slices, make_example
+from ctcli.training.scanners import FULL_SIZE
+from ctcli.units import WATER
+
+_MOST_SLICES = 24
+
+
+class Validation:
+    """Whole slices, which take turns at the least, middle and most views; every fourth is noisy."""
+
+    def __init__(self, slices: Slices, sampler: Sampler) -> None:
+        chosen = np.linspace(0, len(slices) - 1, min(len(slices), _MOST_SLICES)).round()
+        self.examples = [_example(slices.image(int(n)), turn, sampler) for turn, n in enumerate(chosen)]
+
+    @torch.no_grad()
+    def psnr(self, network: Network) -> float:
+        scores = []
+        for example in self.examples:
+            error = (network(example.problem).clamp(min=0) - example.target).square().mean()
+            span = (example.target.max() - example.target.min()).clamp(min=1e-6)
+            scores.append(float(10 * torch.log10(span**2 / error.clamp(min=1e-20))))
+        return sum(scores) / len(scores)
+
+
+def _example(image: torch.Tensor, turn: int, sampler: Sampler) -> Example:
+    samples = sampler.samples
+    low, high = samples.usual_views or samples.views
+    views = (low, math.sqrt(low * high), high)[turn % 3]
+    if sampler.scanner is None:
+        clinical, shrink = Geometry.load(), FULL_SIZE / max(image.shape)
+        geometry = clinical.replace(
+            views=max(4, round(views / shrink)),
+            image_size=tuple(image.shape),
+            pixel_size=clinical.pixel * shrink,
+            detector_count=round(clinical.detector_count / shrink),
+            detector_spacing=clinical.detector_spacing * shrink,
+        )
+    else:
+        geometry = sampler.with_views(round(views))
+    projector = Projector(geometry, sampler.backend)
+    attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
+    noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)
+    return make_example(projector, attenuation, projector(attenuation), noise, noise, np.random.default_rng(turn))
