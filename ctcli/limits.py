@@ -7,6 +7,7 @@ VIEWS = 100_000
 DETECTORS = 32_768
 RAYS = 2**25
 SLICES = 100_000
+LOADED_BYTES = 4 * 2**30
 TEXT_BYTES = 16 * 2**20
 TEXT_VALUES = 500_000
 NESTING = 16
@@ -36,3 +37,12 @@ def _check_slices(name: object, *shape: int) -> None:
         raise InputError(f"{name}: the array is empty (shape {shape}). Export it again.")
     if shape[0] > SLICES:
         raise InputError(f"{name}: {shape[0]} slices are past the limit of {SLICES}. Split it.")
+
+
+def check_loaded(name: object, size: int) -> None:
+    """For formats that cannot be read a slice at a time."""
+    if size > LOADED_BYTES:
+        raise InputError(
+            f"{name}: it unpacks to {size / 2**30:.3g} GiB, past the limit of {LOADED_BYTES // 2**30} GiB for this "
+            "format. Save it as .npy or HDF5, which are read a slice at a time."
+        )

@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli.settings import NonNegative, Real, Settings
+from ctcli.settings import NonNegative, Real, Settings, validate
+from ctcli.textfile import Document
 from ctcli.volume import Array
 
 _LEVELS = 8
@@ -33,6 +34,10 @@ class Noise(Settings):
         counts = random.poisson(self.photons * np.exp(-sinogram.astype(np.float64).clip(min=-5)))
         measured = counts + random.normal(0, np.sqrt(self.electronic_noise), counts.shape)
         return np.log(self.photons / measured.clip(min=1)).astype(np.float32)
+
+
+def noise_from(photons: float | None, electronic_noise: float = 0.0) -> Noise:
+    return validate(Noise, Document("noise", {"photons": photons, "electronic_noise": electronic_noise}))
 
 
 def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:

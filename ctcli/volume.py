@@ -72,6 +72,7 @@ class Volume:
     source: Callable[[int], NDArray[np.generic]]
     pixel_size: tuple[float, float] | None = None
     placement: Placement | None = None
+    streamed: bool = False  # slices come once and in order
 
     def __post_init__(self) -> None:
         limits.check_image(self.name, *self.shape)

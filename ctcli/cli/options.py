@@ -26,6 +26,17 @@ class BackendName(StrEnum):
     torch_radon = "torch-radon"
 
 
+class ProtocolName(StrEnum):
+    ideal = "ideal"
+    realistic = "realistic"
+
+
+class Quality(StrEnum):
+    fast = "fast"
+    default = "default"
+    best = "best"
+
+
 SCANNER, COMPUTE, BATCH = "Scanner (these override --geometry)", "Computing", "Many scans"
 
 Device = Annotated[DeviceName, typer.Option(case_sensitive=False, help="Where to compute.", rich_help_panel=COMPUTE)]
@@ -42,6 +53,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON array of rows
 Csv = Annotated[bool, typer.Option("--csv", help="Print the rows as CSV.")]
 Photons = Annotated[float | None, typer.Option(metavar="I0", help="Photons a ray in the open beam, such as 1e5. Default: no noise.")]
 ElectronicNoise = Annotated[float, typer.Option(metavar="VAR", help="Variance of the electronic noise, in counts squared.")]
+
+Geometry = Annotated[str, typer.Option(help="The scanner: a preset (`ctcli presets`) or a YAML file.")]
+Size = Annotated[int | None, typer.Option(min=1, help="The image's longer side in pixels, over the same field.")]
+Protocol = Annotated[
+    ProtocolName,
+    typer.Option(case_sensitive=False, help="ideal: the projector that reconstructs. realistic: a finer grid and three rays an element."),
+]
 
 Arc = Annotated[float | None, typer.Option(help="Rotation in degrees, end point left out.", rich_help_panel=SCANNER)]
 StartAngle = Annotated[float | None, typer.Option(help="The first view's angle, in degrees.", rich_help_panel=SCANNER)]

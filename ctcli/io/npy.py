@@ -1,6 +1,8 @@
 """NumPy's .npy, read and written a slice at a time. Nothing is ever unpickled."""
 
+import io
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,8 @@ from numpy.typing import NDArray
 
 from ctcli.errors import InputError, reading
 from ctcli.volume import Array
+
+_LONGEST_HEADER = 10_000
 
 
 def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int, int]:
@@ -27,12 +31,22 @@ def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> t
     return (shape[0] if len(shape) == 3 else 1, shape[-2], shape[-1])
 
 
+def read_fields(file: IO[bytes], version: tuple[int, ...]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """numpy would read a header of any claimed length before it refused it."""
+    prefix = file.read(2 if version == (1, 0) else 4)
+    length = int.from_bytes(prefix, "little")
+    if version not in ((1, 0), (2, 0), (3, 0)) or length > _LONGEST_HEADER:
+        raise ValueError("its header is not one that NumPy writes")
+    read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+    with warnings.catch_warnings(action="ignore"):
+        return read(io.BytesIO(prefix + file.read(length)))
+
+
 def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """Shape, whether it is in Fortran order, and type, checked against the bytes that there are."""
     if size == 0:
         raise ValueError("it is empty")
-    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, fortran, dtype = read(file)
+    shape, fortran, dtype = read_fields(file, npy.read_magic(file))
     needed = math.prod(shape) * dtype.itemsize
     if not dtype.hasobject and needed > size - file.tell():
         raise ValueError(f"its header claims {needed} bytes, and it holds {size - file.tell()}")

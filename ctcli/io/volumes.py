@@ -1,5 +1,6 @@
 """Opening images, whatever their format."""
 
+import sys
 from pathlib import Path
 
 from ctcli import phantom
@@ -12,6 +13,10 @@ ARRAY_SUFFIXES = (".npy", ".nii", ".nii.gz", ".tif", ".tiff")
 
 def open_volume(source: str | Path, series: str | None = None) -> Volume:
     """One stack of images. `series` chooses among several in a DICOM folder."""
+    if str(source) == "-":
+        from ctcli.io import stream
+
+        return stream.read_volume(sys.stdin.buffer)
     path = locate(source)
     if path is None:
         image = phantom.head()
@@ -37,6 +42,13 @@ def open_volumes(source: str | Path) -> list[Volume]:
     names = [str(source) if len(found) == 1 else str(series.frames[0].path.parent) for series in found]
     names = [f"{name}#{names[: n + 1].count(name)}" if names.count(name) > 1 else name for n, name in enumerate(names)]
     return [series.volume(name) for series, name in zip(found, names, strict=True)] + [_open_array(f) for f in arrays]
+
+
+def could_be_volume(path: Path) -> bool:
+    from ctcli.io.dicom.frames import looks_like_dicom
+
+    named = suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima")
+    return path.is_dir() or named or (path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path))
 
 
 def locate(source: str | Path) -> Path | None:

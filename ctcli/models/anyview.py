@@ -7,19 +7,22 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from ctcli import progress
+from ctcli.errors import InputError
 from ctcli.models import data_step
-from ctcli.models.layers.basics import crop_like, unfold, with_detail, zeroed
+from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zeroed
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.network import State, Unrolled
 from ctcli.models.problem import Problem
 from ctcli.settings import Count, Settings
 
 _CONDITIONS = 32
+_QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}  # factors on stages and iterations
 
 
 class Config(Settings):
-    channels: Annotated[tuple[Count, ...], Field(min_length=1, max_length=6)] = (32, 64, 96, 128)
-    memory: Count = 3  # full-size channels that one stage hands to the next
+    channels: Annotated[tuple[Count, ...], Field(min_length=1, max_length=6)] = (32, 48, 64, 96)
+    memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
     iterations: Count = 4
 
@@ -33,9 +36,18 @@ class AnyView(Unrolled):
         self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
         self.unet = ResUNet(3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS)
 
+    def forward(self, problem: Problem, quality: str = "default") -> Tensor:
+        if quality not in _QUALITIES:
+            raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
+        stages, iterations = (max(1, round(a * b)) for a, b in zip(_QUALITIES[quality], (self.config.stages, self.config.iterations), strict=True))
+        state = self.start(problem)
+        for stage in progress.steps(stages):
+            state = self.advance(problem, state, stage, iterations)
+        return state["x"]
+
     def start(self, problem: Problem) -> State:
         x = problem.zeros()
-        return {"x": x, "memory": self.unet.fold(x.expand(-1, self.config.memory, -1, -1))}
+        return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
 
     def advance(self, problem: Problem, state: State, stage: int, iterations: int | None = None) -> State:
         """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
@@ -47,11 +59,12 @@ class AnyView(Unrolled):
         step = data_step.correction(problem, state["x"], damping, iterations)
         x = state["x"] + step
 
-        seen = self.unet.fold(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
-        inputs = torch.cat([seen, state["memory"]], dim=1).split(1)
+        # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
+        seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
+        inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), state["memory"]], dim=1).split(1)
         outputs = torch.cat([self.unet.folded(*pair) for pair in zip(inputs, condition, strict=True)])
-        change = crop_like(unfold(outputs[:, :4], 2), x).float()
-        return {"x": torch.add(x, change, alpha=0.05), "memory": outputs[:, 4:].tanh()}
+        change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
+        return {"x": torch.add(x, change, alpha=0.05), "memory": outputs[:, 4:].tanh().rot90(1, (2, 3))}
 
 
 def _describe(problem: Problem, stage: int) -> Tensor:

@@ -2,7 +2,7 @@ compact:
   network: {}
   training:
     optimizer: muon
-    learning_rate: 2e-3
+    learning_rate: 1.5e-3
     final_learning_rate: 1e-5
     weight_decay: 0.02
     log_loss: true

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctcli import progress
 from ctcli.models.problem import Problem
 from ctcli.settings import Settings
 
@@ -40,8 +41,8 @@ class Unrolled(Network):
     def advance(self, problem: Problem, state: State, stage: int) -> State:
         raise NotImplementedError
 
-    def forward(self, problem: Problem, stages: int | None = None) -> Tensor:
+    def forward(self, problem: Problem) -> Tensor:
         state = self.start(problem)
-        for stage in range(stages or self.config.stages):
+        for stage in progress.steps(self.config.stages):
             state = self.advance(problem, state, stage)
         return state["x"]

@@ -51,6 +51,12 @@ class Problem:
     def ray_spacing(self) -> float:
         return self.projector.geometry.ray_spacing / self.projector.geometry.pixel
 
+    def noise_level(self) -> Tensor:
+        """(slices, 1, 1, 1): the noise of a ray through the object, as noise in its pixels."""
+        weights = self.y.clamp(min=0) + 1e-12
+        variance = (self.variance * weights).sum((2, 3), keepdim=True) / weights.sum((2, 3), keepdim=True)
+        return (variance / self.width).sqrt()
+
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self), 1, *self.projector.geometry.image_size)
 

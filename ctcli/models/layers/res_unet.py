@@ -46,11 +46,11 @@ class ResUNet(nn.Module):
         self.tail = zeroed(conv(channels[0], outputs * cells))
 
     def forward(self, given: Tensor, condition: Tensor | None = None) -> Tensor:
-        return crop_like(unfold(self.folded(self.fold(given), condition), *self.folding), given).float()
+        outputs = self.folded(fold(self.pad(given), *self.folding), condition)
+        return crop_like(unfold(outputs, *self.folding), given).float()
 
-    def fold(self, given: Tensor) -> Tensor:
-        rows, columns = (factor << len(self.downs) for factor in self.folding)
-        return fold(pad_to(given, rows, columns), *self.folding)
+    def pad(self, given: Tensor) -> Tensor:
+        return pad_to(given, *(factor << len(self.downs) for factor in self.folding))
 
     def folded(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         with mixed_precision(x.device):

@@ -1,0 +1,73 @@
+"""One input or a folder of them: `{name}` in the output's name asks for the batch form."""
+
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import typer
+
+from ctcli.cli.console import say
+from ctcli.errors import InputError
+
+NAME = "{name}"
+
+
+def each(
+    source: str,
+    output: str,
+    shard: str | None,
+    skip_existing: bool,
+    is_input: Callable[[Path], bool],
+    work: Callable[[str, str], None],
+) -> None:
+    """Call `work(input, output)` for each. In a batch, a bad input is reported and the rest go on."""
+    if NAME not in output and shard:
+        raise InputError(f"--shard splits a folder of inputs. Put {NAME} in the output's name.")
+    jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
+    part, parts = _parse_shard(shard) if shard else (0, 1)
+    # Split before skipping, so that a shard's inputs do not depend on what the others have done.
+    jobs = [job for job in jobs[part::parts] if not (skip_existing and _is_done(job[1]))]
+    failures = 0
+    for job in jobs:
+        try:
+            work(*job)
+        except InputError as error:
+            if NAME not in output:
+                raise
+            say(f"error: {error}")
+            failures += 1
+        else:
+            if job[1] != "-":
+                print(job[1], flush=True)
+    if failures:
+        say(f"error: {failures} of {len(jobs)} inputs failed.")
+        raise typer.Exit(2)
+
+
+def _is_done(output: str) -> bool:
+    return Path(output).is_file() or (Path(output).is_dir() and any(Path(output).iterdir()))
+
+
+def _parse_shard(text: str) -> tuple[int, int]:
+    part, _, parts = text.partition("/")
+    if not (part.isdecimal() and parts.isdecimal() and int(part) < int(parts)):
+        raise InputError(f"--shard {text}: expected K/N with K from 0 to N - 1, such as 0/4.")
+    return int(part), int(parts)
+
+
+def _jobs(source: str, output: str, is_input: Callable[[Path], bool]) -> list[tuple[str, str]]:
+    from ctcli.io.folders import stem
+
+    folder = Path(source)
+    if not folder.is_dir():
+        return [(source, output.replace(NAME, "stdin" if source == "-" else stem(folder)))]
+    # An output folder inside the input folder is no input, or shards would disagree on the list.
+    written = Path(output.split(NAME)[0] + "x").resolve().parents
+    entries = sorted(e for e in folder.iterdir() if not e.name.startswith(".") and e.resolve() not in written)
+    inputs = [entry for entry in entries if is_input(entry)]
+    if not inputs:
+        raise InputError(f"{source}: no inputs here. The batch form takes a folder with one file or folder a scan.")
+    name, repeats = Counter(stem(entry).casefold() for entry in inputs).most_common(1)[0]
+    if repeats > 1:
+        raise InputError(f"{source}: {repeats} inputs are named {name}, and would share one output. Rename one.")
+    return [(str(entry), output.replace(NAME, stem(entry))) for entry in inputs]

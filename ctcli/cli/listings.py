@@ -1,0 +1,40 @@
+"""`ctcli models` and `ctcli presets`: what is installed."""
+
+from ctcli.cli import options
+from ctcli.cli.tables import print_rows
+from ctcli.rows import Row
+
+
+def models(json: options.Json = False, csv: options.Csv = False) -> None:
+    """List the reconstruction methods, and the weights that are installed."""
+    from ctcli.models import catalogue, manifest
+
+    shipped = manifest.entries()
+    rows: list[Row] = []
+    for name, entry in catalogue.MODELS.items():
+        listed = shipped.get(name, {})
+        views = listed.get("trained_for", {}).get("views")
+        rows.append(
+            {
+                "name": name,
+                "kind": entry.kind,
+                "parameters": listed.get("parameters", None if entry.learned else 0),
+                "weights": listed.get("file"),
+                "trained_views": "{}-{}".format(*views) if views else None,
+                "summary": entry.summary,
+            }
+        )
+    print_rows(rows, json, csv)
+
+
+def presets(json: options.Json = False, csv: options.Csv = False) -> None:
+    """List the scanners that --geometry knows by name."""
+    from ctcli import geometry, resources
+
+    keys = ["beam", "detector", "detector_count", "detector_spacing", "source_to_center", "source_to_detector"]
+    keys += ["views", "arc", "image_size", "pixel_size"]
+    rows: list[Row] = []
+    for name in resources.preset_names():
+        values = geometry.Geometry.load(resources.PRESETS / f"{name}.yaml").to_dict()
+        rows.append({"name": name} | {key: values.get(key) for key in keys})
+    print_rows(rows, json, csv, caption="Lengths in mm, arcs in degrees.", across=True)

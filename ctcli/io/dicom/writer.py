@@ -1,0 +1,211 @@
+"""Derived CT images: a file a slice, or one Enhanced CT file of many frames."""
+
+import copy
+import tempfile
+import warnings
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom import Dataset, FileMetaDataset, uid
+from pydicom.valuerep import format_number_as_ds
+
+import ctcli
+from ctcli.errors import InputError
+from ctcli.io.images import Layout
+from ctcli.volume import Array
+from ctcli.windows import NAMED
+
+_LARGEST = 32767
+_REQUIRED_BUT_UNKNOWN = (
+    *("PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
+    *("PositionReferenceIndicator", "PatientPosition"),
+)
+
+
+def _item(**attributes: Any) -> Dataset:
+    item = Dataset()
+    for keyword, value in attributes.items():
+        setattr(item, keyword, value)
+    return item
+
+
+def _decimals(values: Iterable[float]) -> list[str]:
+    return [format_number_as_ds(float(value)) for value in values]
+
+
+def _new_uid() -> uid.UID:
+    return uid.generate_uid(prefix=None)
+
+
+def _series(layout: Layout) -> Dataset:
+    now = datetime.now()
+    date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+    dataset = _item(
+        SpecificCharacterSet="ISO_IR 192",
+        PatientName="Anonymous^",
+        PatientID="ctcli",
+        StudyInstanceUID=_new_uid(),
+        StudyID="1",
+        StudyDate=date,
+        StudyTime=time,
+        FrameOfReferenceUID=_new_uid(),
+        Modality="CT",
+        SeriesInstanceUID=_new_uid(),
+        SeriesNumber=9001,
+        SeriesDescription=layout.description[:64],
+        SeriesDate=date,
+        SeriesTime=time,
+        ContentDate=date,
+        ContentTime=time,
+        Manufacturer="ctcli",
+        ManufacturerModelName=layout.model,
+        DeviceSerialNumber="none",
+        SoftwareVersions=ctcli.__version__,
+        ImageComments=f"Reconstructed by ctcli with the model {layout.model}. Research software, not a medical device.",
+        BurnedInAnnotation="NO",
+        LossyImageCompression="00",
+        SamplesPerPixel=1,
+        PhotometricInterpretation="MONOCHROME2",
+        Rows=layout.shape[1],
+        Columns=layout.shape[2],
+        BitsAllocated=16,
+        BitsStored=16,
+        HighBit=15,
+        PixelRepresentation=1,
+        **dict.fromkeys(_REQUIRED_BUT_UNKNOWN, ""),
+    )
+    if layout.like is not None:  # what the study leaves empty stays empty
+        dataset.update(_item(**dict.fromkeys(("PatientName", "PatientID", "StudyID", "StudyDate", "StudyTime"), "")))
+        dataset.update(layout.like)
+    return dataset
+
+
+def _slope(peak: float, layout: Layout) -> float:
+    """Whole HU where they fit in 16 bits."""
+    if layout.units == "hu" and peak <= _LARGEST:
+        return 1.0
+    return float(f"{1.001 * max(peak, 1e-20) / _LARGEST:.4g}")
+
+
+def _stored(values: Array, slope: float) -> bytes:
+    return np.round(values / slope).astype("<i2").tobytes()
+
+
+def _groups(layout: Layout, slope: float) -> dict[str, Dataset]:
+    """What all frames share. A single frame has the same attributes at its top level."""
+    low, high = layout.window or (NAMED["soft"] if layout.units == "hu" else (0, slope * _LARGEST))
+    center, width, thickness, slope_text = _decimals(
+        [(low + high) / 2, high - low, layout.placement.thickness or layout.slice_spacing, slope]
+    )
+    window = _item(WindowCenter=center, WindowWidth=width)
+    if high - low < 1:
+        window.VOILUTFunction = "LINEAR_EXACT"
+    return {
+        "PixelMeasuresSequence": _item(PixelSpacing=_decimals(layout.pixel_size), SliceThickness=thickness),
+        "PlaneOrientationSequence": _item(ImageOrientationPatient=_decimals(layout.placement.orientation)),
+        "PixelValueTransformationSequence": _item(
+            RescaleSlope=slope_text, RescaleIntercept="0", RescaleType="HU" if layout.units == "hu" else "US"
+        ),
+        "FrameVOILUTSequence": window,
+    }
+
+
+def _save(path: Path, dataset: Dataset, kind: uid.UID) -> None:
+    dataset.SOPClassUID, dataset.SOPInstanceUID = kind, _new_uid()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    with warnings.catch_warnings(action="ignore"):  # --like copies values as they are, valid or not
+        dataset.save_as(path, enforce_file_format=True)
+
+
+def _write_slice(path: Path, series: Dataset, layout: Layout, index: int, values: Array) -> None:
+    dataset, slope = copy.deepcopy(series), _slope(float(np.abs(values).max()), layout)
+    for group in _groups(layout, slope).values():
+        dataset.update(group)
+    dataset.update(
+        _item(
+            ImageType=["DERIVED", "SECONDARY", "AXIAL"],
+            DerivationDescription=layout.description,
+            ImageLaterality="U",
+            InstanceNumber=index + 1,
+            AcquisitionNumber=None,
+            KVP=None,
+            ImagePositionPatient=_decimals(layout.placement.positions[index]),
+        )
+    )
+    dataset.add_new("PixelData", "OW", _stored(values, slope))
+    _save(path, dataset, uid.CTImageStorage)
+
+
+def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    folder.mkdir()
+    series, digits = _series(layout), max(4, len(str(layout.shape[0])))
+    for index, values in enumerate(slices):
+        _write_slice(folder / f"slice-{index + 1:0{digits}}.dcm", series, layout, index, values)
+
+
+def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    if layout.shape[0] == 1:
+        (values,) = slices
+        _write_slice(path, _series(layout), layout, 0, values)
+        return
+    if 2 * np.prod(layout.shape, dtype=np.int64) >= 2**32 - 1:
+        raise InputError(f"{path.name}: one DICOM file holds at most 4 GB. End the name in / for a series.")
+    # The frames share one slope, which is known only after the last of them.
+    with tempfile.TemporaryFile(dir=path.parent) as floats, tempfile.TemporaryFile(dir=path.parent) as pixels:
+        peak = 0.0
+        for values in slices:
+            peak = max(peak, float(np.abs(values).max()))
+            floats.write(values.astype(np.float32).tobytes())
+        slope = _slope(peak, layout)
+        floats.seek(0)
+        while block := floats.read(1 << 22):
+            pixels.write(_stored(np.frombuffer(block, np.float32), slope))
+        pixels.seek(0)
+        dataset = _enhanced(layout, slope)
+        dataset.add_new("PixelData", "OW", pixels)
+        _save(path, dataset, uid.EnhancedCTImageStorage)
+
+
+def _enhanced(layout: Layout, slope: float) -> Dataset:
+    kind = ["DERIVED", "PRIMARY", "VOLUME", "NONE"]  # this class allows no SECONDARY
+    look = {"PixelPresentation": "MONOCHROME", "VolumetricProperties": "VOLUME", "VolumeBasedCalculationTechnique": "NONE"}
+    region = _item(CodeValue="38266002", CodingSchemeDesignator="SCT", CodeMeaning="Entire body")
+    shared = _groups(layout, slope) | {
+        "CTImageFrameTypeSequence": _item(FrameType=kind, **look),
+        "FrameAnatomySequence": _item(AnatomicRegionSequence=[region], FrameLaterality="U"),
+        "IrradiationEventIdentificationSequence": _item(IrradiationEventUID=_new_uid()),
+    }
+    frames = [
+        _item(
+            FrameContentSequence=[_item(StackID="1", InStackPositionNumber=number, DimensionIndexValues=number)],
+            PlanePositionSequence=[_item(ImagePositionPatient=_decimals(position))],
+        )
+        for number, position in enumerate(layout.placement.positions, 1)
+    ]
+    organization = _new_uid()
+    dimension = _item(
+        DimensionOrganizationUID=organization,
+        DimensionIndexPointer="InStackPositionNumber",
+        FunctionalGroupPointer="FrameContentSequence",
+    )
+    dataset = _series(layout)
+    dataset.update(
+        _item(
+            ImageType=kind,
+            InstanceNumber=1,
+            NumberOfFrames=len(frames),
+            ContentQualification="RESEARCH",
+            PresentationLUTShape="IDENTITY",
+            AcquisitionContextSequence=[],
+            DimensionOrganizationSequence=[_item(DimensionOrganizationUID=organization)],
+            DimensionIndexSequence=[dimension],
+            SharedFunctionalGroupsSequence=[_item(**{key: [item] for key, item in shared.items()})],
+            PerFrameFunctionalGroupsSequence=frames,
+            **look,
+        )
+    )
+    return dataset

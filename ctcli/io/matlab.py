@@ -1,0 +1,80 @@
+"""MATLAB files: the Helsinki Tomography Challenge's struct with its geometry, or plain arrays."""
+
+import math
+import struct
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from ctcli import limits
+from ctcli.errors import reading
+from ctcli.io.hdf5 import datasets
+from ctcli.io.measurement import Measurement, Values, from_arrays, pick
+from ctcli.io.npy import check_array
+
+_HELSINKI = {
+    "source_to_center": "distanceSourceOrigin",
+    "source_to_detector": "distanceSourceDetector",
+    "detector_spacing": "pixelSizePost",
+    "pixel_size": "effectivePixelSizePost",
+}
+_HELSINKI_IMAGE = 512
+_COMPRESSED = 15
+
+
+def read(path: Path) -> Measurement:
+    with reading(path, "MATLAB"):
+        arrays = _version_7_3(path) if h5py.is_hdf5(path) else _version_5(path)
+        keys = pick(path, {key: array.shape for key, array in arrays.items()})
+        check_array(path, arrays[keys["data"]].shape, arrays[keys["data"]].dtype)
+        parts = {part: arrays[key] for part, key in keys.items()}
+        named = {key.rsplit("/", 1)[-1]: array for key, array in arrays.items()}
+        if not all(name in named for name in _HELSINKI.values()):
+            return from_arrays(path, parts)
+        stated: dict[str, Any] = {key: named[name].item() for key, name in _HELSINKI.items()}
+        stated |= {"beam": "fan", "image_size": _HELSINKI_IMAGE, "angles": parts.pop("angles").ravel().tolist()}
+        return replace(from_arrays(path, parts), stated=stated)
+
+
+def _version_7_3(path: Path) -> dict[str, Values]:
+    """HDF5, with every array's axes reversed."""
+    with h5py.File(path, "r") as file:
+        found = {key: dataset for key, dataset in datasets(file).items() if not key.startswith("#")}
+        limits.check_loaded(path, sum(math.prod(d.shape) * d.dtype.itemsize for d in found.values()))
+        return {key: np.asarray(dataset).T for key, dataset in found.items()}
+
+
+def _version_5(path: Path) -> dict[str, Values]:
+    _check_sizes(path)
+    arrays: dict[str, Values] = {}
+
+    def visit(name: str, value: Any, depth: int) -> None:
+        if isinstance(value, dict) and depth < limits.NESTING:
+            for key, inner in value.items():
+                visit(f"{name}/{key}".lstrip("/"), inner, depth + 1)
+        elif isinstance(value, int | float | np.ndarray) and np.asarray(value).dtype.kind in "fiubc":
+            arrays[name] = np.asarray(value)
+
+    visit("", scipy.io.loadmat(path, simplify_cells=True), 0)
+    return arrays
+
+
+def _check_sizes(path: Path) -> None:
+    """Each variable starts with its length, inside its compression if it has any."""
+    total, size = 0, path.stat().st_size
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+        while order and (tag := file.read(8)):
+            kind, length = struct.unpack(f"{order}II", tag)
+            if (end := file.tell() + length) > size:
+                raise ValueError(f"its header claims {end} bytes, and it holds {size}")
+            if kind == _COMPRESSED:
+                _, length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))
+            total += length
+            file.seek(end)
+    limits.check_loaded(path, total)

@@ -1,0 +1,151 @@
+"""NIfTI. Its world runs right, anterior, superior, and DICOM's left, posterior, superior."""
+
+import gzip
+import logging
+import math
+import tempfile
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel
+import numpy as np
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
+from numpy.typing import NDArray
+
+from ctcli import limits
+from ctcli.errors import InputError, reading, warn
+from ctcli.geometry import Floats
+from ctcli.io.images import Layout
+from ctcli.io.npy import check_array
+from ctcli.settings import validate
+from ctcli.textfile import Document
+from ctcli.volume import Array, Placement, Volume
+
+_FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_BLOCK = 1 << 20
+_BEST_DEFLATE = 1032
+
+
+def read(path: Path) -> Volume:
+    """Axial slices, turned to lie as DICOM's do, whatever order the file keeps its axes in."""
+    with reading(path, "NIfTI"):
+        header, zipped = _header(path)
+        stored, dtype = tuple(int(n) for n in header.get_data_shape()), header.get_data_dtype()
+        if any(n != 1 for n in stored[3:]):
+            raise InputError(f"{path}: it holds {math.prod(stored[3:])} volumes. Split it, and pass one.")
+        stored = (*stored, 1, 1)[:3]
+        check_array(path, stored, dtype)
+        affine = _FLIP @ header.get_best_affine()
+        affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
+        turn = _turn(affine, stored)
+        affine = affine @ inv_ornt_aff(turn, stored)
+        columns, rows, slices = (stored[axis] for axis in np.argsort(turn[:, 0]))
+        limits.check_image(path, slices, rows, columns)
+        offset = max(int(header["vox_offset"]), header.single_vox_offset)
+        data = _uncompressed(path, zipped, offset + math.prod(stored) * dtype.itemsize)
+        slope, intercept = header.get_slope_inter()
+
+    def slice_at(index: int) -> NDArray[np.generic]:
+        with reading(path, "NIfTI"):
+            voxels = apply_orientation(np.memmap(data, dtype, "r", offset, stored, "F"), turn)
+            return voxels[:, :, index].T.astype(np.float64) * (slope or 1.0) + (intercept or 0.0)
+
+    if not isinstance(data, Path):
+        weakref.finalize(slice_at, data.close)
+    width, height, depth = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+    values = {
+        "positions": (affine[:3, 3] + np.arange(slices)[:, None] * affine[:3, 2]).tolist(),
+        "orientation": [*(affine[:3, 0] / width), *(affine[:3, 1] / height)],
+        "thickness": depth,
+    }
+    placement = validate(Placement, Document(str(path), values))
+    # The header holds float32, and 0.7 should stay 0.7.
+    pixel_size = float(f"{height:.7g}"), float(f"{width:.7g}")
+    return Volume(str(path), (slices, rows, columns), slice_at, pixel_size, placement)
+
+
+def _header(path: Path) -> tuple[Any, bool]:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if zipped else path.open("rb") as file:
+        start = file.read(nibabel.Nifti2Header.sizeof_hdr)
+    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
+        if kind.may_contain_header(start):
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            header.check_fix(logging.Logger("nifti", logging.CRITICAL + 1), error_level=40)
+            return header, zipped
+    raise ValueError("it has no NIfTI header")
+
+
+def _turn(affine: Floats, shape: tuple[int, ...]) -> Any:
+    """For each stored axis: which of (across, down, through) it becomes, and its sign."""
+    turn = io_orientation(affine)
+    if np.isnan(turn).any():
+        raise ValueError("its affine is singular")
+    if shape.count(1) == 1:  # a single slice keeps its own plane
+        turn[shape.index(1), 0] = 3
+        turn[:, 0] = np.argsort(np.argsort(turn[:, 0]))
+    if np.linalg.det(affine @ inv_ornt_aff(turn, shape)) < 0:
+        turn[turn[:, 0] == 2, 1] *= -1
+    return turn
+
+
+def _uncompressed(path: Path, zipped: bool, needed: int) -> Path | IO[bytes]:
+    """A compressed file is unpacked to disk, so that memory does not grow with its slices."""
+    size = path.stat().st_size
+    if needed > size * (_BEST_DEFLATE if zipped else 1):
+        raise ValueError(f"its header claims {needed} bytes, and it holds {size}")
+    if not zipped:
+        return path
+    spool = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
+        with gzip.open(path) as file:
+            while spool.tell() <= needed and (block := file.read(_BLOCK)):
+                spool.write(block)
+        if spool.tell() < needed:
+            raise ValueError(f"its header claims {needed} bytes, and it holds {spool.tell()}")
+        spool.flush()
+    except BaseException:
+        spool.close()
+        raise
+    return spool
+
+
+def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    """Rows are stored bottom first, as dcm2niix stores them."""
+    count, rows, columns = layout.shape
+    affine, header = _FLIP @ _affine(layout), nibabel.Nifti1Header(endianness="<")
+    header.set_data_shape((columns, rows, count))
+    header.set_data_dtype(np.float32)
+    header.set_xyzt_units("mm")
+    header.set_sform(affine, code="scanner")
+    header.set_qform(affine, code="scanner")
+    if not np.allclose(header.get_qform(), affine, atol=1e-3):  # a tilted gantry: only the sform can shear
+        header["qform_code"] = 0
+    header["descrip"], header["vox_offset"] = layout.description[:79].encode(), header.single_vox_offset
+    with path.open("wb") as raw:
+        file: Any = gzip.GzipFile("", "wb", 1, raw, mtime=0) if path.name.lower().endswith(".gz") else raw
+        with file:
+            file.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
+            for values in slices:
+                file.write(values[::-1].astype("<f4").tobytes())
+
+
+def _affine(layout: Layout) -> Floats:
+    placement, (height, width) = layout.placement, layout.pixel_size
+    positions, (across, down) = np.array(placement.positions), placement.axes
+    step = (positions[-1] - positions[0]) / max(len(positions) - 1, 1)
+    if abs(step @ placement.normal) < 1e-6:
+        step = placement.normal * (placement.thickness or height)
+    stray = np.linalg.norm(positions - positions[0] - np.arange(len(positions))[:, None] * step, axis=1).max()
+    if stray > 0.02 * np.linalg.norm(step) + 0.01:
+        warn(
+            f"the slices are unevenly spaced, and NIfTI's one affine cannot hold that: some are placed up to {stray:.3g} mm "
+            "off. DICOM output keeps every position."
+        )
+    affine = np.eye(4)
+    affine[:3] = np.stack([across * width, -down * height, step, positions[0] + down * height * (layout.shape[1] - 1)], axis=1)
+    return affine

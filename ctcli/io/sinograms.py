@@ -1,0 +1,87 @@
+"""ctcli's own sinogram files: a .npy, and a JSON beside it that says what it is."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from ctcli import limits
+from ctcli.errors import InputError
+from ctcli.geometry import Geometry
+from ctcli.io import atomic, npy
+from ctcli.noise import Noise
+from ctcli.scan import Scan
+from ctcli.settings import Count, Settings, check_version, validate
+from ctcli.textfile import Document, parse_json, read_text
+from ctcli.volume import Array, Placement
+
+FORMAT_VERSION = 1
+
+
+class Description(Settings):
+    """Nothing here identifies a patient: no name, date, UID or path."""
+
+    geometry: Geometry
+    noise: Noise | None = None
+    slices: Annotated[Count, Field(le=limits.SLICES)] | None = None
+    placement: Placement | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.placement and self.slices not in (None, len(self.placement.positions)):
+            raise ValueError(f"there are {self.slices} slices and {len(self.placement.positions)} positions")
+        return self
+
+
+def describe(scan: Scan) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "geometry": scan.geometry.to_dict(),
+        "noise": scan.noise and scan.noise.model_dump(),
+        "slices": scan.slices,
+        "placement": scan.placement and scan.placement.model_dump(),
+    }
+
+
+def parse_description(document: Document) -> Description:
+    check_version(document, FORMAT_VERSION)
+    return validate(Description, document)
+
+
+def companion(path: Path) -> Path:
+    names = [path.with_suffix(".json"), path.with_suffix(".JSON")]
+    return next((name for name in names if name.exists()), names[0])
+
+
+def read_description(path: Path, optional: bool = False) -> Description | None:
+    """With `optional`, a JSON that some other program left there is passed over."""
+    if not companion(path).is_file():
+        return None
+    document = parse_json(read_text(companion(path)), companion(path))
+    if optional and not document.values.keys() & {"format_version", "geometry"}:
+        return None
+    return parse_description(document)
+
+
+def is_sinogram(path: Path) -> bool:
+    try:
+        return read_description(path) is not None
+    except InputError:
+        return False
+
+
+def check_output(path: Path, force: bool, finishing: bool = False) -> None:
+    """When `finishing` a batch, a JSON of ours that a killed job left with no array may go."""
+    if path.suffix.lower() != ".npy":
+        raise InputError(f"{path}: a sinogram's name must end in .npy, or be - for stdout.")
+    atomic.check_free(path, force)
+    atomic.check_free(companion(path), force or (finishing and is_sinogram(path)))
+
+
+def write(path: Path, scan: Scan, slices: Iterable[Array]) -> None:
+    with atomic.staging(path, companion(path)) as (array, text):
+        with array.open("wb") as file:
+            npy.write(file, (scan.slices, *scan.geometry.sinogram_shape), slices)
+        text.write_text(json.dumps(describe(scan), indent=2, allow_nan=False) + "\n")
