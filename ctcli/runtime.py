@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import platform
 import sys
 from contextlib import AbstractContextManager, suppress
 from functools import cache
@@ -56,6 +57,14 @@ def has_bfloat16(kind: str) -> bool:
         return torch.cuda.is_bf16_supported(including_emulation=False)
     probe = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
     return kind == "cpu" and probe is not None and bool(probe())
+
+
+def describe(device: torch.device) -> str:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{name}, threads: {torch.get_num_threads()}"
+    return f"{name}, {'bfloat16' if has_bfloat16(device.type) else 'float32'}"
 
 
 def mixed_precision(device: torch.device) -> AbstractContextManager[object]:

@@ -9,12 +9,12 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli.cli import listings, reconstruct, simulate, train
+from ctcli.cli import doctor, listings, reconstruct, simulate, train
 from ctcli.cli.console import say
 from ctcli.errors import CtWarning, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (simulate.simulate, reconstruct.reconstruct, train.train, listings.models, listings.presets):
+for command in (simulate.simulate, reconstruct.reconstruct, train.train, listings.models, listings.presets, doctor.doctor):
     app.command()(command)
 
 

@@ -1,10 +1,8 @@
 """One small unrolled network for any scan. A data step absorbs the geometry."""
 
 import math
-from typing import Annotated
 
 import torch
-from pydantic import Field
 from torch import Tensor, nn
 
 from ctcli import progress
@@ -12,8 +10,9 @@ from ctcli.errors import InputError
 from ctcli.models import data_step
 from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zeroed
 from ctcli.models.layers.res_unet import ResUNet
-from ctcli.models.network import State, Unrolled
+from ctcli.models.network import State, Unrolled, Widths
 from ctcli.models.problem import Problem
+from ctcli.runtime import mixed_precision
 from ctcli.settings import Count, Settings
 
 _CONDITIONS = 32
@@ -21,7 +20,7 @@ _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}  # facto
 
 
 class Config(Settings):
-    channels: Annotated[tuple[Count, ...], Field(min_length=1, max_length=6)] = (32, 48, 64, 96)
+    channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
     iterations: Count = 4
@@ -53,7 +52,7 @@ class AnyView(Unrolled):
         """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
         condition = self.embed(_describe(problem, stage))
         of_noise, of_model = self.trust(condition).exp().T[..., None, None, None]
-        damping = of_noise * problem.variance / data_step.IMAGE_ERROR**2 + of_model * data_step.MODEL_ERROR * problem.width
+        damping = data_step.damping(problem, of_noise, of_model)
         # The first step starts from nothing, so it has the most to do.
         iterations = (iterations or self.config.iterations) * (1 if stage else 2)
         step = data_step.correction(problem, state["x"], damping, iterations)
@@ -62,7 +61,8 @@ class AnyView(Unrolled):
         # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
         inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), state["memory"]], dim=1).split(1)
-        outputs = torch.cat([self.unet.folded(*pair) for pair in zip(inputs, condition, strict=True)])
+        with mixed_precision(x.device):
+            outputs = torch.cat([self.unet.features(*pair) for pair in zip(inputs, condition, strict=True)])
         change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
         return {"x": torch.add(x, change, alpha=0.05), "memory": outputs[:, 4:].tanh().rot90(1, (2, 3))}
 

@@ -24,7 +24,18 @@ class Entry:
 
 MODELS = {
     "fbp": Entry("classical", "fbp:fbp", "filtered back projection"),
+    "interp-fbp": Entry("classical", "fbp:interp_fbp", "FBP of interpolated views"),
+    "sart": Entry("classical", "sart:sart", "algebraic, a view at a time"),
+    "cgls": Entry("classical", "cgls:cgls", "least squares, by conjugate gradients"),
     "tv": Entry("classical", "tv:tv", "total variation, by preconditioned FISTA"),
+    "admm-tv": Entry("classical", "admm_tv:admm_tv", "total variation, by ADMM"),
+    "art-tv": Entry("classical", "art_tv:art_tv", "algebraic sweeps and TV descent"),
+    "fbpconvnet": Entry("baseline", "fbpconvnet:FbpConvNet", "a U-Net after FBP"),
+    "learn": Entry("baseline", "learn:Learn", "unrolled gradient descent"),
+    "admm-svnet": Entry("paper", "admm_svnet:AdmmSvnet", "unrolled ADMM with U-Nets"),
+    "admm-transnet": Entry("paper", "admm_transnet:AdmmTransnet", "unrolled ADMM with transformers"),
+    "transitnet": Entry("paper", "transitnet:TransItNet", "linear attention, learned consistency"),
+    "ddptransformer": Entry("paper", "ddptransformer:DdpTransformer", "a transformer in each domain"),
     "mist": Entry("paper", "mist:Mist", "MIST-net: both domains, then a Swin transformer"),
     "anyview": Entry("ours", "anyview:AnyView", "one unrolled network for any scan"),
 }

@@ -55,6 +55,11 @@ class Preconditioner:
         return self.gain * filter_views(self.gain * residual, self.response)
 
 
+def damping(problem: Problem, of_noise: Tensor | float = 1.0, of_model: Tensor | float = 1.0) -> Tensor:
+    """Σ / τ² + εN, each term with a factor that a network may learn."""
+    return of_noise * problem.variance / IMAGE_ERROR**2 + of_model * MODEL_ERROR * problem.width
+
+
 def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) -> Tensor:
     """Aᵀ (A Aᵀ + diag(damping))⁻¹ (y − A x), by preconditioned conjugate gradients.
 
@@ -63,24 +68,19 @@ def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) ->
     precondition = Preconditioner(problem, damping)
     residual = problem.y - problem.A(x)
     direction = precondition(residual)
-    energy = _dot(residual, direction)
+    energy = dot(residual, direction)
     total = torch.zeros_like(x)
     for remaining in reversed(range(iterations)):
         image, damped = problem.AT(direction), damping * direction
-        step = energy / (_dot(image, image) + _dot(direction, damped)).clamp(min=1e-30)
+        step = energy / (dot(image, image) + dot(direction, damped)).clamp(min=1e-30)
         total = torch.addcmul(total, step, image)
         if remaining:
             residual = residual - step * (problem.A(image) + damped)
             filtered = precondition(residual)
-            previous, energy = energy, _dot(residual, filtered)
+            previous, energy = energy, dot(residual, filtered)
             direction = torch.addcmul(filtered, energy / previous.clamp(min=1e-30), direction)
     return total
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a.detach() * b.detach()).sum((-2, -1), keepdim=True)
-
-
-def fixed_correction(problem: Problem, x: Tensor, iterations: int) -> Tensor:
-    """`correction` for an image that is about 5% off, for methods that learn no damping."""
-    return correction(problem, x, problem.variance / IMAGE_ERROR**2 + MODEL_ERROR * problem.width, iterations)

@@ -1,28 +1,24 @@
 """MIST-net: Pan et al., Patterns 2022, doi:10.1016/j.patter.2022.100498."""
 
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Self
 
 import torch
-from pydantic import Field, model_validator
+from pydantic import model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.models import data_step
 from ctcli.models.interpolation import extend
-from ctcli.models.layers.basics import conv, crop_like, fold, pad_to, unfold, with_detail, zeroed
+from ctcli.models.layers.basics import Folded, conv, with_detail, with_slope, zeroed
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.layers.windows import TransformerLayer, WindowAttention, mlp
-from ctcli.models.network import Network
+from ctcli.models.network import RESIDUAL_GAIN, Network, Widths
 from ctcli.models.problem import Problem
-from ctcli.runtime import mixed_precision
-from ctcli.settings import Count, Settings, Whole
+from ctcli.settings import Count, Natural, Settings
 
 EXTENSION = 3
 PROJECTION_WEIGHT = 0.1
-_GAIN = 0.1  # on each branch's output, so that weights of ordinary size make small corrections
-
-Widths = Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)]
 
 
 class Config(Settings):
@@ -37,7 +33,7 @@ class Config(Settings):
     mlp_ratio: Count = 4
     layers: Widths
     heads: Widths
-    data_iterations: Annotated[Whole, Field(ge=0)] = 0
+    data_iterations: Natural = 0
     edge_enhancement: bool = True
     residual_pass: bool = True
     recformer: bool = True
@@ -63,26 +59,27 @@ class Sobel(nn.Module):
         return functional.conv2d(functional.pad(x, (1, 1, 1, 1), mode="replicate"), filters[:, None])
 
 
-class EdgeNetwork(nn.Module):
+class EdgeNetwork(Folded):
     """Φ2: convolution blocks that each see the image and its edges again."""
 
     def __init__(self, inputs: int, config: Config) -> None:
-        super().__init__()
-        self.sobel, self.folding, width = Sobel(), config.folding, config.edge_channels
-        self.head = conv((inputs + 4) * self.folding**2, width)
+        super().__init__(config.folding)
+        self.sobel, width = Sobel(), config.edge_channels
+        self.head = conv((inputs + 4) * config.folding**2, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(conv(2 * width, width, 1), nn.LeakyReLU(0.2, True), conv(width, width), nn.LeakyReLU(0.2, True))
             for _ in range(config.edge_blocks)
         )
-        self.tail = zeroed(conv(width, self.folding**2))
+        self.tail = zeroed(conv(width, config.folding**2))
 
     def forward(self, given: Tensor) -> Tensor:
-        edged = fold(pad_to(torch.cat([given, self.sobel(given[:, :1])], dim=1), self.folding), self.folding)
-        with mixed_precision(given.device):
-            x = edges = self.head(edged)
-            for block in self.blocks:
-                x = x + block(torch.cat([x, edges], dim=1))
-            return crop_like(unfold(self.tail(x), self.folding), given).float()
+        return super().forward(torch.cat([given, self.sobel(given[:, :1])], dim=1))
+
+    def features(self, x: Tensor) -> Tensor:
+        x = edges = self.head(x)
+        for block in self.blocks:
+            x = x + block(torch.cat([x, edges], dim=1))
+        return self.tail(x)
 
 
 class SwinUnit(nn.Module):
@@ -99,19 +96,17 @@ class SwinUnit(nn.Module):
         return x + self.conv(self.layers(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2))
 
 
-class Recformer(nn.Module):
+class Recformer(Folded):
     def __init__(self, inputs: int, config: Config) -> None:
-        super().__init__()
-        self.patch = config.patch
-        self.shallow = conv(inputs * self.patch**2, config.embedding)
+        super().__init__(config.patch)
+        self.shallow = conv(inputs * config.patch**2, config.embedding)
         units = (SwinUnit(config, *unit) for unit in zip(config.layers, config.heads, strict=True))
         self.deep = nn.Sequential(*units, conv(config.embedding, config.embedding))
-        self.tail = zeroed(conv(config.embedding, self.patch**2))
+        self.tail = zeroed(conv(config.embedding, config.patch**2))
 
-    def forward(self, given: Tensor) -> Tensor:
-        with mixed_precision(given.device):
-            shallow = self.shallow(fold(pad_to(given, self.patch), self.patch))
-            return crop_like(unfold(self.tail(shallow + self.deep(shallow)), self.patch), given).float()
+    def features(self, x: Tensor) -> Tensor:
+        shallow = self.shallow(x)
+        return self.tail(shallow + self.deep(shallow))
 
 
 class Mist(Network):
@@ -146,21 +141,20 @@ class Mist(Network):
         extension = extend(problem.projector, EXTENSION, problem.y.device)
         dense = replace(problem, projector=extension.projector)
         z0 = extension.interpolate(problem.y)
-        slope = torch.diff(z0, prepend=z0[..., :1])
-        z1 = z0 + self.extension(torch.cat([z0 / problem.width, slope / 4], dim=1))
+        z1 = z0 + self.extension(with_slope(z0, problem.width))
         s, seen = self._consistent(problem, dense.fbp(z1))
-        s = s + _GAIN * self.edges(seen)
+        s = s + RESIDUAL_GAIN * self.edges(seen)
         if self.config.residual_pass:
             z3 = self.data_residual((z1 - dense.A(s)) / 2)
             s, seen = self._consistent(problem, s)
             s2 = dense.fbp(z3)
-            s = s + s2 + _GAIN * self.image_residual(torch.cat([seen, 10 * s2], dim=1))
+            s = s + s2 + RESIDUAL_GAIN * self.image_residual(torch.cat([seen, 10 * s2], dim=1))
         s, seen = self._consistent(problem, s)
-        return s + _GAIN * self.refinement(seen), z1, dense
+        return s + RESIDUAL_GAIN * self.refinement(seen), z1, dense
 
     def _consistent(self, problem: Problem, s: Tensor) -> tuple[Tensor, Tensor]:
         """The image, after a filtered data step where one is configured, and what a network sees of it."""
         if not self.config.data_iterations:
             return s, with_detail(s)
-        step = data_step.fixed_correction(problem, s, self.config.data_iterations)
+        step = data_step.correction(problem, s, data_step.damping(problem), self.config.data_iterations)
         return s + step, torch.cat([with_detail(s + step), 10 * step], dim=1)

@@ -38,15 +38,3 @@ compact:
     layers: [2, 2]
     heads: [2, 2]
     data_iterations: 4
-  training:
-    optimizer: muon
-    learning_rate: 2e-3
-    final_learning_rate: 1e-5
-    weight_decay: 0.02
-    log_loss: true
-    batch: 1
-    phases:
-      - {share: 0.35, sizes: [128, 192]}
-      - {share: 0.45, sizes: [256]}
-      - {share: 0.2, sizes: [256, 512]}
-    samples: {noisy: 0.35, mismatched: 0.3, synthetic: 0.05}

@@ -1,16 +1,20 @@
 """What the registry and the training loop ask of a network."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli import progress
 from ctcli.models.problem import Problem
-from ctcli.settings import Settings
+from ctcli.settings import Count, Settings
 
 State = dict[str, Tensor]
+Widths = Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)]
+
+RESIDUAL_GAIN = 0.1  # on a branch's output, so that weights of ordinary size make small corrections
 
 
 class Network(nn.Module):

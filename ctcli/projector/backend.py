@@ -16,6 +16,13 @@ class Backend(ABC):
     Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors).
     """
 
+    TOLERANCE = 1e-4  # how far from the CPU's its results may be
+
+    @classmethod
+    def refusal(cls, geometry: Geometry) -> str | None:
+        """Why it cannot take a geometry, or None."""
+        return None
+
     def __init__(self, geometry: Geometry, device: torch.device) -> None:
         self.geometry, self.device = geometry, device
 

@@ -31,3 +31,14 @@ def ray_table(geometry: Geometry) -> RayTable:
     steep = np.abs(per_column) >= np.abs(per_row)
     across, along = np.where(steep, per_column, per_row), np.where(steep, per_row, per_column)
     return RayTable(steep, level / across, -along / across, height * width / np.abs(across))
+
+
+def centred_rays(geometry: Geometry) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+    """Which rays are steep, and (middle, slope, length) for each, for kernels that work in float32.
+
+    `middle` is where the ray crosses the image's middle, which halves the rounding error of `start`.
+    """
+    table, (rows, columns) = ray_table(geometry), geometry.image_size
+    middle = table.start + table.slope * (np.where(table.steep, rows, columns) - 1) / 2
+    far = 2 * (rows + columns)
+    return table.steep, np.stack([middle.clip(-far, far), table.slope, table.length]).astype(np.float32)

@@ -1,11 +1,93 @@
-"""Which backend serves a device."""
+"""Which backend serves a device, and the check that it must pass before it is trusted."""
+
+import os
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 
 import torch
 
+from ctcli.errors import InputError, warn
+from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend
+
+HOMES = {
+    "numba": "numba_backend:NumbaBackend",
+    "triton": "triton_backend:TritonBackend",
+    "torch": "torch_backend:TorchBackend",
+    "torch-radon": "torch_radon_backend:TorchRadonBackend",
+}
 
 
 def choose(name: str, device: torch.device) -> type[Backend]:
-    from ctcli.projector.numba_backend import NumbaBackend
+    if name == "auto":
+        name = _automatic(device)
+    if name not in HOMES:
+        raise InputError(f"unknown backend '{name}'. The backends are auto, {', '.join(HOMES)}.")
+    if reason := unavailable(name, device):
+        raise InputError(f"--backend {name}: {reason}.")
+    # On the CPU, numba is the reference and torch is tested against it. Meta tensors hold no values.
+    trusted = name == "numba" or (name == "torch" and device.type in ("cpu", "meta"))
+    if not trusted and (fault := self_check(name, device)):
+        raise InputError(f"--backend {name} failed its check on {device}: {fault}. Use another backend, or --device cpu.")
+    return _load(name)
 
-    return NumbaBackend
+
+@cache
+def _automatic(device: torch.device) -> str:
+    if device.type != "cuda":
+        return "numba" if device.type == "cpu" else "torch"
+    if fault := unavailable("triton", device) or self_check("triton", device):
+        warn(f"the slower torch backend is used, because triton cannot run: {fault}.")
+        return "torch"
+    return "triton"
+
+
+def unavailable(name: str, device: torch.device) -> str | None:
+    if name == "triton":
+        if find_spec("triton") is None:
+            return "Triton is not installed. It comes with PyTorch's CUDA wheels for Linux"
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            return "it needs --device cuda"
+    if name == "torch-radon":
+        if find_spec("torch_radon") is None:
+            return (
+                "torch-radon is not installed. It is not on PyPI, needs CUDA and is under the GPL: "
+                "get it from https://github.com/carterbox/torch-radon, or use --backend auto"
+            )
+        if device.type != "cuda":
+            return "it needs --device cuda"
+    return None
+
+
+def _load(name: str) -> type[Backend]:
+    module, kind = HOMES[name].split(":")
+    return getattr(import_module(f"ctcli.projector.{module}"), kind)
+
+
+@cache
+def self_check(name: str, device: torch.device) -> str | None:
+    """What is wrong with a backend's four maps on small scans, against the CPU's. None if nothing."""
+    small = {"image_size": (24, 32), "pixel_size": 8.0, "detector_count": 48, "detector_spacing": 14.0}
+    small |= {"detector_offset": 1.5, "angles": [0, 37, 90, 141, 200, 315]}
+    scans = [Geometry.load("clinical", **small, **kind) for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})]
+    try:
+        kind, reference = _load(name), _load("torch" if name == "numba" else "numba")
+        for geometry in (scan for scan in scans if kind.refusal(scan) is None):
+            tested, known = kind(geometry, device), reference(geometry, torch.device("cpu"))
+            image = _bump(24, 32)
+            sinogram = known.project(image)
+            for method, given in (("project", image), ("collect", image), ("backproject", sinogram), ("smear", sinogram)):
+                wanted = getattr(known, method)(given)
+                error = float((getattr(tested, method)(given.to(device)).cpu() - wanted).norm() / wanted.norm())
+                if not error <= kind.TOLERANCE:
+                    return f"{method} differs from the CPU's by {error:.2g} in a {geometry.beam} beam"
+    except Exception as error:  # a driver, a compiler or another's package can fail in any way
+        return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+    return None
+
+
+def _bump(rows: int, columns: int) -> torch.Tensor:
+    """Two smooth slices with no symmetry, so that a mirrored or swapped result shows."""
+    y, x = torch.linspace(-1, 1, rows)[:, None], torch.linspace(-1, 1, columns)
+    return torch.stack([torch.exp(-8 * ((x - 0.3) ** 2 + (y + 0.2) ** 2)), torch.exp(-6 * (x + 0.2) ** 2 - 12 * y**2)])

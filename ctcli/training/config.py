@@ -84,7 +84,9 @@ class Configuration:
 
 def named_configurations(model: str) -> dict[str, Any]:
     module = catalogue.MODELS[model].home.split(":")[0]
-    return read_yaml(Path(ctcli.models.__file__).with_name(f"{module}.yaml")).values
+    folder = Path(ctcli.models.__file__).parent
+    named = read_yaml(folder / f"{module}.yaml").values
+    return named | {"compact": _merge(read_yaml(folder / "compact.yaml").values, named["compact"])}
 
 
 def load(model: str, source: str) -> Configuration:

@@ -2,10 +2,8 @@
 
 import copy
 import math
-import platform
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,7 @@ from torch import Tensor
 from ctcli.io import atomic
 from ctcli.models import weights
 from ctcli.models.network import Network
-from ctcli.runtime import has_bfloat16
+from ctcli.runtime import describe
 from ctcli.training import checkpoint
 from ctcli.training.checkpoint import Point, Record
 from ctcli.training.config import Training
@@ -136,7 +134,7 @@ class Trainer:
             minutes=round(progress.seconds / 60, 1),
             steps=progress.step,
             slices=record.slices,
-            hardware=_hardware(self.team),
+            hardware=f"{describe(self.team.device)}, processes: {self.team.size}",
         )
         return weights.Header(
             model=record.model,
@@ -145,12 +143,3 @@ class Trainer:
             trained_for=self.sampler.scope(),
             runs=(*record.earlier_runs, run),
         )
-
-
-def _hardware(team: Team) -> str:
-    name = platform.processor() or platform.machine()
-    with suppress(OSError, IndexError):
-        name = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
-    name = torch.cuda.get_device_name(team.device) if team.device.type == "cuda" else f"{name}, threads: {torch.get_num_threads()}"
-    precision = "bfloat16" if has_bfloat16(team.device.type) else "float32"
-    return f"{name}, processes: {team.size}, {precision}"

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctcli.runtime import mixed_precision
+
 Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
 
 
@@ -54,3 +56,32 @@ def with_detail(x: Tensor) -> Tensor:
     p = functional.pad(x, (1, 1, 1, 1), mode="replicate")
     around = p[..., 1:-1, 2:] + p[..., 1:-1, :-2] + p[..., 2:, 1:-1] + p[..., :-2, 1:-1]
     return torch.cat([2 * x - 1.5, 16 * x - 4 * around], dim=1)
+
+
+def with_slope(sinogram: Tensor, width: float) -> Tensor:
+    """A sinogram in pixel units and its slope along the detector, both scaled to about 1."""
+    return torch.cat([sinogram / width, torch.diff(sinogram, prepend=sinogram[..., :1]) / 4], dim=1)
+
+
+class Folded(nn.Module):
+    """A network that takes any size and gives float32, whatever precision it works in.
+
+    Blocks of pixels move into channels first, which is what makes it fast on a CPU. `halvings`
+    says how often `features` halves the size again.
+    """
+
+    def __init__(self, folding: int | tuple[int, int], halvings: int = 0) -> None:
+        super().__init__()
+        self.folding = (folding, folding) if isinstance(folding, int) else folding
+        self.halvings = halvings
+
+    def pad(self, given: Tensor) -> Tensor:
+        return pad_to(given, *(factor << self.halvings for factor in self.folding))
+
+    def features(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, given: Tensor) -> Tensor:
+        with mixed_precision(given.device):
+            outputs = self.features(fold(self.pad(given), *self.folding))
+        return crop_like(unfold(outputs, *self.folding), given).float()

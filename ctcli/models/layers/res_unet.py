@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.models.layers.basics import conv, crop_like, fold, pad_to, unfold, zeroed
-from ctcli.runtime import mixed_precision
+from ctcli.models.layers.basics import Folded, conv, zeroed
 
 
 class ResBlock(nn.Module):
@@ -27,17 +26,12 @@ class ResBlock(nn.Module):
         return self.second(functional.conv2d(x, weight, bias, padding=1).relu_()).add_(x)
 
 
-class ResUNet(nn.Module):
-    """Takes any size, gives float32, and gives zeros until it is trained.
+class ResUNet(Folded):
+    """It gives zeros until it is trained."""
 
-    `folding` moves blocks of pixels into channels first, which is what makes it fast on a CPU.
-    """
-
-    def __init__(
-        self, inputs: int, outputs: int, channels: Sequence[int], folding: tuple[int, int] = (1, 1), conditions: int = 0
-    ) -> None:
-        super().__init__()
-        self.folding, cells = folding, folding[0] * folding[1]
+    def __init__(self, inputs: int, outputs: int, channels: Sequence[int], folding: tuple[int, int], conditions: int = 0) -> None:
+        super().__init__(folding, len(channels) - 1)
+        cells = folding[0] * folding[1]
         self.head = conv(inputs * cells, channels[0])
         self.encoders = nn.ModuleList(ResBlock(width, conditions) for width in channels)
         self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(channels))
@@ -45,23 +39,15 @@ class ResUNet(nn.Module):
         self.decoders = nn.ModuleList(ResBlock(width, conditions) for width in channels[:-1])
         self.tail = zeroed(conv(channels[0], outputs * cells))
 
-    def forward(self, given: Tensor, condition: Tensor | None = None) -> Tensor:
-        outputs = self.folded(fold(self.pad(given), *self.folding), condition)
-        return crop_like(unfold(outputs, *self.folding), given).float()
-
-    def pad(self, given: Tensor) -> Tensor:
-        return pad_to(given, *(factor << len(self.downs) for factor in self.folding))
-
-    def folded(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        with mixed_precision(x.device):
-            x, skips = self.head(x.contiguous(memory_format=torch.channels_last)), []
-            for encoder, down in zip(self.encoders, self.downs, strict=False):
-                skips.append(encoder(x, condition))
-                x = down(skips[-1])
-            x = self.encoders[-1](x, condition)
-            for level in reversed(range(len(skips))):
-                x = self.decoders[level](_enlarge(self.ups[level](x), skips[level]), condition)
-            return self.tail(x)
+    def features(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        x, skips = self.head(x.contiguous(memory_format=torch.channels_last)), []
+        for encoder, down in zip(self.encoders, self.downs, strict=False):
+            skips.append(encoder(x, condition))
+            x = down(skips[-1])
+        x = self.encoders[-1](x, condition)
+        for level in reversed(range(len(skips))):
+            x = self.decoders[level](_enlarge(self.ups[level](x), skips[level]), condition)
+        return self.tail(x)
 
 
 def _enlarge(x: Tensor, skip: Tensor) -> Tensor:

@@ -1,0 +1,47 @@
+"""`ctcli doctor`."""
+
+import time
+from functools import partial
+
+import typer
+
+from ctcli.cli import options
+from ctcli.cli.tables import print_rows
+from ctcli.rows import Row
+
+_REPEATS = 3
+
+
+def doctor(json: options.Json = False, csv: options.Csv = False, threads: options.Threads = None) -> None:
+    """Check every device and projector backend here, and time it."""
+    options.start(options.DeviceName.cpu, threads)
+    import torch
+
+    import ctcli
+    from ctcli import runtime
+    from ctcli.projector import selection
+
+    devices = [torch.device("cpu"), *(torch.device("cuda", n) for n in range(torch.cuda.device_count()))]
+    devices += [torch.device("mps")] * torch.backends.mps.is_available()
+    geometry = ctcli.Geometry.load(detector="flat")
+
+    def seconds(projector: ctcli.Projector, image: torch.Tensor) -> float:
+        began = time.perf_counter()
+        projector.T(projector(image)).cpu()
+        return time.perf_counter() - began
+
+    rows: list[Row] = []
+    for device in devices:
+        for name in [name for name in selection.HOMES if name != "numba" or device.type == "cpu"]:
+            missing = selection.unavailable(name, device)
+            fault = None if missing else selection.self_check(name, device)
+            speed = None
+            if not (missing or fault or (name == "triton" and device.type == "cpu")):
+                timed = partial(seconds, ctcli.Projector(geometry, name), torch.ones(geometry.image_size, device=device))
+                speed = round(1000 * min(timed() for _ in range(_REPEATS)), 1)
+            check = "unavailable" if missing else "failed" if fault else "passed"
+            rows.append({"device": str(device), "backend": name, "check": check, "milliseconds": speed, "note": missing or fault})
+    caption = [f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back projection, 512 x 512 at 64 views."]
+    print_rows(rows, json, csv, "\n".join([*caption, *(f"{device}: {runtime.describe(device)}" for device in devices)]))
+    if any(row["check"] == "failed" for row in rows):
+        raise typer.Exit(1)

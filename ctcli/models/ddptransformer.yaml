@@ -1,0 +1,25 @@
+paper:
+  network: {extension: 8, window: 8}
+  training:
+    learning_rate: 3e-4
+    final_learning_rate: 1e-6
+    batch: 4
+    phases: [{train: sinogram, share: 0.5}, {train: image, share: 0.5}]
+    samples: {geometry: ddp, views: [64, 64]}
+compact:
+  network:
+    extension: 4
+    sinogram_blocks: 3
+    image_blocks: 5
+    channels: 48
+    projection_kernel: 3
+    window: 4
+    heads: 2
+    mlp_ratio: 2
+    dropout: 0
+  training:
+    phases:
+      - {train: sinogram, share: 0.15, sizes: [128, 192]}
+      - {train: sinogram, share: 0.25, sizes: [256, 256, 512]}
+      - {train: image, share: 0.4, sizes: [192, 256]}
+      - {train: image, share: 0.2, sizes: [256, 512]}

@@ -1,0 +1,10 @@
+paper:
+  network: {channels: [64, 128, 256, 512, 1024]}
+  training:
+    learning_rate: 1e-4
+    final_learning_rate: 1e-6
+    betas: [0.9, 0.999]
+    batch: 4
+    samples: {geometry: admm, views: [64, 64]}
+compact:
+  network: {channels: [32, 48, 64, 80, 96], folding: 2, settle: 300}

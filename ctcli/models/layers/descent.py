@@ -1,0 +1,33 @@
+"""The data term's descent direction, for the unrolled networks of the papers."""
+
+import torch
+from torch import Tensor, nn
+
+from ctcli.models import data_step
+from ctcli.models.norms import largest_eigenvalue
+from ctcli.models.problem import Problem
+
+
+class Descent(nn.Module):
+    """With no `iterations`: Aᵀ (y − A x) / ‖A‖², so that a step of 1 suits every geometry.
+
+    Otherwise the filtered step of `data_step.correction`, with each stage's damping learned.
+    """
+
+    def __init__(self, stages: int, iterations: int) -> None:
+        super().__init__()
+        self.iterations = iterations
+        self.trust = nn.Parameter(torch.zeros(stages, 2)) if iterations else None
+
+    def forward(self, problem: Problem, x: Tensor, stage: int) -> Tensor:
+        if self.trust is None:
+            return problem.AT(problem.y - problem.A(x)) / squared_norm(problem)
+        of_noise, of_model = self.trust[stage].exp()
+        return data_step.correction(problem, x, data_step.damping(problem, of_noise, of_model), self.iterations)
+
+
+def squared_norm(problem: Problem) -> float:
+    def measure() -> float:
+        return largest_eigenvalue(lambda x: problem.AT(problem.A(x)), problem.zeros()[:1])
+
+    return problem.projector.keep(("norm", problem.y.device), measure)
