@@ -45,13 +45,21 @@ def truncated_image(attenuation: Array, sinograms: Array, geometry: Geometry) ->
     densest = attenuation.max(axis=0)
     where = np.argwhere(densest > _SOLID * np.percentile(densest[densest > 0], 90))
     reach = np.hypot(*((where - (np.array(densest.shape) - 1) / 2) * geometry.pixel_size).T).max()
-    return _too_wide(2 * reach + geometry.pixel, geometry) if 2 * reach + geometry.pixel > geometry.field_width else None
+    return (
+        _too_wide(2 * reach + geometry.pixel, geometry)
+        if 2 * reach + geometry.pixel > geometry.field_width
+        else None
+    )
 
 
 def truncated_sinogram(sinogram: Array, geometry: Geometry) -> str | None:
     """The width is that of the ellipse which fits the worst view: its squared profile is a parabola."""
     edges, peak = _edge_values(sinogram, geometry), np.percentile(sinogram, 99)
-    if peak <= 0 or np.percentile(edges, 90) <= 1.5 * _EDGE_SHARE * peak or geometry.detector_count < 8:
+    if (
+        peak <= 0
+        or np.percentile(edges, 90) <= 1.5 * _EDGE_SHARE * peak
+        or geometry.detector_count < 8
+    ):
         return None
     view = sinogram[edges.argmax()].astype(np.float64)
     inside = view > _EDGE_SHARE * peak

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -34,16 +33,29 @@ class Misfit:
 
     def __str__(self) -> str:
         share = f"{100 * self.residual / self.data if self.data else 0:.2g}% of the data"
-        return f"{share}, {self.residual / self.noise:.2g} times the noise" if self.noise > 1e-5 * self.data else f"{share}, which has no noise"
+        return (
+            f"{share}, {self.residual / self.noise:.2g} times the noise"
+            if self.noise > 1e-5 * self.data
+            else f"{share}, which has no noise"
+        )
 
 
-def misfits(projector: Projector, image: Tensor, sinogram: Tensor, variance: Tensor) -> list[Misfit]:
+def misfits(
+    projector: Projector, image: Tensor, sinogram: Tensor, variance: Tensor
+) -> list[Misfit]:
     """Smoothing along the detector takes out noise and a pixel grid's errors, and leaves a geometry's."""
     residual = projector(image) - sinogram
     smooth = functional.avg_pool1d(residual, min(_SMOOTHING, residual.shape[-1]), 1)
-    data, raw, noise, rest = (t.mean((1, 2)).tolist() for t in (sinogram**2, residual**2, variance, smooth**2))
+    data, raw, noise, rest = (
+        t.mean((1, 2)).tolist() for t in (sinogram**2, residual**2, variance, smooth**2)
+    )
     return [
-        Misfit(math.sqrt(d), math.sqrt(r), math.sqrt(n), math.sqrt(max(s - _NOISE_ALLOWANCE**2 * n / _SMOOTHING, 0)))
+        Misfit(
+            math.sqrt(d),
+            math.sqrt(r),
+            math.sqrt(n),
+            math.sqrt(max(s - _NOISE_ALLOWANCE**2 * n / _SMOOTHING, 0)),
+        )
         for d, r, n, s in zip(data, raw, noise, rest, strict=True)
     ]
 
@@ -56,13 +68,20 @@ class Monitor:
         self.worst: tuple[Misfit, Tensor] | None = None
 
     def __str__(self) -> str:
-        return f"the image's projections are off by {self.worst[0]}" if self.worst else "nothing was reconstructed"
+        return (
+            f"the image's projections are off by {self.worst[0]}"
+            if self.worst
+            else "nothing was reconstructed"
+        )
 
     def add(self, image: Tensor, sinogram: Tensor) -> None:
         found = misfits(self.projector, image, sinogram, ray_variance(sinogram, self.noise))
         for misfit, rays in zip(found, sinogram, strict=True):
             # Ranked in absolute terms, or a slice of air would always be the worst.
-            if self.worst is None or (misfit.unexplained, misfit.residual) > (self.worst[0].unexplained, self.worst[0].residual):
+            if self.worst is None or (misfit.unexplained, misfit.residual) > (
+                self.worst[0].unexplained,
+                self.worst[0].residual,
+            ):
                 self.worst = misfit, rays[None]
 
     def best_possible(self) -> Misfit:

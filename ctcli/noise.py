@@ -37,7 +37,9 @@ class Noise(Settings):
 
 
 def noise_from(photons: float | None, electronic_noise: float = 0.0) -> Noise:
-    return validate(Noise, Document("noise", {"photons": photons, "electronic_noise": electronic_noise}))
+    return validate(
+        Noise, Document("noise", {"photons": photons, "electronic_noise": electronic_noise})
+    )
 
 
 def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
@@ -45,7 +47,11 @@ def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
     if noise is not None and noise.photons is None:
         return torch.zeros_like(sinogram)
     # Smoothed, or a ray's own noise would decide how far it is trusted.
-    level = functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False) if sinogram.shape[-1] > 4 else sinogram
+    level = (
+        functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False)
+        if sinogram.shape[-1] > 4
+        else sinogram
+    )
     if noise is None or noise.photons is None:
         estimates = [_estimate(*pair) for pair in zip(sinogram.cpu(), level.cpu(), strict=True)]
         return torch.stack(estimates).to(sinogram.device)
@@ -66,7 +72,9 @@ def _estimate(sinogram: Tensor, level: Tensor) -> Tensor:
     keep = slice(None, None, len(depth) // 100_000 | 1)
     depth, order = depth[keep].sort()
     bands = max(1, min(_LEVELS, len(depth) // _FEWEST_SAMPLES))
-    pairs = list(zip(rough[keep][order].chunk(bands), depth.clamp(-5, 30).chunk(bands), strict=True))
+    pairs = list(
+        zip(rough[keep][order].chunk(bands), depth.clamp(-5, 30).chunk(bands), strict=True)
+    )
     variance = torch.zeros_like(sinogram)
     for power in (0, 1, 2):
         spreads = torch.stack([(r * torch.exp(-power * p / 2)).median() / 0.6745 for r, p in pairs])

@@ -34,19 +34,27 @@ class Reconstruction:
 
     def __iter__(self) -> Iterator[Array]:
         scan, done = self.scan, 0
-        for stack in stacks(scan, 1 if scan.streamed else self.method.slices_at_once(scan.geometry)):
+        for stack in stacks(
+            scan, 1 if scan.streamed else self.method.slices_at_once(scan.geometry)
+        ):
             sinogram = torch.from_numpy(stack).to(self.device)
-            with progress.watched(lambda part, a=done, b=len(stack): self.on_progress(a + part * b)):  # type: ignore[misc]
+            with progress.watched(
+                lambda part, a=done, b=len(stack): self.on_progress(a + part * b)
+            ):  # type: ignore[misc]
                 image = self.method(self.projector, sinogram, scan.noise)
             if not image.isfinite().all():
-                raise InputError(f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line integrals are mostly under 20.")
+                raise InputError(
+                    f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line integrals are mostly under 20."
+                )
             self.monitor.add(image, sinogram)
             done += len(stack)
             self.on_progress(done)
             yield from image.cpu().numpy()
 
     def warn_of_misfit(self) -> None:
-        if message := self.monitor.warning(self.scan.name, self.method.name, self.method.scope is not None):
+        if message := self.monitor.warning(
+            self.scan.name, self.method.name, self.method.scope is not None
+        ):
             warn(message)
 
 
@@ -80,7 +88,16 @@ def reconstruct(
     planes = sinogram.detach().reshape(-1, *geometry.sinogram_shape).float().cpu().numpy()
     noise = noise_from(photons, electronic_noise) if photons or electronic_noise else None
     method = registry.load(model, sinogram.device, Path(weights) if weights else None, **options)
-    run = Reconstruction(Scan("sinogram", geometry, len(planes), planes.__getitem__, noise), method, sinogram.device, backend)
-    image = torch.from_numpy(np.stack(list(run))).to(sinogram.device).reshape(*sinogram.shape[:-2], *geometry.image_size)
+    run = Reconstruction(
+        Scan("sinogram", geometry, len(planes), planes.__getitem__, noise),
+        method,
+        sinogram.device,
+        backend,
+    )
+    image = (
+        torch.from_numpy(np.stack(list(run)))
+        .to(sinogram.device)
+        .reshape(*sinogram.shape[:-2], *geometry.image_size)
+    )
     run.warn_of_misfit()
     return to_hu(image) if units == "hu" else image

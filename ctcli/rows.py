@@ -9,8 +9,20 @@ from typing import Any
 
 Row = dict[str, Any]
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "\n": " "}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "±": r"$\pm$",
+}
+_LATEX |= {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "\n": " ",
+}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
@@ -27,13 +39,21 @@ def _strict(value: Any) -> Any:
 
 
 def to_json(rows: list[Row]) -> str:
-    return json.dumps([{key: _strict(value) for key, value in row.items()} for row in rows], indent=2, allow_nan=False)
+    return json.dumps(
+        [{key: _strict(value) for key, value in row.items()} for row in rows],
+        indent=2,
+        allow_nan=False,
+    )
 
 
 def to_csv(rows: list[Row]) -> str:
     def cell(value: Any) -> Any:
         # A spreadsheet would run such text as a formula.
-        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else _strict(value)
+        return (
+            f"'{value}"
+            if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+            else _strict(value)
+        )
 
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, columns(rows), lineterminator="\n")
@@ -44,11 +64,17 @@ def to_csv(rows: list[Row]) -> str:
 
 def to_markdown(rows: list[Row], caption: str = "") -> str:
     def line(cells: list[Any]) -> str:
-        escaped = (re.sub(r"([\\|*`<>\[\]&]|\b_|_\b)", r"\\\1", " ".join(text(c).split())) for c in cells)
+        escaped = (
+            re.sub(r"([\\|*`<>\[\]&]|\b_|_\b)", r"\\\1", " ".join(text(c).split())) for c in cells
+        )
         return f"| {' | '.join(escaped)} |"
 
     keys = columns(rows)
-    lines = [line(keys), "|" + "---|" * len(keys), *(line([row.get(key) for key in keys]) for row in rows)]
+    lines = [
+        line(keys),
+        "|" + "---|" * len(keys),
+        *(line([row.get(key) for key in keys]) for row in rows),
+    ]
     return "\n".join([*lines, "", caption] if caption else lines)
 
 
@@ -58,6 +84,14 @@ def to_latex(rows: list[Row], caption: str = "") -> str:
 
     keys = columns(rows)
     body = [line([row.get(key) for key in keys]) for row in rows]
-    table = [r"\begin{tabular}{l" + "r" * (len(keys) - 1) + "}", r"\hline", line(keys), r"\hline", *body, r"\hline", r"\end{tabular}"]
+    table = [
+        r"\begin{tabular}{l" + "r" * (len(keys) - 1) + "}",
+        r"\hline",
+        line(keys),
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+    ]
     title = [rf"\caption{{{caption.translate(str.maketrans(_LATEX))}}}"] if caption else []
     return "\n".join([r"\begin{table}", r"\centering", *title, *table, r"\end{table}"])

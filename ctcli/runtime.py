@@ -15,7 +15,11 @@ from ctcli.errors import InputError
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    present = {
+        "cuda": torch.cuda.is_available(),
+        "mps": torch.backends.mps.is_available(),
+        "cpu": True,
+    }
     if name == "auto":
         name = next(kind for kind, found in present.items() if found)
     if not present.get(name):
@@ -25,7 +29,9 @@ def choose_device(name: str = "auto") -> torch.device:
 
 def granted_cores() -> int:
     """The cores that this job was given: by its affinity, its container and its scheduler."""
-    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    counts = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
     for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS"):
         with suppress(KeyError, ValueError):
             counts.append(int(os.environ[variable]))
@@ -62,8 +68,14 @@ def has_bfloat16(kind: str) -> bool:
 def describe(device: torch.device) -> str:
     name = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
-        name = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{name}, threads: {torch.get_num_threads()}"
+        name = (
+            Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
+        )
+    name = (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{name}, threads: {torch.get_num_threads()}"
+    )
     return f"{name}, {'bfloat16' if has_bfloat16(device.type) else 'float32'}"
 
 

@@ -91,7 +91,9 @@ def check_version(document: Document, newest: int, required: bool = True) -> Non
         return
     if version is None:
         raise InputError(f"{document.name}: it has no format_version, so ctcli did not write it.")
-    if str(version) not in {f"{known}{tail}" for known in range(1, newest + 1) for tail in ("", ".0")}:
+    if str(version) not in {
+        f"{known}{tail}" for known in range(1, newest + 1) for tail in ("", ".0")
+    }:
         raise InputError(
             f"{document.name}: format_version is {str(version)[:20]}, and this ctcli reads up to "
             f"{newest}. Upgrade ctcli."

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli.geometry import Geometry
 from ctcli import checks
 from ctcli.errors import InputError, warn
+from ctcli.geometry import Geometry
 from ctcli.noise import Noise
 from ctcli.projector import Projector
 from ctcli.scan import Scan, grid
@@ -56,7 +56,9 @@ class FineProjector:
         return torch.mean(self.projector(fine).unflatten(-1, (-1, self.rays)), dim=-1)
 
 
-def geometry_for(volume: Volume, scanner: Geometry, size: int | None = None, pixel_size: float | None = None) -> Geometry:
+def geometry_for(
+    volume: Volume, scanner: Geometry, size: int | None = None, pixel_size: float | None = None
+) -> Geometry:
     """The scanner with the volume's grid. `size` resamples the longer side, over the same field."""
     shape = volume.shape[1:]
     sizes = (pixel_size, pixel_size) if pixel_size else volume.pixel_size
@@ -66,7 +68,9 @@ def geometry_for(volume: Volume, scanner: Geometry, size: int | None = None, pix
         sizes = (aspect[0] * zoom, aspect[1] * zoom)
     if sizes is None:
         sizes = scanner.pixel_size
-        warn(f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is used. --pixel-size sets it.")
+        warn(
+            f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is used. --pixel-size sets it."
+        )
     wanted = [max(1, round(side * size / max(shape))) for side in shape] if size else shape
     scaled = [p * side / new for p, side, new in zip(sizes, shape, wanted, strict=True)]
     try:
@@ -80,8 +84,12 @@ def attenuation_of(hu: Array, geometry: Geometry, device: torch.device) -> Tenso
     return resize(to_attenuation(torch.from_numpy(hu).to(device)), geometry.image_size).clamp(min=0)
 
 
-def forward_model(geometry: Geometry, protocol: str, backend: str) -> Callable[[Tensor], Tensor]:
-    return FineProjector(geometry, backend=backend) if protocol == "realistic" else Projector(geometry, backend)
+def forward_model(projector: Projector, protocol: str) -> Callable[[Tensor], Tensor]:
+    if protocol == "ideal":
+        return projector
+    return projector.keep(
+        "fine", lambda: FineProjector(projector.geometry, backend=projector.backend)
+    )
 
 
 def noisy(sinogram: Array, noise: Noise, seed: int, index: int) -> Array:
@@ -90,22 +98,38 @@ def noisy(sinogram: Array, noise: Noise, seed: int, index: int) -> Array:
 
 
 def simulate(
-    volume: Volume, geometry: Geometry, noise: Noise, seed: int, protocol: str, device: torch.device, backend: str
+    volume: Volume,
+    geometry: Geometry,
+    noise: Noise,
+    seed: int,
+    protocol: str,
+    device: torch.device,
+    backend: str,
 ) -> Scan:
     """A scan whose slices are projected as they are read."""
-    project = forward_model(geometry, protocol, backend)
-    pixels = max(volume.shape[1] * volume.shape[2], math.prod(geometry.image_size), math.prod(geometry.sinogram_shape))
+    project = forward_model(Projector(geometry, backend), protocol)
+    pixels = max(
+        volume.shape[1] * volume.shape[2],
+        math.prod(geometry.image_size),
+        math.prod(geometry.sinogram_shape),
+    )
     step = 1 if volume.streamed else max(1, min(16, _PIXELS_AT_ONCE // pixels))
     warned: set[str] = set()
 
     @lru_cache(maxsize=1)
     def stack(first: int) -> Array:
-        hu = np.stack([volume.read(index) for index in range(first, min(first + step, len(volume)))])
+        hu = np.stack(
+            [volume.read(index) for index in range(first, min(first + step, len(volume)))]
+        )
         attenuation = attenuation_of(hu, geometry, device)
         sinograms = project(attenuation).cpu().numpy()
         if first == 0 and hu.min() >= 0:
-            warn(f"{volume.name}: no value is below 0, so there is no air. Images must be in HU, with air at -1000.")
-        if not warned and (message := checks.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)):
+            warn(
+                f"{volume.name}: no value is below 0, so there is no air. Images must be in HU, with air at -1000."
+            )
+        if not warned and (
+            message := checks.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)
+        ):
             warned.add(message)
             warn(f"{volume.name}: {message}")
         return sinograms
@@ -115,5 +139,7 @@ def simulate(
 
     placement = volume.placement
     if placement is not None:
-        placement = placement.regridded((volume.shape[1:], volume.pixel_size or geometry.pixel_size), grid(geometry))
+        placement = placement.regridded(
+            (volume.shape[1:], volume.pixel_size or geometry.pixel_size), grid(geometry)
+        )
     return Scan(volume.name, geometry, len(volume), read, noise, placement, streamed=True)

@@ -29,7 +29,9 @@ class Placement(Settings):
     """
 
     positions: Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.SLICES)]
-    orientation: tuple[Coordinate, Coordinate, Coordinate, Coordinate, Coordinate, Coordinate] = AXIAL
+    orientation: tuple[Coordinate, Coordinate, Coordinate, Coordinate, Coordinate, Coordinate] = (
+        AXIAL
+    )
     thickness: Positive | None = None
 
     @model_validator(mode="after")

@@ -23,5 +23,7 @@ def parse(text: str, flag: str = "--window") -> Window:
     except ValueError:
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
-        raise InputError(f"{flag} {text}: expected LOW,HIGH such as -160,240, or one of {', '.join(NAMED)}.")
+        raise InputError(
+            f"{flag} {text}: expected LOW,HIGH such as -160,240, or one of {', '.join(NAMED)}."
+        )
     return low, high

@@ -9,12 +9,26 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli.cli import doctor, listings, reconstruct, simulate, train
+from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, simulate, train
 from ctcli.cli.console import say
 from ctcli.errors import CtWarning, InputError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (simulate.simulate, reconstruct.reconstruct, train.train, listings.models, listings.presets, doctor.doctor):
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    simulate.simulate,
+    reconstruct.reconstruct,
+    evaluate.evaluate,
+    noise_sweep.noise_sweep,
+    train.train,
+    listings.models,
+    listings.presets,
+    doctor.doctor,
+):
     app.command()(command)
 
 
@@ -26,7 +40,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Reconstruct CT images from few X-ray views.
 

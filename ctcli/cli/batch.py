@@ -63,11 +63,17 @@ def _jobs(source: str, output: str, is_input: Callable[[Path], bool]) -> list[tu
         return [(source, output.replace(NAME, "stdin" if source == "-" else stem(folder)))]
     # An output folder inside the input folder is no input, or shards would disagree on the list.
     written = Path(output.split(NAME)[0] + "x").resolve().parents
-    entries = sorted(e for e in folder.iterdir() if not e.name.startswith(".") and e.resolve() not in written)
+    entries = sorted(
+        e for e in folder.iterdir() if not e.name.startswith(".") and e.resolve() not in written
+    )
     inputs = [entry for entry in entries if is_input(entry)]
     if not inputs:
-        raise InputError(f"{source}: no inputs here. The batch form takes a folder with one file or folder a scan.")
+        raise InputError(
+            f"{source}: no inputs here. The batch form takes a folder with one file or folder a scan."
+        )
     name, repeats = Counter(stem(entry).casefold() for entry in inputs).most_common(1)[0]
     if repeats > 1:
-        raise InputError(f"{source}: {repeats} inputs are named {name}, and would share one output. Rename one.")
+        raise InputError(
+            f"{source}: {repeats} inputs are named {name}, and would share one output. Rename one."
+        )
     return [(str(entry), output.replace(NAME, stem(entry))) for entry in inputs]

@@ -27,9 +27,18 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
 
     columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
-    tail = progress.TaskProgressColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
+    tail = (
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
     with progress.Progress(
-        *columns, *tail, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4
+        *columns,
+        *tail,
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
     ) as bar:
         task = bar.add_task(printable(label), total=total)
         yield lambda done: bar.update(task, completed=done)

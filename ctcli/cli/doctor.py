@@ -12,7 +12,9 @@ from ctcli.rows import Row
 _REPEATS = 3
 
 
-def doctor(json: options.Json = False, csv: options.Csv = False, threads: options.Threads = None) -> None:
+def doctor(
+    json: options.Json = False, csv: options.Csv = False, threads: options.Threads = None
+) -> None:
     """Check every device and projector backend here, and time it."""
     options.start(options.DeviceName.cpu, threads)
     import torch
@@ -21,7 +23,10 @@ def doctor(json: options.Json = False, csv: options.Csv = False, threads: option
     from ctcli import runtime
     from ctcli.projector import selection
 
-    devices = [torch.device("cpu"), *(torch.device("cuda", n) for n in range(torch.cuda.device_count()))]
+    devices = [
+        torch.device("cpu"),
+        *(torch.device("cuda", n) for n in range(torch.cuda.device_count())),
+    ]
     devices += [torch.device("mps")] * torch.backends.mps.is_available()
     geometry = ctcli.Geometry.load(detector="flat")
 
@@ -37,11 +42,30 @@ def doctor(json: options.Json = False, csv: options.Csv = False, threads: option
             fault = None if missing else selection.self_check(name, device)
             speed = None
             if not (missing or fault or (name == "triton" and device.type == "cpu")):
-                timed = partial(seconds, ctcli.Projector(geometry, name), torch.ones(geometry.image_size, device=device))
+                timed = partial(
+                    seconds,
+                    ctcli.Projector(geometry, name),
+                    torch.ones(geometry.image_size, device=device),
+                )
                 speed = round(1000 * min(timed() for _ in range(_REPEATS)), 1)
             check = "unavailable" if missing else "failed" if fault else "passed"
-            rows.append({"device": str(device), "backend": name, "check": check, "milliseconds": speed, "note": missing or fault})
-    caption = [f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back projection, 512 x 512 at 64 views."]
-    print_rows(rows, json, csv, "\n".join([*caption, *(f"{device}: {runtime.describe(device)}" for device in devices)]))
+            rows.append(
+                {
+                    "device": str(device),
+                    "backend": name,
+                    "check": check,
+                    "milliseconds": speed,
+                    "note": missing or fault,
+                }
+            )
+    caption = [
+        f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back projection, 512 x 512 at 64 views."
+    ]
+    print_rows(
+        rows,
+        json,
+        csv,
+        "\n".join([*caption, *(f"{device}: {runtime.describe(device)}" for device in devices)]),
+    )
     if any(row["check"] == "failed" for row in rows):
         raise typer.Exit(1)

@@ -31,7 +31,14 @@ def presets(json: options.Json = False, csv: options.Csv = False) -> None:
     """List the scanners that --geometry knows by name."""
     from ctcli import geometry, resources
 
-    keys = ["beam", "detector", "detector_count", "detector_spacing", "source_to_center", "source_to_detector"]
+    keys = [
+        "beam",
+        "detector",
+        "detector_count",
+        "detector_spacing",
+        "source_to_center",
+        "source_to_detector",
+    ]
     keys += ["views", "arc", "image_size", "pixel_size"]
     rows: list[Row] = []
     for name in resources.preset_names():

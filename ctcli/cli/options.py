@@ -39,41 +39,99 @@ class Quality(StrEnum):
 
 SCANNER, COMPUTE, BATCH = "Scanner (these override --geometry)", "Computing", "Many scans"
 
-Device = Annotated[DeviceName, typer.Option(case_sensitive=False, help="Where to compute.", rich_help_panel=COMPUTE)]
+Device = Annotated[
+    DeviceName,
+    typer.Option(case_sensitive=False, help="Where to compute.", rich_help_panel=COMPUTE),
+]
 Backend = Annotated[
-    BackendName, typer.Option(case_sensitive=False, help="The projector's implementation.", rich_help_panel=COMPUTE)
+    BackendName,
+    typer.Option(
+        case_sensitive=False, help="The projector's implementation.", rich_help_panel=COMPUTE
+    ),
 ]
 Threads = Annotated[
-    int | None, typer.Option(min=1, max=1024, help="CPU threads. Default: the cores that the job was given.", rich_help_panel=COMPUTE)
+    int | None,
+    typer.Option(
+        min=1,
+        max=1024,
+        help="CPU threads. Default: the cores that the job was given.",
+        rich_help_panel=COMPUTE,
+    ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The same seed gives the same random numbers.")]
-Series = Annotated[str | None, typer.Option(help="Which DICOM series, where there are several: its row or its UID.")]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**31 - 1, help="The same seed gives the same random numbers.")
+]
+Series = Annotated[
+    str | None,
+    typer.Option(help="Which DICOM series, where there are several: its row or its UID."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON array of rows.")]
 Csv = Annotated[bool, typer.Option("--csv", help="Print the rows as CSV.")]
-Photons = Annotated[float | None, typer.Option(metavar="I0", help="Photons a ray in the open beam, such as 1e5. Default: no noise.")]
-ElectronicNoise = Annotated[float, typer.Option(metavar="VAR", help="Variance of the electronic noise, in counts squared.")]
-
-Geometry = Annotated[str, typer.Option(help="The scanner: a preset (`ctcli presets`) or a YAML file.")]
-Size = Annotated[int | None, typer.Option(min=1, help="The image's longer side in pixels, over the same field.")]
-Protocol = Annotated[
-    ProtocolName,
-    typer.Option(case_sensitive=False, help="ideal: the projector that reconstructs. realistic: a finer grid and three rays an element."),
+Photons = Annotated[
+    float | None,
+    typer.Option(
+        metavar="I0", help="Photons a ray in the open beam, such as 1e5. Default: no noise."
+    ),
+]
+ElectronicNoise = Annotated[
+    float, typer.Option(metavar="VAR", help="Variance of the electronic noise, in counts squared.")
 ]
 
-Arc = Annotated[float | None, typer.Option(help="Rotation in degrees, end point left out.", rich_help_panel=SCANNER)]
-StartAngle = Annotated[float | None, typer.Option(help="The first view's angle, in degrees.", rich_help_panel=SCANNER)]
-PixelSize = Annotated[float | None, typer.Option(help="The image's pixel size, in mm.", rich_help_panel=SCANNER)]
-DetectorCount = Annotated[int | None, typer.Option(help="The number of detector elements.", rich_help_panel=SCANNER)]
-DetectorSpacing = Annotated[float | None, typer.Option(help="Element spacing at the detector, in mm.", rich_help_panel=SCANNER)]
+Geometry = Annotated[
+    str, typer.Option(help="The scanner: a preset (`ctcli presets`) or a YAML file.")
+]
+QualityOption = Annotated[
+    Quality | None,
+    typer.Option("--quality", case_sensitive=False, help="anyview: time against quality."),
+]
+Size = Annotated[
+    int | None, typer.Option(min=1, help="The image's longer side in pixels, over the same field.")
+]
+Protocol = Annotated[
+    ProtocolName,
+    typer.Option(
+        case_sensitive=False,
+        help="ideal: the projector that reconstructs. realistic: a finer grid and three rays an element.",
+    ),
+]
+
+Arc = Annotated[
+    float | None,
+    typer.Option(help="Rotation in degrees, end point left out.", rich_help_panel=SCANNER),
+]
+StartAngle = Annotated[
+    float | None, typer.Option(help="The first view's angle, in degrees.", rich_help_panel=SCANNER)
+]
+PixelSize = Annotated[
+    float | None, typer.Option(help="The image's pixel size, in mm.", rich_help_panel=SCANNER)
+]
+DetectorCount = Annotated[
+    int | None, typer.Option(help="The number of detector elements.", rich_help_panel=SCANNER)
+]
+DetectorSpacing = Annotated[
+    float | None,
+    typer.Option(help="Element spacing at the detector, in mm.", rich_help_panel=SCANNER),
+]
 DetectorOffset = Annotated[
-    float | None, typer.Option(help="The rotation axis from the detector's middle, in elements.", rich_help_panel=SCANNER)
+    float | None,
+    typer.Option(
+        help="The rotation axis from the detector's middle, in elements.", rich_help_panel=SCANNER
+    ),
 ]
 
 Shard = Annotated[
-    str | None, typer.Option(metavar="K/N", help="Take the K-th of N parts of the inputs, counted from 0.", rich_help_panel=BATCH)
+    str | None,
+    typer.Option(
+        metavar="K/N",
+        help="Take the K-th of N parts of the inputs, counted from 0.",
+        rich_help_panel=BATCH,
+    ),
 ]
-SkipExisting = Annotated[bool, typer.Option("--skip-existing", help="Do only what has no output yet.", rich_help_panel=BATCH)]
+SkipExisting = Annotated[
+    bool,
+    typer.Option("--skip-existing", help="Do only what has no output yet.", rich_help_panel=BATCH),
+]
 
 
 def start(device: DeviceName, threads: int | None) -> "torch.device":
@@ -97,8 +155,8 @@ def numbers(text: str, flag: str) -> list[float]:
     return values
 
 
-def counts(text: str, flag: str) -> list[int]:
+def counts(text: str, flag: str, distinct: bool = True) -> list[int]:
     values = numbers(text, flag)
     if not all(value >= 1 and value.is_integer() for value in values):
         raise InputError(f"{flag} {text}: expected whole numbers from 1 up, such as 32,64,128.")
-    return list(dict.fromkeys(map(int, values)))
+    return [int(value) for value in (dict.fromkeys(values) if distinct else values)]

@@ -21,7 +21,13 @@ class Units(StrEnum):
 
 
 def reconstruct(
-    source: Annotated[str, typer.Argument(metavar="SINOGRAM", help=".npy, .npz, HDF5, MATLAB, TIFF (a file or folder), or - for stdin.")],
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SINOGRAM",
+            help=".npy, .npz, HDF5, MATLAB, TIFF (a file or folder), or - for stdin.",
+        ),
+    ],
     output: Annotated[
         str,
         typer.Argument(
@@ -29,35 +35,109 @@ def reconstruct(
             "With {name} in it, SINOGRAM is a folder of scans."
         ),
     ],
-    model: Annotated[str | None, typer.Option(help="See `ctcli models`. Default: that of --weights, or anyview.")] = None,
-    geometry: Annotated[str | None, typer.Option(help="A preset or a YAML file. Default: what the sinogram's JSON says.")] = None,
-    weights: Annotated[Path | None, typer.Option(metavar="FILE", help="Weights from `ctcli train`.")] = None,
-    like: Annotated[str | None, typer.Option(metavar="DICOM", help="File DICOM output with this series' patient, study and frame of reference.")] = None,
-    series: options.Series = None,
-    units: Annotated[Units, typer.Option(case_sensitive=False, help="hu, or mu for attenuation per mm.")] = Units.hu,
-    window: Annotated[
-        str | None, typer.Option(metavar="LOW,HIGH", help="How PNG and DICOM are shown, in the output's units; or soft, liver, brain, lung, bone.")
+    model: Annotated[
+        str | None, typer.Option(help="See `ctcli models`. Default: that of --weights, or anyview.")
     ] = None,
-    photons: Annotated[float | None, typer.Option(metavar="I0", help="Photons a ray in the open beam. Default: the JSON's, or estimated.")] = None,
+    geometry: Annotated[
+        str | None,
+        typer.Option(help="A preset or a YAML file. Default: what the sinogram's JSON says."),
+    ] = None,
+    weights: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Weights from `ctcli train`.")
+    ] = None,
+    like: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DICOM",
+            help="File DICOM output with this series' patient, study and frame of reference.",
+        ),
+    ] = None,
+    series: options.Series = None,
+    units: Annotated[
+        Units, typer.Option(case_sensitive=False, help="hu, or mu for attenuation per mm.")
+    ] = Units.hu,
+    window: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW,HIGH",
+            help="How PNG and DICOM are shown, in the output's units; or soft, liver, brain, lung, bone.",
+        ),
+    ] = None,
+    photons: Annotated[
+        float | None,
+        typer.Option(
+            metavar="I0", help="Photons a ray in the open beam. Default: the JSON's, or estimated."
+        ),
+    ] = None,
     electronic_noise: options.ElectronicNoise = 0.0,
     force: options.Force = False,
-    quality: Annotated[options.Quality | None, typer.Option(case_sensitive=False, help="anyview: time against quality.", rich_help_panel=TUNING)] = None,
-    filter: Annotated[str | None, typer.Option(help="FBP: ramp, shepp-logan, cosine, hamming or hann.", rich_help_panel=TUNING)] = None,
-    iterations: Annotated[int | None, typer.Option(help="Iterative methods: how many iterations.", rich_help_panel=TUNING)] = None,
-    strength: Annotated[float | None, typer.Option(help="TV methods: a factor on the automatic weight.", rich_help_panel=TUNING)] = None,
+    quality: options.QualityOption = None,
+    filter: Annotated[
+        str | None,
+        typer.Option(
+            help="FBP: ramp, shepp-logan, cosine, hamming or hann.", rich_help_panel=TUNING
+        ),
+    ] = None,
+    iterations: Annotated[
+        int | None,
+        typer.Option(help="Iterative methods: how many iterations.", rich_help_panel=TUNING),
+    ] = None,
+    strength: Annotated[
+        float | None,
+        typer.Option(help="TV methods: a factor on the automatic weight.", rich_help_panel=TUNING),
+    ] = None,
     counts: Annotated[
-        bool | None, typer.Option("--counts/--no-counts", help="The input holds intensities, or surely does not.", rich_help_panel=MEASURED)
+        bool | None,
+        typer.Option(
+            "--counts/--no-counts",
+            help="The input holds intensities, or surely does not.",
+            rich_help_panel=MEASURED,
+        ),
     ] = None,
-    flat: Annotated[Path | None, typer.Option(help="The open beam, TIFF or .npy. Default: the file's, or the detector's edges.", rich_help_panel=MEASURED)] = None,
-    dark: Annotated[Path | None, typer.Option(help="The detector with no beam, TIFF or .npy.", rich_help_panel=MEASURED)] = None,
-    projections: Annotated[bool, typer.Option("--projections", help="The stack is (views, rows, detectors).", rich_help_panel=MEASURED)] = False,
+    flat: Annotated[
+        Path | None,
+        typer.Option(
+            help="The open beam, TIFF or .npy. Default: the file's, or the detector's edges.",
+            rich_help_panel=MEASURED,
+        ),
+    ] = None,
+    dark: Annotated[
+        Path | None,
+        typer.Option(help="The detector with no beam, TIFF or .npy.", rich_help_panel=MEASURED),
+    ] = None,
+    projections: Annotated[
+        bool,
+        typer.Option(
+            "--projections", help="The stack is (views, rows, detectors).", rich_help_panel=MEASURED
+        ),
+    ] = False,
     center: Annotated[
-        str | None, typer.Option(metavar="INDEX|auto", help="The rotation axis, in detector elements from 0.", rich_help_panel=MEASURED)
+        str | None,
+        typer.Option(
+            metavar="INDEX|auto",
+            help="The rotation axis, in detector elements from 0.",
+            rich_help_panel=MEASURED,
+        ),
     ] = None,
-    remove_rings: Annotated[bool, typer.Option("--remove-rings", help="Level out the elements' gains.", rich_help_panel=MEASURED)] = False,
-    take_views: Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep N evenly spread views.", rich_help_panel=MEASURED)] = None,
+    remove_rings: Annotated[
+        bool,
+        typer.Option(
+            "--remove-rings", help="Level out the elements' gains.", rich_help_panel=MEASURED
+        ),
+    ] = False,
+    take_views: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Keep N evenly spread views.", rich_help_panel=MEASURED
+        ),
+    ] = None,
     size: options.Size = None,
-    views: Annotated[int | None, typer.Option(help="The number of views that the scan has.", rich_help_panel=options.SCANNER)] = None,
+    views: Annotated[
+        int | None,
+        typer.Option(
+            help="The number of views that the scan has.", rich_help_panel=options.SCANNER
+        ),
+    ] = None,
     arc: options.Arc = None,
     start_angle: options.StartAngle = None,
     pixel_size: options.PixelSize = None,
@@ -84,8 +164,18 @@ def reconstruct(
 
     if images.format_of(output) not in ("dicom", "series") and like:
         raise InputError(f"{output}: --like applies to DICOM output. End the name in .dcm or /.")
-    noise = noise_from(photons, electronic_noise) if photons is not None or electronic_noise else None
-    method = registry.load(model, where, weights, quality=quality and quality.value, filter=filter, iterations=iterations, strength=strength)
+    noise = (
+        noise_from(photons, electronic_noise) if photons is not None or electronic_noise else None
+    )
+    method = registry.load(
+        model,
+        where,
+        weights,
+        quality=quality and quality.value,
+        filter=filter,
+        iterations=iterations,
+        strength=strength,
+    )
     flags = {
         "views": views,
         "arc": arc,
@@ -96,11 +186,18 @@ def reconstruct(
         "detector_spacing": detector_spacing,
         "detector_offset": detector_offset,
     }
-    how = Preparation(geometry, flags, counts, flat, dark, projections, remove_rings, axis, take_views)
+    how = Preparation(
+        geometry, flags, counts, flat, dark, projections, remove_rings, axis, take_views
+    )
 
     def work(source: str, output: str) -> None:
         images.check_output(output, force)
-        if output != "-" and Path(output).exists() and Path(source).exists() and Path(output).samefile(source):
+        if (
+            output != "-"
+            and Path(output).exists()
+            and Path(source).exists()
+            and Path(output).samefile(source)
+        ):
             raise InputError(f"{output}: this is the input. Choose another output.")
         scan = load_scan(source, how)
         scan = replace(scan, noise=noise or scan.noise)
@@ -111,7 +208,9 @@ def reconstruct(
             from ctcli.io.dicom.like import read_like
             from ctcli.io.folders import stem
 
-            patient, placement = read_like(like.replace(batch.NAME, stem(Path(source))), series, scan)
+            patient, placement = read_like(
+                like.replace(batch.NAME, stem(Path(source))), series, scan
+            )
         layout = images.Layout(
             shape=(scan.slices, *scan.geometry.image_size),
             pixel_size=scan.geometry.pixel_size,
@@ -139,4 +238,6 @@ def _center(text: str | None, offset: float | None) -> float | str | None:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"--center {text}: expected a detector index such as 319.5, or auto.") from None
+        raise InputError(
+            f"--center {text}: expected a detector index such as 319.5, or auto."
+        ) from None

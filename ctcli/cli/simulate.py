@@ -13,13 +13,21 @@ from ctcli.errors import warn
 
 def simulate(
     source: Annotated[
-        str, typer.Argument(metavar="INPUT", help="Images in HU: DICOM (a file or folder), NIfTI, .npy, TIFF, `sample`, `phantom`, or - for stdin.")
+        str,
+        typer.Argument(
+            metavar="INPUT",
+            help="Images in HU: DICOM (a file or folder), NIfTI, .npy, TIFF, `sample`, `phantom`, or - for stdin.",
+        ),
     ],
     output: Annotated[
         str | None,
-        typer.Argument(help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in it, INPUT is a folder of inputs."),
+        typer.Argument(
+            help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in it, INPUT is a folder of inputs."
+        ),
     ] = None,
-    views: Annotated[int | None, typer.Option(help="The number of views. Default: the geometry's.")] = None,
+    views: Annotated[
+        int | None, typer.Option(help="The number of views. Default: the geometry's.")
+    ] = None,
     geometry: options.Geometry = "clinical",
     size: options.Size = None,
     photons: options.Photons = None,
@@ -69,12 +77,27 @@ def simulate(
             sinograms.check_output(Path(output), force, skip_existing)
         volume = volumes.open_volume(source, series)
         fitted = simulation.geometry_for(volume, scanner, size, pixel_size)
-        scan = simulation.simulate(volume, fitted, noise, seed, protocol.value, where, backend.value)
+        scan = simulation.simulate(
+            volume, fitted, noise, seed, protocol.value, where, backend.value
+        )
         slices = tracked(scan, f"projecting {scan.name}", scan.slices)
         if output == "-":
-            stream.send(sys.stdout.buffer, "sinograms", sinograms.describe(scan), (scan.slices, *fitted.sinogram_shape), slices)
+            stream.send(
+                sys.stdout.buffer,
+                "sinograms",
+                sinograms.describe(scan),
+                (scan.slices, *fitted.sinogram_shape),
+                slices,
+            )
         else:
             sinograms.write(Path(output), scan, slices)
 
     name = "stdin" if source == "-" else folders.stem(Path(source))
-    batch.each(source, output or f"{name}-{scanner.views}v.npy", shard, skip_existing, volumes.could_be_volume, work)
+    batch.each(
+        source,
+        output or f"{name}-{scanner.views}v.npy",
+        shard,
+        skip_existing,
+        volumes.could_be_volume,
+        work,
+    )

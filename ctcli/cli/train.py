@@ -15,18 +15,58 @@ from ctcli.errors import InputError
 
 
 def train(
-    data: Annotated[str, typer.Argument(help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The run's folder: weights, checkpoint and curve.")],
-    model: Annotated[str | None, typer.Option(help="The network. Default: that of --weights, or anyview.")] = None,
-    val: Annotated[str | None, typer.Option(metavar="DATA", help="Other images. The weights that score best on them are kept.")] = None,
-    config: Annotated[str | None, typer.Option(metavar="paper|compact|FILE", help="Size and training settings. Default: compact.")] = None,
-    weights: Annotated[str | None, typer.Option(metavar="FILE", help="Start from these weights; `shipped` names the installed ones.")] = None,
-    minutes: Annotated[float | None, typer.Option(help="Stop after this many minutes. Default: 60, or the rest of the schedule.")] = None,
-    total_minutes: Annotated[float | None, typer.Option(help="The whole schedule's minutes, for a run in several parts.")] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="The whole schedule's steps. Such a run repeats exactly.")] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out, with its own settings.")] = False,
-    geometry: Annotated[str | None, typer.Option(help="Train for this one scanner, a preset or a YAML file.")] = None,
-    views: Annotated[str | None, typer.Option(metavar="N[,M]", help="Train for N views, or for N to M.")] = None,
+    data: Annotated[
+        str,
+        typer.Argument(
+            help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`."
+        ),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The run's folder: weights, checkpoint and curve.")
+    ],
+    model: Annotated[
+        str | None, typer.Option(help="The network. Default: that of --weights, or anyview.")
+    ] = None,
+    val: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DATA", help="Other images. The weights that score best on them are kept."
+        ),
+    ] = None,
+    config: Annotated[
+        str | None,
+        typer.Option(
+            metavar="paper|compact|FILE", help="Size and training settings. Default: compact."
+        ),
+    ] = None,
+    weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Start from these weights; `shipped` names the installed ones."
+        ),
+    ] = None,
+    minutes: Annotated[
+        float | None,
+        typer.Option(
+            help="Stop after this many minutes. Default: 60, or the rest of the schedule."
+        ),
+    ] = None,
+    total_minutes: Annotated[
+        float | None, typer.Option(help="The whole schedule's minutes, for a run in several parts.")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, help="The whole schedule's steps. Such a run repeats exactly."),
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run in --out, with its own settings.")
+    ] = False,
+    geometry: Annotated[
+        str | None, typer.Option(help="Train for this one scanner, a preset or a YAML file.")
+    ] = None,
+    views: Annotated[
+        str | None, typer.Option(metavar="N[,M]", help="Train for N views, or for N to M.")
+    ] = None,
     seed: options.Seed = 0,
     force: options.Force = False,
     device: options.Device = options.DeviceName.auto,

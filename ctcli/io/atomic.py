@@ -21,14 +21,18 @@ def check_free(path: Path, force: bool, folder: bool = False) -> None:
     if not path.exists():
         return
     if path.is_dir() != folder:
-        raise InputError(f"{path}: this is a {'folder' if path.is_dir() else 'file'}. Choose another output.")
+        raise InputError(
+            f"{path}: this is a {'folder' if path.is_dir() else 'file'}. Choose another output."
+        )
     if not folder and not path.is_file():
         raise InputError(f"{path}: not an ordinary file. Choose another output.")
     inside = [entry.name for entry in path.iterdir()] if folder else []
     if folder and path.resolve() == Path.cwd():
         raise InputError(f"{path}: a series cannot replace the current folder. Name a new one.")
     if not all(SLICE_NAME.fullmatch(name) or name == ".DS_Store" for name in inside):
-        raise InputError(f"{path}: the folder holds files that ctcli did not write. Choose another output.")
+        raise InputError(
+            f"{path}: the folder holds files that ctcli did not write. Choose another output."
+        )
     if not force and (inside or not folder):
         raise InputError(f"{path}: it exists already. Pass --force to replace it.")
 

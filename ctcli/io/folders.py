@@ -14,14 +14,20 @@ def walk(root: Path) -> Iterator[Path]:
 
     def visit(folder: Path, depth: int) -> Iterator[Path]:
         if depth > limits.FOLDER_DEPTH:
-            raise InputError(f"{root}: folders nest past the limit of {limits.FOLDER_DEPTH} levels. Pass one further down.")
+            raise InputError(
+                f"{root}: folders nest past the limit of {limits.FOLDER_DEPTH} levels. Pass one further down."
+            )
         seen.add(os.path.realpath(folder))
         with reading(folder, "folder"):
             entries = sorted(folder.iterdir())
         for entry in entries:
             if entry.is_file():
                 yield entry
-            elif entry.is_dir() and not entry.name.startswith(".") and os.path.realpath(entry) not in seen:
+            elif (
+                entry.is_dir()
+                and not entry.name.startswith(".")
+                and os.path.realpath(entry) not in seen
+            ):
                 yield from visit(entry, depth + 1)
 
     return visit(root, 0)

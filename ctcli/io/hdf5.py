@@ -19,13 +19,25 @@ def read(path: Path) -> Measurement:
         exchange = "exchange/data" in file
         found = datasets(file["exchange"] if exchange else file)
         keys = pick(path, {key: dataset.shape for key, dataset in found.items()})
-        stacks = {part: _stack(path, found[keys[part]], exchange) for part in ("data", "flat", "dark") if part in keys}
+        stacks = {
+            part: _stack(path, found[keys[part]], exchange)
+            for part in ("data", "flat", "dark")
+            if part in keys
+        }
         stated: dict[str, Any] = {"beam": "parallel"} if exchange else {}
         if "angles" in keys:
             angles = found[keys["angles"]]
             limits.check_sinogram(path, 1, angles.size, 1)
             stated["angles"] = in_degrees(path, angles[()], _text(angles.attrs.get("units", "")))
-        return Measurement(str(path), stacks["data"], None, stated, stacks.get("flat"), stacks.get("dark"), exchange)
+        return Measurement(
+            str(path),
+            stacks["data"],
+            None,
+            stated,
+            stacks.get("flat"),
+            stacks.get("dark"),
+            exchange,
+        )
 
 
 def datasets(group: Any) -> dict[str, Any]:
@@ -49,16 +61,24 @@ def _text(value: Any) -> str:
 def _stack(path: Path, dataset: Any, exchange: bool) -> Stack:
     """Data Exchange keeps a projection a plane, unless its `axes` says that rows come first."""
     name, stored = dataset.name, dataset.shape
-    by_projection = exchange and len(stored) == 3 and not _text(dataset.attrs.get("axes", "")).startswith("y")
+    by_projection = (
+        exchange and len(stored) == 3 and not _text(dataset.attrs.get("axes", "")).startswith("y")
+    )
     shape = check_array(path, (1, *stored) if len(stored) == 1 else stored, dataset.dtype)
     shape = (shape[1], shape[0], shape[2]) if by_projection else shape
     limits.check_sinogram(path, *shape)
     if not dataset.is_virtual and dataset.id.get_storage_size() == 0:
-        raise InputError(f"{path}: {name} claims {math.prod(shape)} values, and none was written. Export it again.")
+        raise InputError(
+            f"{path}: {name} claims {math.prod(shape)} values, and none was written. Export it again."
+        )
 
     def plane(index: int) -> Values:
         with reading(path, "HDF5"), h5py.File(path, "r") as file:
-            key = (slice(None), index) if by_projection else stored[:-2] and _unravel(index, stored[:-2])
+            key = (
+                (slice(None), index)
+                if by_projection
+                else stored[:-2] and _unravel(index, stored[:-2])
+            )
             return file[name][key].reshape(shape[1:])
 
     return Stack(shape, plane)

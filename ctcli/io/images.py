@@ -19,7 +19,15 @@ from ctcli.windows import Window
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-_FORMATS = {".npy": "npy", ".nii": "nifti", ".nii.gz": "nifti", ".tif": "tiff", ".tiff": "tiff", ".png": "png", ".dcm": "dicom"}
+_FORMATS = {
+    ".npy": "npy",
+    ".nii": "nifti",
+    ".nii.gz": "nifti",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".png": "png",
+    ".dcm": "dicom",
+}
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,9 @@ def format_of(output: str) -> str:
     if output.endswith(("/", os.sep)):
         return "series"
     if suffix(Path(output)) not in _FORMATS:
-        raise InputError(f"{output}: unknown output format. End the name in {', '.join(_FORMATS)}, or in / for a DICOM series.")
+        raise InputError(
+            f"{output}: unknown output format. End the name in {', '.join(_FORMATS)}, or in / for a DICOM series."
+        )
     return _FORMATS[suffix(Path(output))]
 
 

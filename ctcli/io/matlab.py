@@ -37,7 +37,11 @@ def read(path: Path) -> Measurement:
         if not all(name in named for name in _HELSINKI.values()):
             return from_arrays(path, parts)
         stated: dict[str, Any] = {key: named[name].item() for key, name in _HELSINKI.items()}
-        stated |= {"beam": "fan", "image_size": _HELSINKI_IMAGE, "angles": parts.pop("angles").ravel().tolist()}
+        stated |= {
+            "beam": "fan",
+            "image_size": _HELSINKI_IMAGE,
+            "angles": parts.pop("angles").ravel().tolist(),
+        }
         return replace(from_arrays(path, parts), stated=stated)
 
 
@@ -45,7 +49,9 @@ def _version_7_3(path: Path) -> dict[str, Values]:
     """HDF5, with every array's axes reversed."""
     with h5py.File(path, "r") as file:
         found = {key: dataset for key, dataset in datasets(file).items() if not key.startswith("#")}
-        limits.check_loaded(path, sum(math.prod(d.shape) * d.dtype.itemsize for d in found.values()))
+        limits.check_loaded(
+            path, sum(math.prod(d.shape) * d.dtype.itemsize for d in found.values())
+        )
         return {key: np.asarray(dataset).T for key, dataset in found.items()}
 
 
@@ -57,7 +63,9 @@ def _version_5(path: Path) -> dict[str, Values]:
         if isinstance(value, dict) and depth < limits.NESTING:
             for key, inner in value.items():
                 visit(f"{name}/{key}".lstrip("/"), inner, depth + 1)
-        elif isinstance(value, int | float | np.ndarray) and np.asarray(value).dtype.kind in "fiubc":
+        elif (
+            isinstance(value, int | float | np.ndarray) and np.asarray(value).dtype.kind in "fiubc"
+        ):
             arrays[name] = np.asarray(value)
 
     visit("", scipy.io.loadmat(path, simplify_cells=True), 0)
@@ -74,7 +82,9 @@ def _check_sizes(path: Path) -> None:
             if (end := file.tell() + length) > size:
                 raise ValueError(f"its header claims {end} bytes, and it holds {size}")
             if kind == _COMPRESSED:
-                _, length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))
+                _, length = struct.unpack(
+                    f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8)
+                )
             total += length
             file.seek(end)
     limits.check_loaded(path, total)

@@ -56,24 +56,36 @@ def open_measurement(source: str, has_geometry: bool = False) -> Measurement:
     if source == "-":
         incoming = stream.receive(sys.stdin.buffer, "sinograms")
         description = sinograms.parse_description(incoming.document) if incoming.document else None
-        found = Measurement(stream.NAME, Stack(incoming.shape, incoming.read), description, streamed=True)
+        found = Measurement(
+            stream.NAME, Stack(incoming.shape, incoming.read), description, streamed=True
+        )
     elif suffix(Path(source)) in CONTAINERS and Path(source).is_file():
         found = import_module(f"ctcli.io.{CONTAINERS[suffix(Path(source))]}").read(Path(source))
     else:
         found = Measurement(source, open_stack(Path(source)))
         if suffix(Path(source)) == ".npy":
-            found = replace(found, description=sinograms.read_description(Path(source), has_geometry))
+            found = replace(
+                found, description=sinograms.read_description(Path(source), has_geometry)
+            )
     limits.check_sinogram(found.name, *found.data.shape)
     return found
 
 
 def could_be_scan(path: Path) -> bool:
-    return any(suffix(f) in (".tif", ".tiff") for f in path.iterdir()) if path.is_dir() else suffix(path) in SUFFIXES
+    return (
+        any(suffix(f) in (".tif", ".tiff") for f in path.iterdir())
+        if path.is_dir()
+        else suffix(path) in SUFFIXES
+    )
 
 
 def open_stack(path: Path) -> Stack:
     if not path.exists():
-        hint = f"Run `ctcli simulate {path}` first." if str(path) in ("sample", "phantom") else "Check the path."
+        hint = (
+            f"Run `ctcli simulate {path}` first."
+            if str(path) in ("sample", "phantom")
+            else "Check the path."
+        )
         raise InputError(f"{path}: no such file or folder. {hint}")
     if path.is_dir() or suffix(path) in (".tif", ".tiff"):
         from ctcli.io.tiff import TiffStack
@@ -81,7 +93,9 @@ def open_stack(path: Path) -> Stack:
         pages = TiffStack.open(path)
         return Stack(pages.shape, pages.read)
     if suffix(path) != ".npy":
-        raise InputError(f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli simulate` first.")
+        raise InputError(
+            f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli simulate` first."
+        )
     array = NpyFile.open(path)
     return Stack(array.shape, array.read)
 
@@ -90,9 +104,18 @@ def pick(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
     """Which of a container's arrays is the `data`, and which the `angles`, `flat` and `dark`."""
     by_name = {key.rsplit("/", 1)[-1].lower(): key for key in reversed(shapes)}
     parts = {"data": SINOGRAM_NAMES, "angles": ANGLE_NAMES, "flat": FLAT_NAMES, "dark": DARK_NAMES}
-    found = {part: by_name[name] for part, names in parts.items() for name in reversed(names) if name in by_name}
+    found = {
+        part: by_name[name]
+        for part, names in parts.items()
+        for name in reversed(names)
+        if name in by_name
+    }
     if "data" not in found:
-        planes = [key for key, shape in shapes.items() if sum(n > 1 for n in shape) > 1 and key not in found.values()]
+        planes = [
+            key
+            for key, shape in shapes.items()
+            if sum(n > 1 for n in shape) > 1 and key not in found.values()
+        ]
         if len(planes) != 1:
             held = ", ".join(list(shapes)[:12]) or "no arrays"
             raise InputError(f"{path}: it holds {held}. Save the scan under the name `sinogram`.")
@@ -110,6 +133,9 @@ def in_degrees(path: Path, angles: Values, unit: str = "") -> list[float]:
 
 def from_arrays(path: Path, arrays: dict[str, Values]) -> Measurement:
     """`arrays` has the keys of `pick`."""
-    flat, dark = (Stack.of(np.atleast_2d(arrays[part])) if part in arrays else None for part in ("flat", "dark"))
+    flat, dark = (
+        Stack.of(np.atleast_2d(arrays[part])) if part in arrays else None
+        for part in ("flat", "dark")
+    )
     stated = {"angles": in_degrees(path, arrays["angles"])} if "angles" in arrays else {}
     return Measurement(str(path), Stack.of(arrays["data"]), stated=stated, flat=flat, dark=dark)

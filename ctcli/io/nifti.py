@@ -35,7 +35,9 @@ def read(path: Path) -> Volume:
         header, zipped = _header(path)
         stored, dtype = tuple(int(n) for n in header.get_data_shape()), header.get_data_dtype()
         if any(n != 1 for n in stored[3:]):
-            raise InputError(f"{path}: it holds {math.prod(stored[3:])} volumes. Split it, and pass one.")
+            raise InputError(
+                f"{path}: it holds {math.prod(stored[3:])} volumes. Split it, and pass one."
+            )
         stored = (*stored, 1, 1)[:3]
         check_array(path, stored, dtype)
         affine = _FLIP @ header.get_best_affine()
@@ -123,11 +125,18 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     header.set_xyzt_units("mm")
     header.set_sform(affine, code="scanner")
     header.set_qform(affine, code="scanner")
-    if not np.allclose(header.get_qform(), affine, atol=1e-3):  # a tilted gantry: only the sform can shear
+    if not np.allclose(
+        header.get_qform(), affine, atol=1e-3
+    ):  # a tilted gantry: only the sform can shear
         header["qform_code"] = 0
-    header["descrip"], header["vox_offset"] = layout.description[:79].encode(), header.single_vox_offset
+    header["descrip"], header["vox_offset"] = (
+        layout.description[:79].encode(),
+        header.single_vox_offset,
+    )
     with path.open("wb") as raw:
-        file: Any = gzip.GzipFile("", "wb", 1, raw, mtime=0) if path.name.lower().endswith(".gz") else raw
+        file: Any = (
+            gzip.GzipFile("", "wb", 1, raw, mtime=0) if path.name.lower().endswith(".gz") else raw
+        )
         with file:
             file.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
             for values in slices:
@@ -140,12 +149,22 @@ def _affine(layout: Layout) -> Floats:
     step = (positions[-1] - positions[0]) / max(len(positions) - 1, 1)
     if abs(step @ placement.normal) < 1e-6:
         step = placement.normal * (placement.thickness or height)
-    stray = np.linalg.norm(positions - positions[0] - np.arange(len(positions))[:, None] * step, axis=1).max()
+    stray = np.linalg.norm(
+        positions - positions[0] - np.arange(len(positions))[:, None] * step, axis=1
+    ).max()
     if stray > 0.02 * np.linalg.norm(step) + 0.01:
         warn(
             f"the slices are unevenly spaced, and NIfTI's one affine cannot hold that: some are placed up to {stray:.3g} mm "
             "off. DICOM output keeps every position."
         )
     affine = np.eye(4)
-    affine[:3] = np.stack([across * width, -down * height, step, positions[0] + down * height * (layout.shape[1] - 1)], axis=1)
+    affine[:3] = np.stack(
+        [
+            across * width,
+            -down * height,
+            step,
+            positions[0] + down * height * (layout.shape[1] - 1),
+        ],
+        axis=1,
+    )
     return affine

@@ -31,7 +31,9 @@ def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> t
     return (shape[0] if len(shape) == 3 else 1, shape[-2], shape[-1])
 
 
-def read_fields(file: IO[bytes], version: tuple[int, ...]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_fields(
+    file: IO[bytes], version: tuple[int, ...]
+) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """numpy would read a header of any claimed length before it refused it."""
     prefix = file.read(2 if version == (1, 0) else 4)
     length = int.from_bytes(prefix, "little")
@@ -70,7 +72,9 @@ class NpyFile:
     def read(self, index: int) -> NDArray[np.generic]:
         """Mapped anew for each slice, so that the pages already read do not pile up."""
         with reading(self.path, ".npy"):
-            whole = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C")
+            whole = np.memmap(
+                self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C"
+            )
             return np.array(whole[index])
 
 

@@ -20,10 +20,14 @@ def read(path: Path) -> Measurement:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
-                    headers[member.filename[:-4]] = npy.read_header(file, min(member.file_size, most))
+                    headers[member.filename[:-4]] = npy.read_header(
+                        file, min(member.file_size, most)
+                    )
         keys = pick(path, {key: header[0] for key, header in headers.items()})
         limits.check_sinogram(path, *npy.check_array(path, *headers[keys["data"]][::2]))
-        limits.check_loaded(path, sum(math.prod(headers[k][0]) * headers[k][2].itemsize for k in keys.values()))
+        limits.check_loaded(
+            path, sum(math.prod(headers[k][0]) * headers[k][2].itemsize for k in keys.values())
+        )
         arrays = {}
         for part, key in keys.items():
             npy.check_array(f"{path}, {key}", (1, 1), headers[key][2])

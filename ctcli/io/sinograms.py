@@ -31,7 +31,9 @@ class Description(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.placement and self.slices not in (None, len(self.placement.positions)):
-            raise ValueError(f"there are {self.slices} slices and {len(self.placement.positions)} positions")
+            raise ValueError(
+                f"there are {self.slices} slices and {len(self.placement.positions)} positions"
+            )
         return self
 
 

@@ -51,7 +51,9 @@ class Incoming:
                 )
             self._latest = number, np.frombuffer(data, self.dtype).reshape(self.shape[1:])
         if self._latest[0] != index:
-            raise InputError(f"{NAME}: this command reads its input more than once. Save it to a file first.")
+            raise InputError(
+                f"{NAME}: this command reads its input more than once. Save it to a file first."
+            )
         return self._latest[1]
 
 
@@ -66,21 +68,29 @@ def _exactly(file: IO[bytes], size: int) -> bytearray:
 def receive(file: IO[bytes], kind: str) -> Incoming:
     """`kind` is `sinograms` or `images`."""
     if file.isatty():
-        raise InputError(f"{NAME}: it is a terminal. Pipe another ctcli command into it, or name a file.")
+        raise InputError(
+            f"{NAME}: it is a terminal. Pipe another ctcli command into it, or name a file."
+        )
     start, document = bytes(_exactly(file, len(_MAGIC))), None
     if not start:
         raise InputError(f"{NAME}: the stream is empty. Check the command that feeds it.")
     if start == _MAGIC:
         document = parse_json(decode(file.readline(limits.TEXT_BYTES + 1), NAME), NAME)
         if (sent := document.values.pop("kind", None)) != kind:
-            raise InputError(f"{NAME}: the stream holds {str(sent)[:20]}, and this command takes {kind}.")
+            raise InputError(
+                f"{NAME}: the stream holds {str(sent)[:20]}, and this command takes {kind}."
+            )
         start = bytes(_exactly(file, len(npy_format.MAGIC_PREFIX)))
     if start != npy_format.MAGIC_PREFIX:
-        raise InputError(f"{NAME}: this is neither ctcli's stream nor a .npy. Pipe from ctcli, or name a file.")
+        raise InputError(
+            f"{NAME}: this is neither ctcli's stream nor a .npy. Pipe from ctcli, or name a file."
+        )
     with reading(NAME, ".npy"):
         shape, fortran, dtype = npy.read_fields(file, tuple(_exactly(file, 2)))
     if fortran:
-        raise InputError(f"{NAME}: an array in Fortran order cannot flow slice by slice. Name the file instead.")
+        raise InputError(
+            f"{NAME}: an array in Fortran order cannot flow slice by slice. Name the file instead."
+        )
     return Incoming(file, document, npy.check_array(NAME, shape, dtype), dtype)
 
 
@@ -90,8 +100,12 @@ def read_volume(file: IO[bytes]) -> Volume:
         check_version(incoming.document, FORMAT_VERSION)
         header = validate(_Images, incoming.document)
     if header.placement and len(header.placement.positions) != incoming.shape[0]:
-        raise InputError(f"{NAME}: there are {incoming.shape[0]} slices and {len(header.placement.positions)} positions.")
-    return Volume(NAME, incoming.shape, incoming.read, header.pixel_size, header.placement, streamed=True)
+        raise InputError(
+            f"{NAME}: there are {incoming.shape[0]} slices and {len(header.placement.positions)} positions."
+        )
+    return Volume(
+        NAME, incoming.shape, incoming.read, header.pixel_size, header.placement, streamed=True
+    )
 
 
 def check_output(file: IO[bytes]) -> None:
@@ -99,7 +113,13 @@ def check_output(file: IO[bytes]) -> None:
         raise InputError("stdout is a terminal, and the stream is binary. Pipe it, or name a file.")
 
 
-def send(file: IO[bytes], kind: str, header: dict[str, Any], shape: tuple[int, int, int], slices: Iterable[Array]) -> None:
+def send(
+    file: IO[bytes],
+    kind: str,
+    header: dict[str, Any],
+    shape: tuple[int, int, int],
+    slices: Iterable[Array],
+) -> None:
     def flushed() -> Iterator[Array]:
         for values in slices:
             yield values

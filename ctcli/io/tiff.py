@@ -37,15 +37,31 @@ class TiffStack:
     def open(cls, path: Path) -> "TiffStack":
         files = [path]
         if path.is_dir():
-            files = [f for f in path.iterdir() if f.suffix.lower() in SUFFIXES and not f.name.startswith(".")]
-            files.sort(key=lambda f: [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", f.name.lower())])
+            files = [
+                f
+                for f in path.iterdir()
+                if f.suffix.lower() in SUFFIXES and not f.name.startswith(".")
+            ]
+            files.sort(
+                key=lambda f: [
+                    int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", f.name.lower())
+                ]
+            )
         if not files:
-            raise InputError(f"{path}: no TIFF files here. For a folder of scans, put {{name}} in the output's name.")
+            raise InputError(
+                f"{path}: no TIFF files here. For a folder of scans, put {{name}} in the output's name."
+            )
         headers = [_header(file) for file in files]
         for file, (shape, _) in zip(files, headers, strict=True):
             if shape[1:] != headers[0][0][1:]:
-                raise InputError(f"{file}: it is {shape[1:]}, and {files[0].name} is {headers[0][0][1:]}. Move one away.")
-        planes = [(file, page) for file, (shape, _) in zip(files, headers, strict=True) for page in range(shape[0])]
+                raise InputError(
+                    f"{file}: it is {shape[1:]}, and {files[0].name} is {headers[0][0][1:]}. Move one away."
+                )
+        planes = [
+            (file, page)
+            for file, (shape, _) in zip(files, headers, strict=True)
+            for page in range(shape[0])
+        ]
         return cls(planes, (len(planes), *headers[0][0][1:]), headers[0][1])
 
     def read(self, index: int) -> NDArray[np.generic]:
@@ -70,9 +86,13 @@ def _open(path: Path, stamp: int) -> tifffile.TiffFile:
 
 def _plane(file: Any, path: Path, page: int, shape: tuple[int, int]) -> NDArray[np.generic]:
     first = file.pages.first
-    if len(file.pages) == 1 and first.is_final:  # ImageJ lays large stacks end to end behind one page
+    if (
+        len(file.pages) == 1 and first.is_final
+    ):  # ImageJ lays large stacks end to end behind one page
         offset = first.dataoffsets[0] + page * math.prod(shape) * first.dtype.itemsize
-        return np.array(np.memmap(path, first.dtype.newbyteorder(file.byteorder), "r", offset, shape))
+        return np.array(
+            np.memmap(path, first.dtype.newbyteorder(file.byteorder), "r", offset, shape)
+        )
     if len(file.pages) == 1 and len(first.shape) == 3:
         return first.asarray()[page]
     try:
@@ -91,15 +111,25 @@ def _header(path: Path) -> tuple[tuple[int, int, int], tuple[float, float] | Non
     with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
         first: Any = file.pages.first
         pages, stated = len(file.pages), file.imagej_metadata or {}
-        if first.samplesperpixel != 1 and not (pages == 1 and first.planarconfig == 2 and file.is_shaped):
-            raise InputError(f"{path}: it is a colour picture. Save the values in one grey channel.")
+        if first.samplesperpixel != 1 and not (
+            pages == 1 and first.planarconfig == 2 and file.is_shaped
+        ):
+            raise InputError(
+                f"{path}: it is a colour picture. Save the values in one grey channel."
+            )
         claimed = int(stated.get("images", pages)) * first.samplesperpixel
         if file.is_shaped and (shaped := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
-            claimed = max(claimed, math.prod(map(int, shaped[1].split(","))) // (first.imagelength * first.imagewidth))
+            claimed = max(
+                claimed,
+                math.prod(map(int, shaped[1].split(","))) // (first.imagelength * first.imagewidth),
+            )
         shape = check_array(path, (claimed, first.imagelength, first.imagewidth), first.dtype)
         limits.check_sinogram(path, *shape)
         needed, size = math.prod(shape) * first.bitspersample // 8, path.stat().st_size
-        if needed > size * (1 if first.compression == 1 else _BEST_COMPRESSION) or 1 < pages < claimed:
+        if (
+            needed > size * (1 if first.compression == 1 else _BEST_COMPRESSION)
+            or 1 < pages < claimed
+        ):
             raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
         if any(page.shape != first.shape for page in file.pages):
             raise InputError(f"{path}: its pages differ in size. Save one stack a file.")
@@ -110,7 +140,12 @@ def _header(path: Path) -> tuple[tuple[int, int, int], tuple[float, float] | Non
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     """float32 in ImageJ's layout, with the pixel size."""
-    metadata = {"axes": "ZYX", "unit": "mm", "spacing": layout.slice_spacing, "Info": layout.description}
+    metadata = {
+        "axes": "ZYX",
+        "unit": "mm",
+        "spacing": layout.slice_spacing,
+        "Info": layout.description,
+    }
     tifffile.imwrite(
         path,
         iter(slices),

@@ -39,16 +39,27 @@ def open_volumes(source: str | Path) -> list[Volume]:
     files = list(walk(path)) if path.is_dir() else [path]
     arrays = [f for f in files if suffix(f) in ARRAY_SUFFIXES and not f.name.startswith(".")]
     found = find_series(path, sorted(set(files) - set(arrays)), required=not arrays)
-    names = [str(source) if len(found) == 1 else str(series.frames[0].path.parent) for series in found]
-    names = [f"{name}#{names[: n + 1].count(name)}" if names.count(name) > 1 else name for n, name in enumerate(names)]
-    return [series.volume(name) for series, name in zip(found, names, strict=True)] + [_open_array(f) for f in arrays]
+    names = [
+        str(source) if len(found) == 1 else str(series.frames[0].path.parent) for series in found
+    ]
+    names = [
+        f"{name}#{names[: n + 1].count(name)}" if names.count(name) > 1 else name
+        for n, name in enumerate(names)
+    ]
+    return [series.volume(name) for series, name in zip(found, names, strict=True)] + [
+        _open_array(f) for f in arrays
+    ]
 
 
 def could_be_volume(path: Path) -> bool:
     from ctcli.io.dicom.frames import looks_like_dicom
 
     named = suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima")
-    return path.is_dir() or named or (path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path))
+    return (
+        path.is_dir()
+        or named
+        or (path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path))
+    )
 
 
 def locate(source: str | Path) -> Path | None:
@@ -75,7 +86,9 @@ def _open_array(path: Path) -> Volume:
         from ctcli.io.sinograms import is_sinogram
 
         if is_sinogram(path):
-            raise InputError(f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli reconstruct`.")
+            raise InputError(
+                f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli reconstruct`."
+            )
         array = NpyFile.open(path)
         return Volume(str(path), array.shape, array.read)
     from ctcli.io.tiff import TiffStack

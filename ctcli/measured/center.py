@@ -17,7 +17,9 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
     """Where rays agree best with their opposites, which measure the same line."""
     turn = coverage(geometry.view_angles())
     if turn.arc < 175 or geometry.views < 4 or np.ptp(sinogram) == 0:
-        raise InputError(f"{name}: --center auto needs an object seen over half a turn. Pass --center with a detector index.")
+        raise InputError(
+            f"{name}: --center auto needs an object seen over half a turn. Pass --center with a detector index."
+        )
     if geometry.beam == "parallel" and turn.arc < 190 and turn.arc / geometry.views > _DENSE_STEP:
         return _from_mass(sinogram, geometry)
     count, opposites = geometry.detector_count, _Opposites(geometry)
@@ -25,7 +27,9 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
     trials = np.arange(0.04 * count, 0.96 * count - 1, step)
     while True:
         # Smoothed, because interpolation averages noise, which would favour centres between elements.
-        smooth = gaussian_filter1d(sinogram[opposites.order].astype(np.float64), max(step, 1.0), axis=1)
+        smooth = gaussian_filter1d(
+            sinogram[opposites.order].astype(np.float64), max(step, 1.0), axis=1
+        )
         best = float(min(trials, key=lambda center: opposites.disagreement(smooth, center)))
         if step < 0.06:
             return round(best, 2)
@@ -45,13 +49,25 @@ def _from_mass(sinogram: Array, geometry: Geometry) -> float:
 class _Opposites:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, turn = geometry, coverage(geometry.view_angles())
-        self.angles, self.order = np.unique((geometry.view_angles() - turn.start) % 360, return_index=True)
+        self.angles, self.order = np.unique(
+            (geometry.view_angles() - turn.start) % 360, return_index=True
+        )
         self.closed, self.margin = turn.closed, 1.01 * turn.arc / len(self.angles)
         if self.closed:
-            self.angles, self.order = np.append(self.angles, self.angles[0] + 360), np.append(self.order, self.order[0])
+            self.angles, self.order = (
+                np.append(self.angles, self.angles[0] + 360),
+                np.append(self.order, self.order[0]),
+            )
         fan = 2 * np.degrees(np.abs(geometry.fan_angles()).max())
-        paired = np.flatnonzero(self.closed | (np.abs(self.angles - turn.arc / 2) >= 180 - turn.arc / 2 - fan - self.margin))
-        self.views = paired[:: -(-len(paired) // _MOST_VIEWS)] if len(paired) else np.array([0, len(self.angles) - 1])
+        paired = np.flatnonzero(
+            self.closed
+            | (np.abs(self.angles - turn.arc / 2) >= 180 - turn.arc / 2 - fan - self.margin)
+        )
+        self.views = (
+            paired[:: -(-len(paired) // _MOST_VIEWS)]
+            if len(paired)
+            else np.array([0, len(self.angles) - 1])
+        )
 
     def disagreement(self, sinogram: Floats, center: float) -> float:
         """0 where opposite rays agree, and about 1 where they have nothing to do with each other."""
@@ -59,14 +75,23 @@ class _Opposites:
         moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
         mirror = 2 * center - np.arange(count)
         first = self.angles[0] - self.margin * (not self.closed)
-        angle = (self.angles[self.views, None] + 180 - 2 * np.degrees(moved.fan_angles()) - first) % 360 + first
+        angle = (
+            self.angles[self.views, None] + 180 - 2 * np.degrees(moved.fan_angles()) - first
+        ) % 360 + first
         valid = (angle <= self.angles[-1] + self.margin) & (mirror >= 0) & (mirror <= count - 1)
         if not valid.any():
             return np.inf
         angle, mirror = angle[valid], np.broadcast_to(mirror, valid.shape)[valid]
         below = (np.searchsorted(self.angles, angle) - 1).clip(0, len(self.angles) - 2)
         share = (angle - self.angles[below]) / (self.angles[below + 1] - self.angles[below])
-        near, far = (map_coordinates(sinogram, [below + side, mirror], order=1, mode="nearest") for side in (0, 1))
+        near, far = (
+            map_coordinates(sinogram, [below + side, mirror], order=1, mode="nearest")
+            for side in (0, 1)
+        )
         own, opposite = sinogram[self.views][valid], near + share * (far - near)
         air = 1e-3 * np.ptp(sinogram) ** 2  # air agrees with air, and that must not count
-        return float((np.mean((own - opposite) ** 2) + air) / (own.var() + opposite.var() + air)) if air else np.inf
+        return (
+            float((np.mean((own - opposite) ** 2) + air) / (own.var() + opposite.var() + air))
+            if air
+            else np.inf
+        )

@@ -18,7 +18,9 @@ def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: b
     if (planes, count) == (1, 1):  # one column
         field, rows, count = Stack.of(field.read(0).T), 1, rows
     if count != data.shape[2]:
-        raise InputError(f"{name}: it is {count} elements wide, and the scan is {data.shape[2]}. Pass the scan's own field.")
+        raise InputError(
+            f"{name}: it is {count} elements wide, and the scan is {data.shape[2]}. Pass the scan's own field."
+        )
     if rows == slices > 1 and (by_projection or planes != slices):
         frames = np.stack([field.read(plane)[index] for plane in range(planes)])
     elif planes == slices:
@@ -26,7 +28,9 @@ def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: b
     elif planes == 1 or rows == 1:
         frames = np.concatenate([field.read(plane) for plane in range(planes)])
     else:
-        raise InputError(f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's own field.")
+        raise InputError(
+            f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's own field."
+        )
     return finite(frames, name).mean(axis=0, dtype=np.float64)
 
 
@@ -42,7 +46,9 @@ def line_integrals(counts: Array, flat: Floats | None, dark: Floats | None, name
     typical = float(np.percentile(beam, 75))
     alive = (beam > _DEAD * typical) & ~_silent(signal)
     if typical <= 0 or not (signal[:, alive] > 0).any():
-        raise InputError(f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat and --dark.")
+        raise InputError(
+            f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat and --dark."
+        )
     transmission = signal[:, alive] / beam[alive]
     # A ray that no photon came through is at least as dark as the darkest one measured.
     integrals = -np.log(transmission.clip(min=transmission[transmission > 0].min()))

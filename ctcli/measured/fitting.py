@@ -21,7 +21,9 @@ def known_keys(measurement: Measurement, source: str | None) -> Document:
     name, (_, *plane) = measurement.name, measurement.data.shape
     if source is not None:
         document = geometries.find(source)
-        if geometries.is_preset(source) or described:  # a preset is a scanner, for any number of views
+        if (
+            geometries.is_preset(source) or described
+        ):  # a preset is a scanner, for any number of views
             document.values.pop("views", None)
         if described:
             _keep_grid(document, described, source)
@@ -41,7 +43,9 @@ def known_keys(measurement: Measurement, source: str | None) -> Document:
             f"{name}: there is no JSON beside it, and its {plane[1]} detectors are not the default scanner's {count}. "
             "Pass --geometry with a preset (`ctcli presets`) or a YAML file."
         )
-    warn(f"{name}: no JSON beside it and no --geometry, so it is read as the preset {DEFAULT_PRESET}.")
+    warn(
+        f"{name}: no JSON beside it and no --geometry, so it is read as the preset {DEFAULT_PRESET}."
+    )
     del default.values["views"]
     return default
 
@@ -50,44 +54,76 @@ def _keep_grid(document: Document, described: dict[str, Any], source: str) -> No
     """`simulate` took the grid from its input, whatever the geometry said, so the JSON knows best."""
     stated = {key: document.values[key] for key in _GRID if document.values.get(key)}
     document.values |= {key: described[key] for key in _GRID}
-    if not geometries.is_preset(source) and any(str(described[key]) != str(stated[key]) for key in stated):
-        warn(f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size change it.")
+    if not geometries.is_preset(source) and any(
+        str(described[key]) != str(stated[key]) for key in stated
+    ):
+        warn(
+            f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size change it."
+        )
 
 
-def fit(measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool) -> tuple[Geometry, Stack, bool]:
+def fit(
+    measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool
+) -> tuple[Geometry, Stack, bool]:
     """The geometry, the data as (slices, views, detectors), and whether it was kept a projection a plane."""
-    given = {key: value for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items() if value is not None}
+    given = {
+        key: value
+        for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items()
+        if value is not None
+    }
     data, name = measurement.data, measurement.name
     count = _whole(given.get("detector_count"))
-    views = len(given["angles"]) if isinstance(given.get("angles"), list) else _whole(given.get("views"))
+    views = (
+        len(given["angles"])
+        if isinstance(given.get("angles"), list)
+        else _whole(given.get("views"))
+    )
     slices, rows, columns = data.shape
     turned = False
     if not measurement.ordered:
-        turned = projections or (slices > 1 and slices == views != rows and count in (None, columns) and views != columns)
+        turned = projections or (
+            slices > 1 and slices == views != rows and count in (None, columns) and views != columns
+        )
         if turned:
             data = by_rows(data, name, measurement.streamed)
-        elif (rows, columns) != (views or rows, count or columns) and (columns, rows) == (views or columns, count or rows):
+        elif (rows, columns) != (views or rows, count or columns) and (columns, rows) == (
+            views or columns,
+            count or rows,
+        ):
             warn(f"{name}: the array is laid out as (detectors, views), so it is transposed.")
             data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
         elif rows == columns and measurement.description is None:
-            warn(f"{name}: the array is square, so its shape cannot show its layout. It is read as (views, detectors).")
+            warn(
+                f"{name}: the array is square, so its shape cannot show its layout. It is read as (views, detectors)."
+            )
     _, rows, columns = data.shape
     if (rows, columns) != (views or rows, count or columns):
         raise InputError(
             f"{name}: its shape is {measurement.data.shape}, and {keys.name} has {views or 'any number of'} views of "
             f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not (detectors, views), or correct the geometry."
         )
-    values = {"views": rows, "detector_count": columns} | {k: v for k, v in keys.values.items() if v is not None}
+    values = {"views": rows, "detector_count": columns} | {
+        k: v for k, v in keys.values.items() if v is not None
+    }
     if "detector_spacing" not in given and keys.name == name:
-        warn(f"{name} states no scanner: it is read as a parallel beam with elements of 1 mm. --geometry or --detector-spacing sets it.")
+        warn(
+            f"{name} states no scanner: it is read as a parallel beam with elements of 1 mm. --geometry or --detector-spacing sets it."
+        )
         values["detector_spacing"] = 1.0
     document = Document(keys.name, values, keys.lines)
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
-    geometry = geometries.from_document(document, **(flags | {"image_size": None, "pixel_size": None} if bool(size) != bool(pixel) else flags))
+    geometry = geometries.from_document(
+        document,
+        **(
+            flags | {"image_size": None, "pixel_size": None} if bool(size) != bool(pixel) else flags
+        ),
+    )
     if bool(size) != bool(pixel):  # one of the two alone keeps the field of view
         shape, sizes = np.array(geometry.image_size), np.array(geometry.pixel_size)
         wanted = np.round(shape * size / shape.max() if size else shape * sizes / pixel).clip(min=1)
-        geometry = geometry.replace(image_size=wanted.tolist(), pixel_size=pixel or (sizes * shape / wanted).tolist())
+        geometry = geometry.replace(
+            image_size=wanted.tolist(), pixel_size=pixel or (sizes * shape / wanted).tolist()
+        )
     return geometry, data, turned
 
 
@@ -102,7 +138,9 @@ def _whole(value: Any) -> int | None:
 def by_rows(projections: Stack, name: str, streamed: bool = False) -> Stack:
     """(views, rows, detectors) to (rows, views, detectors), through a temporary file."""
     if streamed:
-        raise InputError(f"{name}: a stack of projections cannot flow slice by slice. Name the file instead.")
+        raise InputError(
+            f"{name}: a stack of projections cannot flow slice by slice. Name the file instead."
+        )
     views, rows, count = projections.shape
     spool = tempfile.TemporaryFile()  # noqa: SIM115
     for view in range(views):

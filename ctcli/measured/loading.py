@@ -36,8 +36,12 @@ def load_scan(source: str, how: Preparation) -> Scan:
     if (described := measurement.description) is not None:
         expected = len(described.placement.positions) if described.placement else described.slices
         if expected not in (None, scan.slices):
-            raise InputError(f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. Use the JSON written with it.")
-        placement = described.placement and described.placement.regridded(grid(described.geometry), grid(geometry))
+            raise InputError(
+                f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. Use the JSON written with it."
+            )
+        placement = described.placement and described.placement.regridded(
+            grid(described.geometry), grid(geometry)
+        )
         scan = replace(scan, noise=described.noise, placement=placement)
     if message := checks.radians(geometry):
         warn(f"{scan.name}: {message}")
@@ -55,7 +59,9 @@ def load_scan(source: str, how: Preparation) -> Scan:
     return take_views(scan, how.take_views) if how.take_views else scan
 
 
-def _line_integrals(scan: Scan, measurement: Measurement, data: Stack, by_projection: bool, how: Preparation) -> Scan:
+def _line_integrals(
+    scan: Scan, measurement: Measurement, data: Stack, by_projection: bool, how: Preparation
+) -> Scan:
     flat = open_stack(how.flat) if how.flat else measurement.flat
     dark = open_stack(how.dark) if how.dark else measurement.dark
     if how.counts is False and (how.flat or how.dark):
@@ -85,8 +91,14 @@ def _centred(scan: Scan, center: float | str) -> Scan:
         from ctcli.measured.center import find_center
 
         # The mean of several slices is a sinogram too, with less noise and less chance of being empty.
-        chosen = [0] if scan.streamed else np.unique(np.linspace(0, scan.slices - 1, 7)[1:-1].round().astype(int))
-        center = find_center(np.mean([scan.read(index) for index in chosen], axis=0), scan.geometry, scan.name)
+        chosen = (
+            [0]
+            if scan.streamed
+            else np.unique(np.linspace(0, scan.slices - 1, 7)[1:-1].round().astype(int))
+        )
+        center = find_center(
+            np.mean([scan.read(index) for index in chosen], axis=0), scan.geometry, scan.name
+        )
     if not 0 <= center <= count - 1:
         raise InputError(f"--center {center:g}: the detector's indices run from 0 to {count - 1}.")
     return replace(scan, geometry=scan.geometry.replace(detector_offset=center - (count - 1) / 2))
@@ -100,9 +112,17 @@ def take_views(scan: Scan, count: int) -> Scan:
     turn = coverage(angles)
     along = (angles - (angles[0] if turn.closed else turn.start)) % 360
     order = np.argsort(along, kind="stable")
-    whole = turn.closed or (scan.geometry.beam == "parallel" and coverage(angles, 180).closed and turn.arc < 190)
-    wanted = along.min() + np.arange(count) * ((360 if turn.closed else 180) / count if whole else np.ptp(along) / max(count - 1, 1))
+    whole = turn.closed or (
+        scan.geometry.beam == "parallel" and coverage(angles, 180).closed and turn.arc < 190
+    )
+    wanted = along.min() + np.arange(count) * (
+        (360 if turn.closed else 180) / count if whole else np.ptp(along) / max(count - 1, 1)
+    )
     nearest = np.interp(wanted, along[order], np.arange(len(order))).round().astype(int)
     turns = np.arange(count)
     kept = order[np.maximum.accumulate(nearest - turns).clip(max=len(order) - count) + turns]
-    return replace(scan, geometry=scan.geometry.replace(angles=angles[kept]), source=lambda index: scan.read(index)[kept])
+    return replace(
+        scan,
+        geometry=scan.geometry.replace(angles=angles[kept]),
+        source=lambda index: scan.read(index)[kept],
+    )

@@ -36,12 +36,22 @@ class AdmmConfig(Settings):
 
 
 class Admm(Unrolled):
-    def __init__(self, config: AdmmConfig, transform: nn.Module, transpose: nn.Module, **more: float) -> None:
+    def __init__(
+        self, config: AdmmConfig, transform: nn.Module, transpose: nn.Module, **more: float
+    ) -> None:
         super().__init__(config)
         self.transform, self.transpose = transform, transpose
         self.descent = Descent(config.stages, config.data_iterations)
-        first = {"theta": config.theta, "eta": config.eta, "psi": config.psi, "gamma": config.gamma, **more}
-        self.scalars = nn.ParameterDict({key: nn.Parameter(torch.full((config.stages,), value)) for key, value in first.items()})
+        first = {
+            "theta": config.theta,
+            "eta": config.eta,
+            "psi": config.psi,
+            "gamma": config.gamma,
+            **more,
+        }
+        self.scalars = nn.ParameterDict(
+            {key: nn.Parameter(torch.full((config.stages,), value)) for key, value in first.items()}
+        )
 
     def step_sizes(self) -> Iterator[nn.Parameter]:
         return self.scalars.parameters()
@@ -69,4 +79,8 @@ class Admm(Unrolled):
         regularised = x - theta * self.transpose(sparse + beta - z)
         # A filtered step undoes all of the error that it sees, so it must see the newer image.
         seen = regularised if self.config.data_iterations else x
-        return {"x": regularised + eta * _SQUARED_NORM * self.descent(problem, seen, stage), "z": z, "beta": beta}
+        return {
+            "x": regularised + eta * _SQUARED_NORM * self.descent(problem, seen, stage),
+            "z": z,
+            "beta": beta,
+        }

@@ -29,4 +29,6 @@ class AdmmSvnet(Admm):
 
     def z_step(self, z: Tensor, shifted: Tensor, stage: int) -> Tensor:
         """z ← z + ψ (D x + β − z) − φ sgn(z)."""
-        return z + self.scalars["psi"][stage] * (shifted - z) - self.scalars["phi"][stage] * z.sign()
+        return (
+            z + self.scalars["psi"][stage] * (shifted - z) - self.scalars["phi"][stage] * z.sign()
+        )

@@ -24,8 +24,13 @@ class Config(AdmmConfig):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not len(self.channels) == len(self.blocks) == len(self.heads) or self.kernel % 2 == 0:
-            raise ValueError("channels, blocks and heads need the same length, and kernel must be odd")
-        if any(width % heads or width % 4 for width, heads in zip(self.channels, self.heads, strict=True)):
+            raise ValueError(
+                "channels, blocks and heads need the same length, and kernel must be odd"
+            )
+        if any(
+            width % heads or width % 4
+            for width, heads in zip(self.channels, self.heads, strict=True)
+        ):
             raise ValueError("each of channels must be a multiple of 4 and of its heads")
         return self
 
@@ -35,13 +40,21 @@ class AdmmTransnet(Admm):
 
     def __init__(self, config: Config) -> None:
         def body() -> Body:
-            levels = config.per_level(config.channels, 2), config.per_level(config.blocks), config.per_level(config.heads)
+            levels = (
+                config.per_level(config.channels, 2),
+                config.per_level(config.blocks),
+                config.per_level(config.heads),
+            )
             return Body(*levels, config.expansion, config.kernel, config.wide_decoder)
 
         width, first = config.channels[0], body()
-        transpose = Restormer(config.features, 1, width, first if config.shared_body else body(), config.folding)
+        transpose = Restormer(
+            config.features, 1, width, first if config.shared_body else body(), config.folding
+        )
         zeroed(transpose.tail)
-        super().__init__(config, Restormer(2, config.features, width, first, config.folding), transpose)
+        super().__init__(
+            config, Restormer(2, config.features, width, first, config.folding), transpose
+        )
 
     def start(self, problem: Problem) -> State:
         return self.start_from(problem, problem.fbp(problem.y))

@@ -18,7 +18,9 @@ INNER_ITERATIONS = 3
 
 
 def admm_tv(problem: Problem, iterations: int = 50, strength: float = 1.0) -> Tensor:
-    penalty = strength * (WEIGHT + NOISE_WEIGHT * problem.noise_level()) / THRESHOLD  # ρ = λ / threshold
+    penalty = (
+        strength * (WEIGHT + NOISE_WEIGHT * problem.noise_level()) / THRESHOLD
+    )  # ρ = λ / threshold
     response = 1 / _spectrum(problem, penalty)
 
     def apply(x: Tensor) -> Tensor:
@@ -46,7 +48,13 @@ def admm_tv(problem: Problem, iterations: int = 50, strength: float = 1.0) -> Te
 def _spectrum(problem: Problem, penalty: Tensor) -> Tensor:
     """Roughly the x step's eigenvalues, by frequency in the image."""
     rows, columns = problem.projector.geometry.image_size
-    down, across = torch.fft.fftfreq(rows, device=penalty.device)[:, None], torch.fft.rfftfreq(columns, device=penalty.device)
+    down, across = (
+        torch.fft.fftfreq(rows, device=penalty.device)[:, None],
+        torch.fft.rfftfreq(columns, device=penalty.device),
+    )
     omega = torch.hypot(down, across).clamp(min=0.35 / problem.width)
-    data = torch.hypot(problem.views / (math.pi * omega * problem.width), torch.sinc(omega) ** 2) / problem.ray_spacing
+    data = (
+        torch.hypot(problem.views / (math.pi * omega * problem.width), torch.sinc(omega) ** 2)
+        / problem.ray_spacing
+    )
     return data + 4 * penalty * (torch.sin(math.pi * down) ** 2 + torch.sin(math.pi * across) ** 2)

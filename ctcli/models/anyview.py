@@ -16,7 +16,11 @@ from ctcli.runtime import mixed_precision
 from ctcli.settings import Count, Settings
 
 _CONDITIONS = 32
-_QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}  # factors on stages and iterations
+_QUALITIES = {
+    "fast": (0.5, 0.75),
+    "default": (1, 1),
+    "best": (2, 1.5),
+}  # factors on stages and iterations
 
 
 class Config(Settings):
@@ -31,14 +35,23 @@ class AnyView(Unrolled):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.embed = nn.Sequential(nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, _CONDITIONS), nn.SiLU())
+        self.embed = nn.Sequential(
+            nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, _CONDITIONS), nn.SiLU()
+        )
         self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
-        self.unet = ResUNet(3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS)
+        self.unet = ResUNet(
+            3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS
+        )
 
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
-        stages, iterations = (max(1, round(a * b)) for a, b in zip(_QUALITIES[quality], (self.config.stages, self.config.iterations), strict=True))
+        stages, iterations = (
+            max(1, round(a * b))
+            for a, b in zip(
+                _QUALITIES[quality], (self.config.stages, self.config.iterations), strict=True
+            )
+        )
         state = self.start(problem)
         for stage in progress.steps(stages):
             state = self.advance(problem, state, stage, iterations)
@@ -48,7 +61,9 @@ class AnyView(Unrolled):
         x = problem.zeros()
         return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
 
-    def advance(self, problem: Problem, state: State, stage: int, iterations: int | None = None) -> State:
+    def advance(
+        self, problem: Problem, state: State, stage: int, iterations: int | None = None
+    ) -> State:
         """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
         condition = self.embed(_describe(problem, stage))
         of_noise, of_model = self.trust(condition).exp().T[..., None, None, None]
@@ -62,9 +77,14 @@ class AnyView(Unrolled):
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
         inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), state["memory"]], dim=1).split(1)
         with mixed_precision(x.device):
-            outputs = torch.cat([self.unet.features(*pair) for pair in zip(inputs, condition, strict=True)])
+            outputs = torch.cat(
+                [self.unet.features(*pair) for pair in zip(inputs, condition, strict=True)]
+            )
         change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
-        return {"x": torch.add(x, change, alpha=0.05), "memory": outputs[:, 4:].tanh().rot90(1, (2, 3))}
+        return {
+            "x": torch.add(x, change, alpha=0.05),
+            "memory": outputs[:, 4:].tanh().rot90(1, (2, 3)),
+        }
 
 
 def _describe(problem: Problem, stage: int) -> Tensor:
@@ -75,7 +95,14 @@ def _describe(problem: Problem, stage: int) -> Tensor:
     sparsity = min(max(math.log(8 * problem.views / problem.width), -2.0), 3.0)
     coarseness = min(max(math.log(problem.ray_spacing), -0.8), 1.2)
     missing = min(max(200 - data_step.arc_of(problem), 0) / 80, 1.5)
-    shared = [sparsity, 2 * coarseness, missing, float(stage == 0), 2 * math.exp(-stage / 2), 2 * math.exp(-stage / 6)]
+    shared = [
+        sparsity,
+        2 * coarseness,
+        missing,
+        float(stage == 0),
+        2 * math.exp(-stage / 2),
+        2 * math.exp(-stage / 6),
+    ]
     noise = torch.log10(problem.variance.mean((1, 2, 3)) / problem.width + 1e-6).clamp(max=0)
     own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
     return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

@@ -33,9 +33,13 @@ MODELS = {
     "fbpconvnet": Entry("baseline", "fbpconvnet:FbpConvNet", "a U-Net after FBP"),
     "learn": Entry("baseline", "learn:Learn", "unrolled gradient descent"),
     "admm-svnet": Entry("paper", "admm_svnet:AdmmSvnet", "unrolled ADMM with U-Nets"),
-    "admm-transnet": Entry("paper", "admm_transnet:AdmmTransnet", "unrolled ADMM with transformers"),
+    "admm-transnet": Entry(
+        "paper", "admm_transnet:AdmmTransnet", "unrolled ADMM with transformers"
+    ),
     "transitnet": Entry("paper", "transitnet:TransItNet", "linear attention, learned consistency"),
-    "ddptransformer": Entry("paper", "ddptransformer:DdpTransformer", "a transformer in each domain"),
+    "ddptransformer": Entry(
+        "paper", "ddptransformer:DdpTransformer", "a transformer in each domain"
+    ),
     "mist": Entry("paper", "mist:Mist", "MIST-net: both domains, then a Swin transformer"),
     "anyview": Entry("ours", "anyview:AnyView", "one unrolled network for any scan"),
 }

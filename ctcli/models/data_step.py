@@ -30,14 +30,20 @@ def spectrum(problem: Problem) -> Tensor:
         crowding = problem.views * 180 / min(max(arc_of(problem), 20), 180)
         together, alone = crowding / (math.pi * omega), problem.width * torch.sinc(omega) ** 2
         floor = 0.6 * problem.width if problem.ray_spacing > 1 else 0  # rays that share no pixel
-        return (torch.hypot(together, alone) / problem.ray_spacing).clamp(min=floor).to(problem.y.device)
+        return (
+            (torch.hypot(together, alone) / problem.ray_spacing)
+            .clamp(min=floor)
+            .to(problem.y.device)
+        )
 
     return problem.projector.keep(("spectrum", problem.y.device), make)
 
 
 def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
     length = 2 * (response.shape[-1] - 1)
-    return torch.fft.irfft(torch.fft.rfft(sinogram, length) * response, length)[..., : sinogram.shape[-1]]
+    return torch.fft.irfft(torch.fft.rfft(sinogram, length) * response, length)[
+        ..., : sinogram.shape[-1]
+    ]
 
 
 class Preconditioner:
@@ -55,7 +61,9 @@ class Preconditioner:
         return self.gain * filter_views(self.gain * residual, self.response)
 
 
-def damping(problem: Problem, of_noise: Tensor | float = 1.0, of_model: Tensor | float = 1.0) -> Tensor:
+def damping(
+    problem: Problem, of_noise: Tensor | float = 1.0, of_model: Tensor | float = 1.0
+) -> Tensor:
     """Σ / τ² + εN, each term with a factor that a network may learn."""
     return of_noise * problem.variance / IMAGE_ERROR**2 + of_model * MODEL_ERROR * problem.width
 

@@ -56,14 +56,22 @@ class Block(nn.Module):
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        width, feed_forward = config.channels, LinearConvLinear if config.feed_forward == "lcl" else windows.mlp
+        width, feed_forward = (
+            config.channels,
+            LinearConvLinear if config.feed_forward == "lcl" else windows.mlp,
+        )
         self.parallel = config.arrangement == "parallel"
         self.transformers = nn.Sequential(
             *(
                 windows.TransformerLayer(
                     width,
-                    nn.Sequential(windows.WindowAttention(width, config.heads, config.window, shifted), nn.Dropout(config.dropout)),
-                    nn.Sequential(feed_forward(width, config.mlp_ratio), nn.Dropout(config.dropout)),
+                    nn.Sequential(
+                        windows.WindowAttention(width, config.heads, config.window, shifted),
+                        nn.Dropout(config.dropout),
+                    ),
+                    nn.Sequential(
+                        feed_forward(width, config.mlp_ratio), nn.Dropout(config.dropout)
+                    ),
                 )
                 for shifted in (False, True)[: 1 if config.arrangement == "single" else 2]
             )
@@ -71,7 +79,11 @@ class Block(nn.Module):
         self.join = nn.Linear(width * (2 if self.parallel else 1), width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.join(torch.cat([t(x) for t in self.transformers], dim=-1) if self.parallel else self.transformers(x))
+        return x + self.join(
+            torch.cat([t(x) for t in self.transformers], dim=-1)
+            if self.parallel
+            else self.transformers(x)
+        )
 
 
 class SubNet(Folded):
@@ -94,12 +106,17 @@ class DdpTransformer(Network):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.sinogram, self.image = SubNet(config.sinogram_blocks, config), SubNet(config.image_blocks, config)
+        self.sinogram, self.image = (
+            SubNet(config.sinogram_blocks, config),
+            SubNet(config.image_blocks, config),
+        )
 
     def first_image(self, problem: Problem) -> Tensor:
         extension = extend(problem.projector, self.config.extension, problem.y.device)
         filled = extension.interpolate(problem.y)
-        return replace(problem, projector=extension.projector).fbp(filled + self.sinogram(with_slope(filled, problem.width)))
+        return replace(problem, projector=extension.projector).fbp(
+            filled + self.sinogram(with_slope(filled, problem.width))
+        )
 
     def refine(self, x: Tensor) -> Tensor:
         return x + RESIDUAL_GAIN * self.image(with_detail(x))

@@ -19,4 +19,6 @@ def interp_fbp(problem: Problem, filter: str = "ramp") -> Tensor:
     """Linear interpolation in angle, up to as many views as the image is wide."""
     factor = min(math.ceil(_VIEWS_A_PIXEL * problem.width / problem.views), _MOST_FACTOR)
     extension = extend(problem.projector, factor, problem.y.device)
-    return extension.projector.fbp(extension.interpolate(problem.y) * problem.projector.geometry.pixel, filter)
+    return extension.projector.fbp(
+        extension.interpolate(problem.y) * problem.projector.geometry.pixel, filter
+    )

@@ -44,7 +44,9 @@ def extend(projector: Projector, factor: int, device: torch.device) -> Extension
             else:
                 gaps[-1], following[-1] = gaps[:-1].mean(), here[-1]
         dense = (angles[here, None] + gaps[:, None] * np.arange(factor) / factor).ravel()
-        extended = geometry.model_copy(update={"angles": tuple(dense.tolist()), "views": len(dense)})
+        extended = geometry.model_copy(
+            update={"angles": tuple(dense.tolist()), "views": len(dense)}
+        )
         indices = (torch.as_tensor(array, device=device) for array in (here, following, mirrored))
         return Extension(Projector(extended, projector.backend), factor, *indices)
 

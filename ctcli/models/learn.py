@@ -33,7 +33,13 @@ class Experts(Folded):
         super().__init__(config.folding)
         cells, width, size = config.folding**2, config.filters, config.kernel
         last = zeroed(conv(width, cells, size))
-        self.layers = nn.Sequential(conv(2 * cells, width, size), nn.ReLU(True), conv(width, width, size), nn.ReLU(True), last)
+        self.layers = nn.Sequential(
+            conv(2 * cells, width, size),
+            nn.ReLU(True),
+            conv(width, width, size),
+            nn.ReLU(True),
+            last,
+        )
 
     def features(self, x: Tensor) -> Tensor:
         return self.layers(x)

@@ -30,5 +30,7 @@ def verified_path(model: str) -> Path:
     with reading(path, "weights"):
         digest = hashlib.sha256(path.read_bytes()).hexdigest()
     if digest != listed[model]["sha256"]:
-        raise InputError(f"{path}: the weights are damaged (their SHA-256 is not the manifest's). Install ctcli again.")
+        raise InputError(
+            f"{path}: the weights are damaged (their SHA-256 is not the manifest's). Install ctcli again."
+        )
     return path

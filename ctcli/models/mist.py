@@ -41,7 +41,9 @@ class Config(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.layers) != len(self.heads) or any(self.embedding % h for h in self.heads):
-            raise ValueError("heads needs one entry for each of layers, and each must divide embedding")
+            raise ValueError(
+                "heads needs one entry for each of layers, and each must divide embedding"
+            )
         return self
 
 
@@ -55,8 +57,12 @@ class Sobel(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         level = x.new_tensor([[-1, -2, -1], [0, 0, 0], [1, 2, 1]])
         diagonal = x.new_tensor([[-2, -1, 0], [-1, 0, 1], [0, 1, 2]])
-        filters = torch.stack([level, level.T, diagonal, diagonal.flip(1)]) * self.strength[:, None, None]
-        return functional.conv2d(functional.pad(x, (1, 1, 1, 1), mode="replicate"), filters[:, None])
+        filters = (
+            torch.stack([level, level.T, diagonal, diagonal.flip(1)]) * self.strength[:, None, None]
+        )
+        return functional.conv2d(
+            functional.pad(x, (1, 1, 1, 1), mode="replicate"), filters[:, None]
+        )
 
 
 class EdgeNetwork(Folded):
@@ -67,7 +73,12 @@ class EdgeNetwork(Folded):
         self.sobel, width = Sobel(), config.edge_channels
         self.head = conv((inputs + 4) * config.folding**2, width)
         self.blocks = nn.ModuleList(
-            nn.Sequential(conv(2 * width, width, 1), nn.LeakyReLU(0.2, True), conv(width, width), nn.LeakyReLU(0.2, True))
+            nn.Sequential(
+                conv(2 * width, width, 1),
+                nn.LeakyReLU(0.2, True),
+                conv(width, width),
+                nn.LeakyReLU(0.2, True),
+            )
             for _ in range(config.edge_blocks)
         )
         self.tail = zeroed(conv(width, config.folding**2))
@@ -88,8 +99,12 @@ class SwinUnit(nn.Module):
     def __init__(self, config: Config, layers: int, heads: int) -> None:
         super().__init__()
         width = config.embedding
-        attentions = (WindowAttention(width, heads, config.window, shifted=n % 2 == 1) for n in range(layers))
-        self.layers = nn.Sequential(*(TransformerLayer(width, a, mlp(width, config.mlp_ratio)) for a in attentions))
+        attentions = (
+            WindowAttention(width, heads, config.window, shifted=n % 2 == 1) for n in range(layers)
+        )
+        self.layers = nn.Sequential(
+            *(TransformerLayer(width, a, mlp(width, config.mlp_ratio)) for a in attentions)
+        )
         self.conv = conv(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -114,14 +129,19 @@ class Mist(Network):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        views = (EXTENSION, config.folding)  # so that each layer knows measured views from filled ones
+        views = (
+            EXTENSION,
+            config.folding,
+        )  # so that each layer knows measured views from filled ones
         pixels, inputs = (config.folding,) * 2, 3 if config.data_iterations else 2
 
         def image_network(inputs: int) -> nn.Module:
             return ResUNet(inputs, 1, config.image_channels, pixels)
 
         self.extension = ResUNet(2, 1, config.sinogram_channels, views)
-        self.edges = EdgeNetwork(inputs, config) if config.edge_enhancement else image_network(inputs)
+        self.edges = (
+            EdgeNetwork(inputs, config) if config.edge_enhancement else image_network(inputs)
+        )
         if config.residual_pass:
             self.data_residual = ResUNet(1, 1, config.sinogram_channels, views)
             self.image_residual = image_network(inputs + 1)
@@ -156,5 +176,7 @@ class Mist(Network):
         """The image, after a filtered data step where one is configured, and what a network sees of it."""
         if not self.config.data_iterations:
             return s, with_detail(s)
-        step = data_step.correction(problem, s, data_step.damping(problem), self.config.data_iterations)
+        step = data_step.correction(
+            problem, s, data_step.damping(problem), self.config.data_iterations
+        )
         return s + step, torch.cat([with_detail(s + step), 10 * step], dim=1)

@@ -13,7 +13,9 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float
     """Of a symmetric map, by Lanczos. As many steps of power iteration come out a third too low."""
     if like.is_meta:
         return 1.0
-    vector = (torch.randn(like.shape, generator=torch.Generator().manual_seed(0)) + 0.1).to(like.device)
+    vector = (torch.randn(like.shape, generator=torch.Generator().manual_seed(0)) + 0.1).to(
+        like.device
+    )
     vector, previous, beta = vector / vector.norm(), torch.zeros_like(like), 0.0
     matrix = torch.zeros(_STEPS + 1, _STEPS + 1, dtype=torch.float64)
     for step in range(_STEPS):

@@ -54,7 +54,9 @@ class Problem:
     def noise_level(self) -> Tensor:
         """(slices, 1, 1, 1): the noise of a ray through the object, as noise in its pixels."""
         weights = self.y.clamp(min=0) + 1e-12
-        variance = (self.variance * weights).sum((2, 3), keepdim=True) / weights.sum((2, 3), keepdim=True)
+        variance = (self.variance * weights).sum((2, 3), keepdim=True) / weights.sum(
+            (2, 3), keepdim=True
+        )
         return (variance / self.width).sqrt()
 
     def zeros(self) -> Tensor:
@@ -80,14 +82,24 @@ class Problem:
 def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
     """(slices,): the mass-weighted median of a coarse FBP. In a patient that is soft tissue."""
     geometry = projector.geometry
-    shape = tuple(max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size)
-    sizes = tuple(p * old / new for p, old, new in zip(geometry.pixel_size, geometry.image_size, shape, strict=True))
+    shape = tuple(
+        max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size
+    )
+    sizes = tuple(
+        p * old / new
+        for p, old, new in zip(geometry.pixel_size, geometry.image_size, shape, strict=True)
+    )
     coarse = projector.keep(
         "coarse",
-        lambda: Projector(geometry.model_copy(update={"image_size": shape, "pixel_size": sizes}), projector.backend),
+        lambda: Projector(
+            geometry.model_copy(update={"image_size": shape, "pixel_size": sizes}),
+            projector.backend,
+        ),
     )
     reach = min(round(0.75 * max(sizes) / geometry.ray_spacing), (geometry.detector_count - 1) // 2)
-    blurred = functional.avg_pool1d(sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False)
+    blurred = functional.avg_pool1d(
+        sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False
+    )
     values = coarse.fbp(blurred).flatten(1).clamp(min=0).sort().values
     mass = values.cumsum(1)
     middle = (mass < mass[:, -1:] / 2).sum(1, keepdim=True)

@@ -28,6 +28,7 @@ class Method:
     name: str
     solve: Callable[[Problem], Tensor]
     scope: Scope | None = None
+    identity: str = ""  # differs wherever two methods can give different images
 
     @torch.no_grad()
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
@@ -38,7 +39,10 @@ class Method:
 
     def slices_at_once(self, geometry: Geometry) -> int:
         """A stack fills the projector's lanes. A network's features would only overflow the cache."""
-        size = max(geometry.image_size[0] * geometry.image_size[1], geometry.views * geometry.detector_count)
+        size = max(
+            geometry.image_size[0] * geometry.image_size[1],
+            geometry.views * geometry.detector_count,
+        )
         return 1 if self.scope else max(1, min(16, _PIXELS_AT_ONCE // size))
 
     def check(self, geometry: Geometry, noise: Noise | None) -> None:
@@ -46,7 +50,9 @@ class Method:
         if self.scope is None:
             return
         if geometry.views < 3 or min(geometry.image_size) < 8:
-            raise InputError(f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv.")
+            raise InputError(
+                f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv."
+            )
         if differences := self.scope.outside(geometry, noise):
             warn(
                 f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
@@ -56,14 +62,18 @@ class Method:
 
 def _fitting(geometry: Geometry, noise: Noise | None) -> str:
     entry = manifest.entries().get("anyview")
-    return "anyview" if entry and not Scope(**entry["trained_for"]).outside(geometry, noise) else "tv"
+    return (
+        "anyview" if entry and not Scope(**entry["trained_for"]).outside(geometry, noise) else "tv"
+    )
 
 
 def default_model() -> str:
     return "anyview" if "anyview" in manifest.entries() else "tv"
 
 
-def load(name: str | None, device: torch.device, path: Path | None = None, **options: Any) -> Method:
+def load(
+    name: str | None, device: torch.device, path: Path | None = None, **options: Any
+) -> Method:
     """With `path` and no `name`, the weights say which network they are. None options are left out."""
     if path is not None and str(path) == manifest.SHIPPED and not path.exists():
         path = None
@@ -72,13 +82,19 @@ def load(name: str | None, device: torch.device, path: Path | None = None, **opt
         name, entry = catalogue.find(name or default_model())
         if not entry.learned:
             solve = entry.load()
-            return Method(name, partial(solve, **_accepted(name, solve, options)))
+            given = _accepted(name, solve, options)
+            return Method(name, partial(solve, **given), identity=f"{name} {given}")
         path = manifest.verified_path(name)
     loaded = weights.load(path)
     if name is not None and catalogue.find(name)[0] != loaded.header.model:
-        raise InputError(f"{path}: the weights are for {loaded.header.model}, not {name}. Leave out --model.")
+        raise InputError(
+            f"{path}: the weights are for {loaded.header.model}, not {name}. Leave out --model."
+        )
     name, network = loaded.header.model, loaded.network.to(device).requires_grad_(False)
-    return Method(name, partial(network, **_accepted(name, network.forward, options)), loaded.header.trained_for)
+    given = _accepted(name, network.forward, options)
+    return Method(
+        name, partial(network, **given), loaded.header.trained_for, f"{loaded.digest} {given}"
+    )
 
 
 def _accepted(name: str, solve: Callable[..., Tensor], options: dict[str, Any]) -> dict[str, Any]:

@@ -24,8 +24,13 @@ class Sweeps:
     def __init__(self, problem: Problem) -> None:
         geometry, backend = problem.projector.geometry, problem.projector.backend
         angles = geometry.view_angles()
-        subsets = [views.tolist() for views in np.array_split(view_order(angles), min(len(angles), _MOST_SUBSETS))]
-        self.parts = [(views, Projector(geometry.replace(angles=angles[views]), backend)) for views in subsets]
+        subsets = [
+            views.tolist()
+            for views in np.array_split(view_order(angles), min(len(angles), _MOST_SUBSETS))
+        ]
+        self.parts = [
+            (views, Projector(geometry.replace(angles=angles[views]), backend)) for views in subsets
+        ]
         self.coverage: dict[int, Tensor] = {}
 
     def __call__(self, problem: Problem, x: Tensor) -> Tensor:
@@ -37,7 +42,9 @@ class Sweeps:
                 weight = RELAXATION * _inverse(A.T(lengths[:, :, views] * 0 + 1))
                 if (number + 1) * weight.numel() <= _KEPT_VALUES:
                     self.coverage[number] = weight
-            x = x.addcmul(A.T((y[:, :, views] - A(x)) * _inverse(lengths[:, :, views])), weight).clamp_(min=0)
+            x = x.addcmul(
+                A.T((y[:, :, views] - A(x)) * _inverse(lengths[:, :, views])), weight
+            ).clamp_(min=0)
         return x
 
 

@@ -22,7 +22,9 @@ class Scope(Settings):
         if not self.views[0] <= geometry.views <= self.views[1]:
             found.append(f"{geometry.views} views (trained for {_range(self.views)})")
         if not self.image_size[0] <= max(geometry.image_size) <= self.image_size[1]:
-            found.append(f"{max(geometry.image_size)} pixels a side (trained for {_range(self.image_size)})")
+            found.append(
+                f"{max(geometry.image_size)} pixels a side (trained for {_range(self.image_size)})"
+            )
         if geometry.beam not in self.beams:
             found.append(f"a {geometry.beam} beam (trained for {' and '.join(self.beams)})")
         if (arc := scanned_arc(geometry)) < 0.97 * self.least_arc:

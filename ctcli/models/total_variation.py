@@ -15,13 +15,19 @@ _DUAL_STEP = 0.248  # just under 1/4, the bound for two dimensions
 
 def gradient(x: Tensor) -> Tensor:
     """(slices, 1, rows, columns) to differences down and across, zero past the border."""
-    down, across = functional.pad(x.diff(dim=-2), (0, 0, 0, 1)), functional.pad(x.diff(dim=-1), (0, 1))
+    down, across = (
+        functional.pad(x.diff(dim=-2), (0, 0, 0, 1)),
+        functional.pad(x.diff(dim=-1), (0, 1)),
+    )
     return torch.cat([down, across], dim=1)
 
 
 def divergence(field: Tensor) -> Tensor:
     """Minus the transpose of `gradient`."""
-    down, across = functional.pad(field[:, :1, :-1], (0, 0, 1, 1)), functional.pad(field[:, 1:, :, :-1], (1, 1))
+    down, across = (
+        functional.pad(field[:, :1, :-1], (0, 0, 1, 1)),
+        functional.pad(field[:, 1:, :, :-1], (1, 1)),
+    )
     return down.diff(dim=-2) + across.diff(dim=-1)
 
 
@@ -43,8 +49,19 @@ class Denoiser:
         if v.device.type != "cpu":
             return self.with_tensors(v, weight)
         x = torch.empty_like(v, memory_format=torch.contiguous_format)
-        arrays = zip(v.contiguous().numpy(), self.dual.numpy(), x.numpy(), weight.flatten().numpy(), strict=True)
-        run([partial(_denoise, given[0], dual, out[0], w, self.steps) for given, dual, out, w in arrays])
+        arrays = zip(
+            v.contiguous().numpy(),
+            self.dual.numpy(),
+            x.numpy(),
+            weight.flatten().numpy(),
+            strict=True,
+        )
+        run(
+            [
+                partial(_denoise, given[0], dual, out[0], w, self.steps)
+                for given, dual, out, w in arrays
+            ]
+        )
         return x
 
     def with_tensors(self, v: Tensor, weight: Tensor) -> Tensor:
@@ -82,6 +99,8 @@ def _denoise(v: Any, dual: Any, x: Any, weight: Any, steps: int) -> None:
         for turn in range(steps + 1):
             i = front - 2 * turn
             if 0 <= i < rows:
-                _primal_row(v[i], dual[0, i], dual[0, i - 1] if i else nothing, dual[1, i], x[i], weight)
+                _primal_row(
+                    v[i], dual[0, i], dual[0, i - 1] if i else nothing, dual[1, i], x[i], weight
+                )
             if turn < steps and 1 <= i <= rows:
                 _dual_row(x[i - 1], x[min(i, rows - 1)], dual[0, i - 1], dual[1, i - 1], step)

@@ -23,7 +23,9 @@ class Config(Settings):
     stages: Count = 4
     base: Count
     channels: Widths
-    layers: Annotated[tuple[Natural, ...], Field(max_length=8)]  # transformer layers in each level's encoder
+    layers: Annotated[
+        tuple[Natural, ...], Field(max_length=8)
+    ]  # transformer layers in each level's encoder
     heads: Count = 8
     window: Count = 8
     mlp_ratio: Count = 4
@@ -36,8 +38,12 @@ class Config(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.layers) != len(self.channels) or any(width % self.heads for width in self.channels):
-            raise ValueError("layers needs one entry for each of channels, and heads must divide each of channels")
+        if len(self.layers) != len(self.channels) or any(
+            width % self.heads for width in self.channels
+        ):
+            raise ValueError(
+                "layers needs one entry for each of channels, and heads must divide each of channels"
+            )
         return self
 
 
@@ -50,13 +56,22 @@ class Level(nn.Module):
         norm = nn.GroupNorm(math.gcd(config.groups, width), width)
         self.convs = nn.Sequential(conv(inputs, width), norm, nn.ReLU(True), conv(width, width))
         attentions = (
-            windows.WindowAttention(width, config.heads, config.window, linear=config.attention == "linear")
+            windows.WindowAttention(
+                width, config.heads, config.window, linear=config.attention == "linear"
+            )
             for _ in range(layers * (config.attention != "none"))
         )
-        self.transformer = nn.Sequential(*(windows.TransformerLayer(width, a, windows.mlp(width, config.mlp_ratio)) for a in attentions))
+        self.transformer = nn.Sequential(
+            *(
+                windows.TransformerLayer(width, a, windows.mlp(width, config.mlp_ratio))
+                for a in attentions
+            )
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.transformer((self.skip(x) + self.convs(x)).permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+        return self.transformer((self.skip(x) + self.convs(x)).permute(0, 2, 3, 1)).permute(
+            0, 3, 1, 2
+        )
 
 
 class Fusion(nn.Module):
@@ -70,11 +85,24 @@ class Fusion(nn.Module):
 
     def forward(self, skip: Tensor, x: Tensor) -> Tensor:
         size, heads, (rows, columns) = self.config.window, self.config.heads, x.shape[-2:]
-        low, high = (functional.pad(t.permute(0, 2, 3, 1), (0, 0, 0, -columns % size, 0, -rows % size)) for t in (skip, x))
-        (query,) = windows.split_heads(self.query(windows.partition(low, size).flatten(0, 1)), 1, heads)
-        key, value = windows.split_heads(self.key_value(windows.partition(high, size).flatten(0, 1)), 2, heads)
-        attend = windows.linear_attention if self.config.attention == "linear" else functional.scaled_dot_product_attention
-        answer = windows.merge(windows.join_heads(attend(query, key, value)), low, size)[:, :rows, :columns]
+        low, high = (
+            functional.pad(t.permute(0, 2, 3, 1), (0, 0, 0, -columns % size, 0, -rows % size))
+            for t in (skip, x)
+        )
+        (query,) = windows.split_heads(
+            self.query(windows.partition(low, size).flatten(0, 1)), 1, heads
+        )
+        key, value = windows.split_heads(
+            self.key_value(windows.partition(high, size).flatten(0, 1)), 2, heads
+        )
+        attend = (
+            windows.linear_attention
+            if self.config.attention == "linear"
+            else functional.scaled_dot_product_attention
+        )
+        answer = windows.merge(windows.join_heads(attend(query, key, value)), low, size)[
+            :, :rows, :columns
+        ]
         return self.join(torch.cat([skip, answer.permute(0, 3, 1, 2)], dim=1))
 
 
@@ -83,10 +111,17 @@ class TieNet(Folded):
         super().__init__(config.folding, len(config.channels))
         widths, layers = config.channels, config.layers
         self.head = conv(2 * config.folding**2, config.base)
-        self.encoders = nn.ModuleList(Level(a, b, n, config) for (a, b), n in zip(pairwise([config.base, *widths]), layers, strict=True))
+        self.encoders = nn.ModuleList(
+            Level(a, b, n, config)
+            for (a, b), n in zip(pairwise([config.base, *widths]), layers, strict=True)
+        )
         self.bottleneck = Level(widths[-1], widths[-1], layers[-1], config)
-        self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 3, 2, 1, 1) for a, b in pairwise([*widths, widths[-1]]))
-        self.fusions = nn.ModuleList(Fusion(width, config) for width in widths if config.attention != "none")
+        self.ups = nn.ModuleList(
+            nn.ConvTranspose2d(b, a, 3, 2, 1, 1) for a, b in pairwise([*widths, widths[-1]])
+        )
+        self.fusions = nn.ModuleList(
+            Fusion(width, config) for width in widths if config.attention != "none"
+        )
         self.decoders = nn.ModuleList(Level(2 * width, width, 0, config) for width in widths)
         self.tail = zeroed(conv(widths[0], config.folding**2, 1))
 
@@ -109,14 +144,32 @@ class WeightMap(Folded):
     def __init__(self, config: Config) -> None:
         super().__init__(config.folding)
         width = config.consistency_channels
-        self.extract = nn.Sequential(conv(2 * config.folding**2, width), nn.ReLU(True), ResBlock(width))
-        self.channel = nn.Sequential(conv(width, max(1, width // 4), 1), nn.ReLU(True), conv(max(1, width // 4), width, 1))
+        self.extract = nn.Sequential(
+            conv(2 * config.folding**2, width), nn.ReLU(True), ResBlock(width)
+        )
+        self.channel = nn.Sequential(
+            conv(width, max(1, width // 4), 1), nn.ReLU(True), conv(max(1, width // 4), width, 1)
+        )
         self.spatial, self.tail = conv(2, 1, 7), zeroed(conv(width, config.folding**2, 1))
 
     def features(self, x: Tensor) -> Tensor:
         x = self.extract(x)
-        x = x * ((self.channel(x.mean((2, 3), keepdim=True)) + self.channel(x.amax((2, 3), keepdim=True))) / 2).sigmoid()
-        return self.tail(x * self.spatial(torch.cat([x.mean(1, keepdim=True), x.amax(1, keepdim=True)], dim=1)).sigmoid())
+        x = (
+            x
+            * (
+                (
+                    self.channel(x.mean((2, 3), keepdim=True))
+                    + self.channel(x.amax((2, 3), keepdim=True))
+                )
+                / 2
+            ).sigmoid()
+        )
+        return self.tail(
+            x
+            * self.spatial(
+                torch.cat([x.mean(1, keepdim=True), x.amax(1, keepdim=True)], dim=1)
+            ).sigmoid()
+        )
 
 
 class TransItNet(Unrolled):
@@ -125,11 +178,16 @@ class TransItNet(Unrolled):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.enhancer, self.descent = TieNet(config), Descent(config.stages + 1, config.data_iterations)
+        self.enhancer, self.descent = (
+            TieNet(config),
+            Descent(config.stages + 1, config.data_iterations),
+        )
         self.scalars = nn.ParameterDict()
         if config.data_consistency == "learned":
             self.maps = nn.ModuleList(WeightMap(config) for _ in range(config.stages))
-            self.scalars["local"] = nn.Parameter(torch.tensor([[1.0, 0.5]] * config.stages))  # α and β
+            self.scalars["local"] = nn.Parameter(
+                torch.tensor([[1.0, 0.5]] * config.stages)
+            )  # α and β
             self.scalars["overall"] = nn.Parameter(torch.tensor([1.0, 0.0]))  # w and b
 
     def step_sizes(self) -> Iterator[nn.Parameter]:
@@ -153,4 +211,6 @@ class TransItNet(Unrolled):
         return {"x": x + (w * (alpha * weight + beta) + b) * d}
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
-        return functional.mse_loss(self.enhance(self.start(problem)["x"]) if phase == "enhancer" else self(problem), target)
+        return functional.mse_loss(
+            self.enhance(self.start(problem)["x"]) if phase == "enhancer" else self(problem), target
+        )

@@ -27,7 +27,9 @@ DUAL_STEPS = 3
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
     floor = torch.full_like(problem.y[:1], MODEL_ERROR * problem.width)
     weigh = Preconditioner(problem, floor + problem.variance / TAU**2)
-    step = 1 / problem.projector.keep(("tv", floor.device), lambda: _curvature(problem.slice(0), floor))
+    step = 1 / problem.projector.keep(
+        ("tv", floor.device), lambda: _curvature(problem.slice(0), floor)
+    )
     last = strength * (LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level())
     first = last.clamp(min=FIRST_WEIGHT)
 

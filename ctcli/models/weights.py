@@ -45,6 +45,7 @@ class Header(Settings):
 class Weights:
     header: Header
     network: Network
+    digest: str
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:
@@ -55,19 +56,28 @@ def _digest(tensors: dict[str, Tensor]) -> str:
 
 
 def pack(tensors: dict[str, Tensor], values: dict[str, Any]) -> bytes:
-    tensors = {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
-    return safetensors.torch.save(tensors, {_KEY: json.dumps({**values, "sha256": _digest(tensors)})})
+    tensors = {
+        name: t.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, t in tensors.items()
+    }
+    return safetensors.torch.save(
+        tensors, {_KEY: json.dumps({**values, "sha256": _digest(tensors)})}
+    )
 
 
 def unpack(path: Path, kind: str) -> tuple[dict[str, Tensor], Document]:
     with reading(path, f"safetensors {kind}"), safetensors.safe_open(path, "pt") as file:
         text = (file.metadata() or {}).get(_KEY)
         if text is None:
-            raise InputError(f"{path}: `ctcli train` did not write this file, so it names no model.")
+            raise InputError(
+                f"{path}: `ctcli train` did not write this file, so it names no model."
+            )
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     document = parse_json(text, path)
     if document.values.pop("sha256", None) != _digest(tensors):
-        raise InputError(f"{path}: the {kind} file is damaged (its SHA-256 does not match). Copy it again.")
+        raise InputError(
+            f"{path}: the {kind} file is damaged (its SHA-256 does not match). Copy it again."
+        )
     return tensors, document
 
 
@@ -84,15 +94,25 @@ def load(path: Path) -> Weights:
     header = validate(Header, document)
     entry = catalogue.MODELS.get(header.model)
     if entry is None or not entry.learned:
-        raise InputError(f"{path}: the weights are for '{header.model}', which is no network of this ctcli. Upgrade it.")
+        raise InputError(
+            f"{path}: the weights are for '{header.model}', which is no network of this ctcli. Upgrade it."
+        )
     kind = entry.load()
     config = validate(kind.Config, document, ("network",))
     with torch.device("meta"):  # nothing is allocated on the header's word alone
         network = kind(config)
     expected = {name: (tensor.shape, tensor.dtype) for name, tensor in network.state_dict().items()}
     if expected != {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}:
-        raise InputError(f"{path}: the tensors do not fit the {header.model} that the header describes. Train it again.")
+        raise InputError(
+            f"{path}: the tensors do not fit the {header.model} that the header describes. Train it again."
+        )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise InputError(f"{path}: the weights are not finite. Train again at a lower learning rate.")
+        raise InputError(
+            f"{path}: the weights are not finite. Train again at a lower learning rate."
+        )
     network.load_state_dict(tensors, assign=True)
-    return Weights(header, network.to(memory_format=torch.channels_last).eval())
+    return Weights(
+        header,
+        network.to(memory_format=torch.channels_last).eval(),
+        _digest(tensors) + repr(config),
+    )

@@ -14,7 +14,11 @@ from filelock import FileLock
 
 LANES = 16
 
-_OPTIONS = {"nogil": True, "fastmath": {"contract", "arcp", "nsz", "nnan", "ninf"}, "error_model": "numpy"}
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "arcp", "nsz", "nnan", "ninf"},
+    "error_model": "numpy",
+}
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -69,7 +69,9 @@ def _reach(geometry: Geometry) -> float:
     return min(radius / geometry.ray_spacing + 1, 2 * geometry.detector_count)
 
 
-def _response(geometry: Geometry, window: Callable[[Floats], Floats], length: int, longest_lag: int) -> Floats:
+def _response(
+    geometry: Geometry, window: Callable[[Floats], Floats], length: int, longest_lag: int
+) -> Floats:
     """The ramp is sampled in space: sampled in frequency, it would shift every value."""
     lags = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(lags % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0.0)

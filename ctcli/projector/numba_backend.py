@@ -46,12 +46,23 @@ class NumbaBackend(Backend):
         return jobs, max(1, min(torch.get_num_threads() // max(len(jobs), 1), worth, 8))
 
     @staticmethod
-    def _sweep(kernel: Any, image: Any, sinogram: Any, sweeps: list[Sweep], part: int, parts: int) -> None:
+    def _sweep(
+        kernel: Any, image: Any, sinogram: Any, sweeps: list[Sweep], part: int, parts: int
+    ) -> None:
         for sweep in sweeps:
             strides = sweep.strides(len(image))
             begin, end = sweep.rows * part // parts, sweep.rows * (part + 1) // parts
             rays = sweep.walks, sweep.lengths, sweep.targets
-            kernel(image.reshape(-1), strides, sweep.columns, begin, end, *rays, sinogram, (0,) * len(strides))
+            kernel(
+                image.reshape(-1),
+                strides,
+                sweep.columns,
+                begin,
+                end,
+                *rays,
+                sinogram,
+                (0,) * len(strides),
+            )
 
     def _apply(self, kernel: Any, given: Tensor, shape: tuple[int, int]) -> Tensor:
         source = _array(given).reshape(len(given), -1)
@@ -62,7 +73,11 @@ class NumbaBackend(Backend):
         for group, sweeps in jobs:
             for part, result in enumerate(results):
                 pair = (source, result) if kernel is ray_kernels.project else (result, source)
-                tasks.append(partial(self._sweep, kernel, pair[0][group], pair[1][group], sweeps, part, parts))
+                tasks.append(
+                    partial(
+                        self._sweep, kernel, pair[0][group], pair[1][group], sweeps, part, parts
+                    )
+                )
         run(tasks)
         for result in results[1:]:
             results[0] += result

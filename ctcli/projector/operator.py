@@ -56,7 +56,9 @@ class Projector:
         """Filtered back projection, in attenuation per mm. It is differentiable too."""
         stack = _stack(sinogram, self.geometry.sinogram_shape, "sinogram (views, detectors)")
         device = stack.device
-        filtration = self.keep(("fbp", filter, device), lambda: Filtration(self.geometry, filter, device))
+        filtration = self.keep(
+            ("fbp", filter, device), lambda: Filtration(self.geometry, filter, device)
+        )
         backend = self._backend(filtration.widened, device)
         return _like(sinogram, _Linear.apply(filtration(stack), backend.smear, backend.collect))
 
@@ -74,9 +76,13 @@ class Projector:
 
 def _stack(tensor: Tensor, shape: tuple[int, int], what: str) -> Tensor:
     if not isinstance(tensor, Tensor):
-        raise TypeError(f"expected a torch tensor, got {type(tensor).__name__}: use torch.as_tensor")
+        raise TypeError(
+            f"expected a torch tensor, got {type(tensor).__name__}: use torch.as_tensor"
+        )
     if tuple(tensor.shape[-2:]) != shape or tensor.numel() == 0:
-        raise InputError(f"the geometry's {what} is {shape}, but the tensor's shape is {tuple(tensor.shape)}.")
+        raise InputError(
+            f"the geometry's {what} is {shape}, but the tensor's shape is {tuple(tensor.shape)}."
+        )
     return tensor.reshape(-1, *shape).float()
 
 

@@ -28,11 +28,16 @@ class Sweep:
 def plan(table: RayTable, shape: tuple[int, int], group: list[Symmetry]) -> list[Sweep]:
     """Sweeps that between them give every ray exactly once."""
     count = len(table.steep)
-    leaders, targets = families(np.stack([s.rays for s in group]), np.arange(count) + count * ~table.steep)
+    leaders, targets = families(
+        np.stack([s.rays for s in group]), np.arange(count) + count * ~table.steep
+    )
     group = group[: len(targets)]
     copies = np.array([(s.origin, s.down, s.right) for s in group], dtype=np.int64)
     sweeps = []
-    for steep, (rows, columns), order in ((True, shape, [0, 1, 2]), (False, shape[::-1], [0, 2, 1])):
+    for steep, (rows, columns), order in (
+        (True, shape, [0, 1, 2]),
+        (False, shape[::-1], [0, 2, 1]),
+    ):
         chosen = np.flatnonzero(table.steep[leaders] == steep)
         walks = _walks(table.start[leaders[chosen]], table.slope[leaders[chosen]], rows, columns)
         hits = walks[:, 2] < walks[:, 3]
@@ -44,7 +49,9 @@ def plan(table: RayTable, shape: tuple[int, int], group: list[Symmetry]) -> list
     return sweeps
 
 
-def _walks(start: NDArray[np.float64], slope: NDArray[np.float64], rows: int, columns: int) -> Indices:
+def _walks(
+    start: NDArray[np.float64], slope: NDArray[np.float64], rows: int, columns: int
+) -> Indices:
     """Kernels check no bounds, so the rows inside the padded image are found in their own integers."""
     one, far = 2**FRACTION_BITS, 2 * (rows + columns)
     begin = np.round((start.clip(-far, far) + 1) * one).astype(np.int64)

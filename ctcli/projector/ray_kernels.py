@@ -15,7 +15,18 @@ _BITS = simd.FRACTION_BITS
 
 
 @kernel
-def project(image: Any, strides: Any, columns: int, begin: int, end: int, walks: Any, lengths: Any, targets: Any, sinogram: Any, lanes: Any) -> None:
+def project(
+    image: Any,
+    strides: Any,
+    columns: int,
+    begin: int,
+    end: int,
+    walks: Any,
+    lengths: Any,
+    targets: Any,
+    sinogram: Any,
+    lanes: Any,
+) -> None:
     """Write what rows `begin` to `end` add to each ray into `sinogram` (slices, rays).
 
     `strides` is (origin, down, right) into the flat `image` for each lane, `walks` is (start,
@@ -39,12 +50,18 @@ def project(image: Any, strides: Any, columns: int, begin: int, end: int, walks:
             step = walks[ray, 1] + (pitch << _BITS)
             even, odd = zero, zero  # two sums hide the latency of one
             for _ in range(steps >> 1):
-                even = simd.multiply_add(simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), even)
+                even = simd.multiply_add(
+                    simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), even
+                )
                 at += step
-                odd = simd.multiply_add(simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), odd)
+                odd = simd.multiply_add(
+                    simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), odd
+                )
                 at += step
             if steps & 1:
-                even = simd.multiply_add(simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), even)
+                even = simd.multiply_add(
+                    simd.load(tile, at >> _BITS, lanes), simd.hat(at, lanes), even
+                )
             simd.add_halves(sums, ray, even, odd)
     slices = len(sinogram)
     for ray in range(len(walks)):
@@ -56,7 +73,18 @@ def project(image: Any, strides: Any, columns: int, begin: int, end: int, walks:
 
 
 @kernel
-def backproject(image: Any, strides: Any, columns: int, begin: int, end: int, walks: Any, lengths: Any, targets: Any, sinogram: Any, lanes: Any) -> None:
+def backproject(
+    image: Any,
+    strides: Any,
+    columns: int,
+    begin: int,
+    end: int,
+    walks: Any,
+    lengths: Any,
+    targets: Any,
+    sinogram: Any,
+    lanes: Any,
+) -> None:
     """The transpose of `project`: add to rows `begin` to `end` of each lane's image."""
     width, slices = len(lanes), len(sinogram)
     height, pitch = tiles.shape(columns, width)

@@ -29,7 +29,9 @@ def choose(name: str, device: torch.device) -> type[Backend]:
     # On the CPU, numba is the reference and torch is tested against it. Meta tensors hold no values.
     trusted = name == "numba" or (name == "torch" and device.type in ("cpu", "meta"))
     if not trusted and (fault := self_check(name, device)):
-        raise InputError(f"--backend {name} failed its check on {device}: {fault}. Use another backend, or --device cpu.")
+        raise InputError(
+            f"--backend {name} failed its check on {device}: {fault}. Use another backend, or --device cpu."
+        )
     return _load(name)
 
 
@@ -68,20 +70,38 @@ def _load(name: str) -> type[Backend]:
 @cache
 def self_check(name: str, device: torch.device) -> str | None:
     """What is wrong with a backend's four maps on small scans, against the CPU's. None if nothing."""
-    small = {"image_size": (24, 32), "pixel_size": 8.0, "detector_count": 48, "detector_spacing": 14.0}
+    small = {
+        "image_size": (24, 32),
+        "pixel_size": 8.0,
+        "detector_count": 48,
+        "detector_spacing": 14.0,
+    }
     small |= {"detector_offset": 1.5, "angles": [0, 37, 90, 141, 200, 315]}
-    scans = [Geometry.load("clinical", **small, **kind) for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})]
+    scans = [
+        Geometry.load("clinical", **small, **kind)
+        for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})
+    ]
     try:
         kind, reference = _load(name), _load("torch" if name == "numba" else "numba")
         for geometry in (scan for scan in scans if kind.refusal(scan) is None):
             tested, known = kind(geometry, device), reference(geometry, torch.device("cpu"))
             image = _bump(24, 32)
             sinogram = known.project(image)
-            for method, given in (("project", image), ("collect", image), ("backproject", sinogram), ("smear", sinogram)):
+            for method, given in (
+                ("project", image),
+                ("collect", image),
+                ("backproject", sinogram),
+                ("smear", sinogram),
+            ):
                 wanted = getattr(known, method)(given)
-                error = float((getattr(tested, method)(given.to(device)).cpu() - wanted).norm() / wanted.norm())
+                error = float(
+                    (getattr(tested, method)(given.to(device)).cpu() - wanted).norm()
+                    / wanted.norm()
+                )
                 if not error <= kind.TOLERANCE:
-                    return f"{method} differs from the CPU's by {error:.2g} in a {geometry.beam} beam"
+                    return (
+                        f"{method} differs from the CPU's by {error:.2g} in a {geometry.beam} beam"
+                    )
     except Exception as error:  # a driver, a compiler or another's package can fail in any way
         return " ".join(f"{type(error).__name__}: {error}".split())[:300]
     return None
@@ -90,4 +110,9 @@ def self_check(name: str, device: torch.device) -> str | None:
 def _bump(rows: int, columns: int) -> torch.Tensor:
     """Two smooth slices with no symmetry, so that a mirrored or swapped result shows."""
     y, x = torch.linspace(-1, 1, rows)[:, None], torch.linspace(-1, 1, columns)
-    return torch.stack([torch.exp(-8 * ((x - 0.3) ** 2 + (y + 0.2) ** 2)), torch.exp(-6 * (x + 0.2) ** 2 - 12 * y**2)])
+    return torch.stack(
+        [
+            torch.exp(-8 * ((x - 0.3) ** 2 + (y + 0.2) ** 2)),
+            torch.exp(-6 * (x + 0.2) ** 2 - 12 * y**2),
+        ]
+    )

@@ -28,7 +28,9 @@ class _PairModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(_FLOAT, 2 * kind.lanes))
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, cell: Any, lanes: int, cells: int) -> Any:
+def _pointer(
+    context: Any, builder: Any, kind: Any, array: Any, cell: Any, lanes: int, cells: int
+) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     address = builder.gep(data, [builder.mul(cell, cell.type(lanes))])
     return builder.bitcast(address, ir.VectorType(_FLOAT, lanes * cells).as_pointer())

@@ -23,12 +23,20 @@ class Smearer:
         rays = np.stack([symmetry.rays for symmetry in group]).reshape(-1, views, count)
         leaders, targets = families(rays[:, :, 0] // count, np.arange(views))
         # (views, detectors, copies) into a flat sinogram. A repeated view gets a spare zero after it.
-        self.rays = np.where(targets[..., None] < 0, views * count, rays[: len(targets), leaders]).transpose(1, 2, 0)
+        self.rays = np.where(
+            targets[..., None] < 0, views * count, rays[: len(targets), leaders]
+        ).transpose(1, 2, 0)
         self.copies = np.array([(s.origin, s.down, s.right) for s in group[: len(targets)]])
         kind = {"flat": pixel_kernels.FLAT, "curved": pixel_kernels.CURVED}[geometry.detector]
-        kind, source = (kind, geometry.source_distance) if geometry.beam == "fan" else (pixel_kernels.PARALLEL, 0)
+        kind, source = (
+            (kind, geometry.source_distance)
+            if geometry.beam == "fan"
+            else (pixel_kernels.PARALLEL, 0)
+        )
         turns, ys, xs = pixel_grid(geometry)
-        scanner = np.array([kind, count, geometry.center, 1 / geometry.ray_spacing, source], np.float32)
+        scanner = np.array(
+            [kind, count, geometry.center, 1 / geometry.ray_spacing, source], np.float32
+        )
         self.tables = scanner, turns[leaders], ys, xs
 
     def smear(self, sinogram: Any) -> Any:
@@ -52,7 +60,9 @@ class Smearer:
 
     def _cells(self, group: slice) -> Any:
         views, count, copies = self.rays.shape
-        return np.zeros((views, count + pixel_kernels.PADDING, copies, group.stop - group.start), np.float32)
+        return np.zeros(
+            (views, count + pixel_kernels.PADDING, copies, group.stop - group.start), np.float32
+        )
 
     def _spans(self) -> list[tuple[int, int]]:
         rows = self.geometry.image_size[0]
@@ -64,7 +74,15 @@ class Smearer:
         lanes = (0,) * len(strides)
         run(
             [
-                partial(kernel, cells.reshape(-1), *self.tables, *span, image.reshape(-1), strides, lanes)
+                partial(
+                    kernel,
+                    cells.reshape(-1),
+                    *self.tables,
+                    *span,
+                    image.reshape(-1),
+                    strides,
+                    lanes,
+                )
                 for (cells, image), span in zip(pairs, self._spans(), strict=True)
             ]
         )

@@ -24,18 +24,32 @@ def _mover(rearrange: Any, add: bool) -> Any:
     """An intrinsic that reads `len(count)` vectors, rearranges them, and stores or adds them."""
 
     @intrinsic
-    def move(_: Any, target: Any, to: Any, to_step: Any, source: Any, at: Any, at_step: Any, count: Any) -> Any:
+    def move(
+        _: Any, target: Any, to: Any, to_step: Any, source: Any, at: Any, at_step: Any, count: Any
+    ) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
             def pointers(kind: Any, array: Any, first: Any, step: Any) -> list[Any]:
                 data = context.make_array(kind)(context, builder, array).data
-                places = (builder.add(first, builder.mul(step, step.type(n))) for n in range(len(count)))
-                return [builder.bitcast(builder.gep(data, [p]), _VECTOR.as_pointer()) for p in places]
+                places = (
+                    builder.add(first, builder.mul(step, step.type(n))) for n in range(len(count))
+                )
+                return [
+                    builder.bitcast(builder.gep(data, [p]), _VECTOR.as_pointer()) for p in places
+                ]
 
-            vectors = rearrange(builder, [builder.load(p, align=4) for p in pointers(source, *args[3:6])])
+            vectors = rearrange(
+                builder, [builder.load(p, align=4) for p in pointers(source, *args[3:6])]
+            )
             for pointer, vector in zip(pointers(target, *args[:3]), vectors, strict=True):
-                builder.store(builder.fadd(vector, builder.load(pointer, align=4)) if add else vector, pointer, align=4)
+                builder.store(
+                    builder.fadd(vector, builder.load(pointer, align=4)) if add else vector,
+                    pointer,
+                    align=4,
+                )
 
-        return types.void(target, types.int64, types.int64, source, types.int64, types.int64, count), build
+        return types.void(
+            target, types.int64, types.int64, source, types.int64, types.int64, count
+        ), build
 
     return move
 
@@ -43,9 +57,15 @@ def _mover(rearrange: Any, add: bool) -> Any:
 def _zipped(builder: Any, vectors: list[Any]) -> list[Any]:
     """Interleave n vectors. For 16 of them, that is a transposition."""
     half = len(vectors) // 2
-    orders = [_ORDER([start + n // 2 + n % 2 * BLOCK for n in range(BLOCK)]) for start in (0, BLOCK // 2)]
+    orders = [
+        _ORDER([start + n // 2 + n % 2 * BLOCK for n in range(BLOCK)]) for start in (0, BLOCK // 2)
+    ]
     for _ in range(half.bit_length()):
-        vectors = [builder.shuffle_vector(vectors[n], vectors[n + half], o) for n in range(half) for o in orders]
+        vectors = [
+            builder.shuffle_vector(vectors[n], vectors[n + half], o)
+            for n in range(half)
+            for o in orders
+        ]
     return vectors
 
 
@@ -53,7 +73,11 @@ def _unzipped(builder: Any, vectors: list[Any]) -> list[Any]:
     half = len(vectors) // 2
     orders = [_ORDER(list(range(start, 2 * BLOCK, 2))) for start in (0, 1)]
     for _ in range(half.bit_length()):
-        vectors = [builder.shuffle_vector(vectors[2 * n], vectors[2 * n + 1], o) for o in orders for n in range(half)]
+        vectors = [
+            builder.shuffle_vector(vectors[2 * n], vectors[2 * n + 1], o)
+            for o in orders
+            for n in range(half)
+        ]
     return vectors
 
 
@@ -75,50 +99,98 @@ def shape(columns: int, width: int) -> tuple[int, int]:
 
 
 @subroutine
-def pack(image: Any, strides: Any, tile: Any, top: int, rows: int, columns: int, pitch: int, blocks: Any, lanes: Any) -> None:
+def pack(
+    image: Any,
+    strides: Any,
+    tile: Any,
+    top: int,
+    rows: int,
+    columns: int,
+    pitch: int,
+    blocks: Any,
+    lanes: Any,
+) -> None:
     """`blocks` is room for one block of each lane."""
     width, last, area = len(lanes), BLOCK - 1, BLOCK * BLOCK
     for above in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):
-            cell, whole = (above * pitch + left + 1) * width, above + BLOCK <= rows and left + BLOCK <= columns
+            cell, whole = (
+                (above * pitch + left + 1) * width,
+                above + BLOCK <= rows and left + BLOCK <= columns,
+            )
             for lane in range(width):
                 down, right, block = strides[lane, 1], strides[lane, 2], lane * area
                 corner = strides[lane, 0] + (top + above) * down + left * right
                 if not whole:
                     for i in range(min(BLOCK, rows - above)):
                         for j in range(min(BLOCK, columns - left)):
-                            tile[np.uint64(cell + (i * pitch + j) * width + lane)] = image[np.uint64(corner + i * down + j * right)]
+                            tile[np.uint64(cell + (i * pitch + j) * width + lane)] = image[
+                                np.uint64(corner + i * down + j * right)
+                            ]
                 elif right == 1:
                     _copy(blocks, block, BLOCK, image, corner, down, _SIXTEEN)
                 elif right == -1:
                     _copy_mirrored(blocks, block, BLOCK, image, corner - last, down, _SIXTEEN)
                 else:
                     back = last if down < 0 else 0
-                    _copy_zipped(blocks, block + back * BLOCK, down * BLOCK, image, corner - back, right, _SIXTEEN)
+                    _copy_zipped(
+                        blocks,
+                        block + back * BLOCK,
+                        down * BLOCK,
+                        image,
+                        corner - back,
+                        right,
+                        _SIXTEEN,
+                    )
             for i in range(BLOCK if whole else 0):
                 _copy_zipped(tile, cell + i * pitch * width, BLOCK, blocks, i * BLOCK, area, lanes)
 
 
 @subroutine
-def unpack(image: Any, strides: Any, tile: Any, top: int, rows: int, columns: int, pitch: int, blocks: Any, lanes: Any) -> None:
+def unpack(
+    image: Any,
+    strides: Any,
+    tile: Any,
+    top: int,
+    rows: int,
+    columns: int,
+    pitch: int,
+    blocks: Any,
+    lanes: Any,
+) -> None:
     """The transpose of `pack`: add a tile to its images."""
     width, last, area = len(lanes), BLOCK - 1, BLOCK * BLOCK
     for above in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):
-            cell, whole = (above * pitch + left + 1) * width, above + BLOCK <= rows and left + BLOCK <= columns
+            cell, whole = (
+                (above * pitch + left + 1) * width,
+                above + BLOCK <= rows and left + BLOCK <= columns,
+            )
             for i in range(BLOCK if whole else 0):
-                _copy_unzipped(blocks, i * BLOCK, area, tile, cell + i * pitch * width, BLOCK, lanes)
+                _copy_unzipped(
+                    blocks, i * BLOCK, area, tile, cell + i * pitch * width, BLOCK, lanes
+                )
             for lane in range(width):
                 down, right, block = strides[lane, 1], strides[lane, 2], lane * area
                 corner = strides[lane, 0] + (top + above) * down + left * right
                 if not whole:
                     for i in range(min(BLOCK, rows - above)):
                         for j in range(min(BLOCK, columns - left)):
-                            image[np.uint64(corner + i * down + j * right)] += tile[np.uint64(cell + (i * pitch + j) * width + lane)]
+                            image[np.uint64(corner + i * down + j * right)] += tile[
+                                np.uint64(cell + (i * pitch + j) * width + lane)
+                            ]
                 elif right == 1:
                     _add(image, corner, down, blocks, block, BLOCK, _SIXTEEN)
                 elif right == -1:
                     _add_mirrored(image, corner - last, down, blocks, block, BLOCK, _SIXTEEN)
                 else:
                     back = last if down < 0 else 0
-                    _add_zipped(image, corner - back, right, blocks, block + back * BLOCK, down * BLOCK, _SIXTEEN)
+                    _add_zipped(
+                        image,
+                        corner - back,
+                        right,
+                        blocks,
+                        block + back * BLOCK,
+                        down * BLOCK,
+                        _SIXTEEN,
+                    )

@@ -31,7 +31,13 @@ class TorchBackend(Backend):
         """For the steep rays and for the rest: their numbers, and (middle, slope, length)."""
         steep, table = centred_rays(self.geometry)
         parts = (np.flatnonzero(steep), np.flatnonzero(~steep))
-        return [(torch.as_tensor(rays, device=self.device), torch.as_tensor(table[:, rays], device=self.device)) for rays in parts]
+        return [
+            (
+                torch.as_tensor(rays, device=self.device),
+                torch.as_tensor(table[:, rays], device=self.device),
+            )
+            for rays in parts
+        ]
 
     def _crossings(self, turned: int, slices: int) -> Iterator[Samples]:
         """Runs of rays, with their cells (rays, rows) in the flat padded image and both weights."""
@@ -40,7 +46,12 @@ class TorchBackend(Backend):
         for begin in range(0, len(numbers), size := max(1, _SAMPLES_AT_ONCE // (rows * slices))):
             middle, slope, length = table[:, begin : begin + size, None]
             cell, fraction = _split(middle + slope * (steps - (rows - 1) / 2), columns)
-            yield numbers[begin : begin + size], cell + steps * (columns + 3), length * (1 - fraction), length * fraction
+            yield (
+                numbers[begin : begin + size],
+                cell + steps * (columns + 3),
+                length * (1 - fraction),
+                length * fraction,
+            )
 
     def project(self, image: Tensor) -> Tensor:
         sinogram = image.new_zeros(len(image), self.geometry.views * self.geometry.detector_count)
@@ -71,20 +82,35 @@ class TorchBackend(Backend):
         rows = max(1, _SAMPLES_AT_ONCE // (len(xs) * slices * views))
         for first in range(0, g.views, views):
             cos, sin = turns[first : first + views].T
-            offsets = torch.arange(first, first + len(cos), device=self.device) * (g.detector_count + 3)
+            offsets = torch.arange(first, first + len(cos), device=self.device) * (
+                g.detector_count + 3
+            )
             for top in range(0, len(ys), rows):
                 x, y = xs[:, None], ys[top : top + rows, None, None]
                 side, weight = x * cos + y * sin, x.new_ones(())
                 if g.beam == "fan":
-                    side, depth = side / g.source_distance, 1 + (y * cos - x * sin) / g.source_distance
+                    side, depth = (
+                        side / g.source_distance,
+                        1 + (y * cos - x * sin) / g.source_distance,
+                    )
                     curved = g.detector == "curved"
                     weight = 1 / (depth**2 + side**2 * curved)
-                    side = g.source_distance * (torch.atan2(side, depth) if curved else side / depth)
+                    side = g.source_distance * (
+                        torch.atan2(side, depth) if curved else side / depth
+                    )
                 cell, fraction = _split(side / g.ray_spacing + g.center, g.detector_count)
-                yield slice(top, top + rows), cell + offsets, weight * (1 - fraction), weight * fraction
+                yield (
+                    slice(top, top + rows),
+                    cell + offsets,
+                    weight * (1 - fraction),
+                    weight * fraction,
+                )
 
     def smear(self, sinogram: Tensor) -> Tensor:
-        image, flat = sinogram.new_zeros(len(sinogram), *self.geometry.image_size), functional.pad(sinogram, (1, 2)).flatten(1)
+        image, flat = (
+            sinogram.new_zeros(len(sinogram), *self.geometry.image_size),
+            functional.pad(sinogram, (1, 2)).flatten(1),
+        )
         for rows, cell, left, right in self._shadows(len(sinogram)):
             image[:, rows] += (flat[:, cell] * left + flat[:, cell + 1] * right).sum(-1)
         return image

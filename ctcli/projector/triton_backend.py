@@ -20,29 +20,54 @@ class TritonBackend(Backend):
     @cached_property
     def _rays(self) -> tuple[Tensor, Tensor]:
         steep, table = centred_rays(self.geometry)
-        return torch.tensor(steep, dtype=torch.int8, device=self.device), torch.tensor(table, device=self.device)
+        return torch.tensor(steep, dtype=torch.int8, device=self.device), torch.tensor(
+            table, device=self.device
+        )
 
     @cached_property
     def _grid(self) -> list[Tensor]:
         return [torch.tensor(array, device=self.device) for array in pixel_grid(self.geometry)]
 
-    def _launches(self, image: Tensor, sinogram: Tensor, work: int) -> Iterator[tuple[tuple[int, int], Tensor, Tensor, int]]:
+    def _launches(
+        self, image: Tensor, sinogram: Tensor, work: int
+    ) -> Iterator[tuple[tuple[int, int], Tensor, Tensor, int]]:
         block = BLOCK if image.is_cuda else _INTERPRETER_BLOCK
         with torch.cuda.device(image.device if image.is_cuda else -1):
-            for images, sinograms in zip(image.split(_MOST_SLICES), sinogram.split(_MOST_SLICES), strict=True):
+            for images, sinograms in zip(
+                image.split(_MOST_SLICES), sinogram.split(_MOST_SLICES), strict=True
+            ):
                 yield (math.ceil(work / block), len(images)), images, sinograms, block
 
     def _along_rays(self, image: Tensor, sinogram: Tensor, transpose: bool) -> None:
         count = math.prod(self.geometry.sinogram_shape)
         for grid, images, sinograms, block in self._launches(image, sinogram, count):
-            triton_kernels.rays[grid](images, sinograms, *self._rays, count, *self.geometry.image_size, transpose, block)
+            triton_kernels.rays[grid](
+                images, sinograms, *self._rays, count, *self.geometry.image_size, transpose, block
+            )
 
     def _over_pixels(self, image: Tensor, sinogram: Tensor, transpose: bool) -> None:
         g = self.geometry
         fan = g.beam == "fan"
-        scanner = float(g.center), 1 / g.ray_spacing, g.source_distance if fan else 0.0, fan, g.detector == "curved"
-        for grid, images, sinograms, block in self._launches(image, sinogram, math.prod(g.image_size)):
-            triton_kernels.pixels[grid](images, sinograms, *self._grid, *g.sinogram_shape, *g.image_size, *scanner, transpose, block)
+        scanner = (
+            float(g.center),
+            1 / g.ray_spacing,
+            g.source_distance if fan else 0.0,
+            fan,
+            g.detector == "curved",
+        )
+        for grid, images, sinograms, block in self._launches(
+            image, sinogram, math.prod(g.image_size)
+        ):
+            triton_kernels.pixels[grid](
+                images,
+                sinograms,
+                *self._grid,
+                *g.sinogram_shape,
+                *g.image_size,
+                *scanner,
+                transpose,
+                block,
+            )
 
     def project(self, image: Tensor) -> Tensor:
         sinogram = image.new_empty(len(image), *self.geometry.sinogram_shape)

@@ -66,7 +66,9 @@ def save(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
 
 def load(folder: Path) -> tuple[Record, dict[str, Tensor]]:
     if not (folder / NAME).is_file():
-        raise InputError(f"{folder}: there is no {NAME} to resume. Leave out --resume to start a run.")
+        raise InputError(
+            f"{folder}: there is no {NAME} to resume. Leave out --resume to start a run."
+        )
     tensors, document = weights.unpack(folder / NAME, "checkpoint")
     check_version(document, FORMAT_VERSION)
     return validate(Record, document), tensors

@@ -9,7 +9,17 @@ from pydantic import Field, model_validator
 import ctcli.models
 from ctcli.errors import InputError
 from ctcli.models import catalogue
-from ctcli.settings import AnyCase, Count, NonNegative, Positive, Settings, Share, Whole, check_version, validate
+from ctcli.settings import (
+    AnyCase,
+    Count,
+    NonNegative,
+    Positive,
+    Settings,
+    Share,
+    Whole,
+    check_version,
+    validate,
+)
 from ctcli.textfile import Document, read_yaml
 
 FORMAT_VERSION = 1
@@ -117,11 +127,18 @@ def from_document(model: str, name: str, document: Document) -> Configuration:
     from ctcli.models.network import Unrolled
 
     kind = catalogue.MODELS[model].load()
-    network, training = validate(kind.Config, document, ("network",)), validate(Training, document, ("training",))
+    network, training = (
+        validate(kind.Config, document, ("network",)),
+        validate(Training, document, ("training",)),
+    )
     if any(phase.train not in kind.PHASES for phase in training.phases):
-        raise InputError(f"{document.place(('training', 'phases'))}: {model} can train {', '.join(kind.PHASES)}.")
+        raise InputError(
+            f"{document.place(('training', 'phases'))}: {model} can train {', '.join(kind.PHASES)}."
+        )
     if training.pool and not issubclass(kind, Unrolled):
-        raise InputError(f"{document.place(('training', 'pool'))}: {model} has no stages to pool. Set pool to 0.")
+        raise InputError(
+            f"{document.place(('training', 'pool'))}: {model} has no stages to pool. Set pool to 0."
+        )
     return Configuration(model, name, network, training)
 
 

@@ -61,7 +61,9 @@ class Trainer:
         self.optimizers.restore(section(tensors, "optimizer"))
         self.objective.restore_pool(section(tensors, f"pool.{self.team.rank}"))
 
-    def run(self, seconds: float, on_step: Callable[[], None], on_point: Callable[[Point], None]) -> None:
+    def run(
+        self, seconds: float, on_step: Callable[[], None], on_point: Callable[[Point], None]
+    ) -> None:
         """Until the schedule ends, `seconds` have passed, or a stop is requested."""
         progress, module = self.record.progress, self.team.wrap(self.objective)
         began, before = time.monotonic(), progress.seconds
@@ -95,12 +97,16 @@ class Trainer:
         if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             self._failures += 1
             if self._failures > _MOST_FAILED_STEPS:
-                raise RuntimeError("training diverged: the gradient is not finite. Lower learning_rate.")
+                raise RuntimeError(
+                    "training diverged: the gradient is not finite. Lower learning_rate."
+                )
             return
         self._failures, self._rate = 0, self.optimizers.step(progress.step, progress.fraction)
         share = max(1 / _AVERAGED_STEPS, 10 / (progress.step + 10))
         with torch.no_grad():
-            for mean, parameter in zip(self.average.parameters(), self.network.parameters(), strict=True):
+            for mean, parameter in zip(
+                self.average.parameters(), self.network.parameters(), strict=True
+            ):
                 mean.lerp_(parameter, share)
             for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
                 kept.lerp_(buffer, share) if buffer.is_floating_point() else kept.copy_(buffer)
@@ -109,22 +115,47 @@ class Trainer:
         progress = self.record.progress
         pools = self.team.gather(self.objective.pool_tensors())
         losses, self._losses = [loss for loss in self._losses if math.isfinite(loss)], []
-        score = self.validation.psnr(self.average) if validate and self.validation and self.team.leads else None
+        score = (
+            self.validation.psnr(self.average)
+            if validate and self.validation and self.team.leads
+            else None
+        )
         score = score if score is not None and math.isfinite(score) else None
         mean = sum(losses) / len(losses) if losses else None
-        point = Point(step=progress.step, minutes=progress.seconds / 60, loss=mean, learning_rate=self._rate, val_psnr=score)
+        point = Point(
+            step=progress.step,
+            minutes=progress.seconds / 60,
+            loss=mean,
+            learning_rate=self._rate,
+            val_psnr=score,
+        )
         if not self.team.leads:
             return point
         progress.curve.append(point)
-        if not self.validation or progress.best_psnr is None or (score is not None and score > progress.best_psnr):
+        if (
+            not self.validation
+            or progress.best_psnr is None
+            or (score is not None and score > progress.best_psnr)
+        ):
             progress.best_psnr = score
             weights.save(self.folder / WEIGHTS_NAME, self._header(), self.average)
         parts = {"network": self.network.state_dict(), "average": self.average.state_dict()}
-        parts |= {"optimizer": self.optimizers.tensors()} | {f"pool.{rank}": pool for rank, pool in enumerate(pools)}
-        tensors = {f"{part}.{name}": tensor for part, named in parts.items() for name, tensor in named.items()}
+        parts |= {"optimizer": self.optimizers.tensors()} | {
+            f"pool.{rank}": pool for rank, pool in enumerate(pools)
+        }
+        tensors = {
+            f"{part}.{name}": tensor
+            for part, named in parts.items()
+            for name, tensor in named.items()
+        }
         checkpoint.save(self.folder, self.record, tensors)
-        rows = [",".join("" if v is None else f"{v:.7g}" for v in p.model_dump().values()) for p in progress.curve]
-        atomic.write_bytes(self.folder / CURVE_NAME, "\n".join([",".join(Point.model_fields), *rows, ""]).encode())
+        rows = [
+            ",".join("" if v is None else f"{v:.7g}" for v in p.model_dump().values())
+            for p in progress.curve
+        ]
+        atomic.write_bytes(
+            self.folder / CURVE_NAME, "\n".join([",".join(Point.model_fields), *rows, ""]).encode()
+        )
         return point
 
     def _header(self) -> weights.Header:

@@ -50,7 +50,9 @@ class Objective(nn.Module):
         """The logarithm lets easy and hard scans count alike, as PSNR does."""
         return (loss + _LOSS_FLOOR).log() if self.settings.log_loss else loss
 
-    def _advance(self, network: Unrolled, seed: tuple[int, ...], size: int, random: np.random.Generator) -> Tensor:
+    def _advance(
+        self, network: Unrolled, seed: tuple[int, ...], size: int, random: np.random.Generator
+    ) -> Tensor:
         slot = int(random.integers(self.settings.pool))
         entry = self.pool.pop(slot, None)
         if entry is None:
@@ -72,17 +74,26 @@ class Objective(nn.Module):
     def pool_tensors(self) -> dict[str, Tensor]:
         tensors = {}
         for slot, entry in self.pool.items():
-            tensors[f"{slot}.entry"] = torch.tensor([entry.size, entry.stage, entry.stages, *entry.seed])
+            tensors[f"{slot}.entry"] = torch.tensor(
+                [entry.size, entry.stage, entry.stages, *entry.seed]
+            )
             tensors |= {f"{slot}.state.{key}": value for key, value in entry.state.items()}
         return tensors
 
     def restore_pool(self, tensors: dict[str, Tensor]) -> None:
         for name in [name for name in tensors if name.endswith(".entry")]:
             slot, (size, stage, stages, *seed) = name.split(".")[0], tensors[name].tolist()
-            state = {key: value.to(self.sampler.device) for key, value in section(tensors, f"{slot}.state").items()}
+            state = {
+                key: value.to(self.sampler.device)
+                for key, value in section(tensors, f"{slot}.state").items()
+            }
             example = self.sampler.draw(seed, size, self.settings.batch)
             self.pool[int(slot)] = _Entry(tuple(seed), size, stage, stages, example, state)
 
 
 def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
-    return {key.removeprefix(f"{name}."): value for key, value in tensors.items() if key.startswith(f"{name}.")}
+    return {
+        key.removeprefix(f"{name}."): value
+        for key, value in tensors.items()
+        if key.startswith(f"{name}.")
+    }

@@ -20,7 +20,9 @@ def log_uniform(random: Generator, low: float, high: float) -> float:
 
 def crop(image: Tensor, size: int, random: Generator) -> Tensor:
     """A square that will be shown at `size` pixels, still at the slice's own resolution."""
-    zoom = random.choice([1.0, 2.0, random.uniform(1, 4), random.uniform(0.5, 1)], p=[0.6, 0.25, 0.1, 0.05])
+    zoom = random.choice(
+        [1.0, 2.0, random.uniform(1, 4), random.uniform(0.5, 1)], p=[0.6, 0.25, 0.1, 0.05]
+    )
     side = min(round(size * zoom), *image.shape)
     for _ in range(4):  # mostly air teaches little
         top, left = (int(random.integers(length - side + 1)) for length in image.shape)
@@ -64,14 +66,20 @@ def synthetic(size: int, random: Generator, tissue: Tensor) -> Tensor:
     power, seed = 2 if kind == "head" or random.random() < 0.7 else 0, int(random.integers(2**31))
 
     def outline(scale: float) -> Tensor:
-        return _shape(side, np.random.default_rng(seed), center, radii * scale * (1 if power else 0.75), power)
+        return _shape(
+            side, np.random.default_rng(seed), center, radii * scale * (1 if power else 0.75), power
+        )
 
     image = outline(1)
     if kind == "head":
         outer = random.uniform(0.9, 1)
         bone = random.uniform(1.6, 3) + random.uniform(0, 0.3) * _texture(side, random)
         brain = 1.03 + (real - 1) * log_uniform(random, 0.02, 0.5)
-        image = torch.lerp(torch.lerp(image, bone, outline(outer)), brain, outline(outer - random.uniform(0.04, 0.15)))
+        image = torch.lerp(
+            torch.lerp(image, bone, outline(outer)),
+            brain,
+            outline(outer - random.uniform(0.04, 0.15)),
+        )
         image = _inserts(image, random, int(random.integers(0, 6)), (0.95, 1.1), 0.25)
         image = _inserts(image, random, int(random.integers(0, 6)), (0, 2.6), 0.12)
     else:
@@ -81,15 +89,21 @@ def synthetic(size: int, random: Generator, tissue: Tensor) -> Tensor:
         else:
             grain = grain * log_uniform(random, 0.002, 0.15)
         image = _inserts(image * (1 + grain), random, int(random.integers(2, 20)), (-0.5, 2.2), 0.3)
-        image = _inserts(image, random, int(random.integers(0, 3)) * (random.random() < 0.4), (3, 8), 0.06)
+        image = _inserts(
+            image, random, int(random.integers(0, 3)) * (random.random() < 0.4), (3, 8), 0.06
+        )
     if random.random() < 0.5:
         image = functional.avg_pool2d(image[None], 3, 1, 1)[0]
     return image.clamp(min=0)
 
 
-def _inserts(image: Tensor, random: Generator, count: int, values: tuple[float, float], largest: float) -> Tensor:
+def _inserts(
+    image: Tensor, random: Generator, count: int, values: tuple[float, float], largest: float
+) -> Tensor:
     for _ in range(count):
         radii = log_uniform(random, 0.01, largest) * random.uniform(0.4, 1.3, 2)
-        mask = _shape(len(image), random, random.uniform(-0.55, 0.55, 2), radii, 2 * (random.random() < 0.8))
+        mask = _shape(
+            len(image), random, random.uniform(-0.55, 0.55, 2), radii, 2 * (random.random() < 0.8)
+        )
         image = image + mask * (max(random.uniform(*values), 0) - image)
     return image

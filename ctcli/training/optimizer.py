@@ -62,18 +62,25 @@ class Optimizers:
             and not name.endswith("steer")
         ]
         groups = [
-            {"params": [p for p in rest if all(p is not matrix for matrix in matrices)], "lr": rate},
+            {
+                "params": [p for p in rest if all(p is not matrix for matrix in matrices)],
+                "lr": rate,
+            },
             {"params": steps, "lr": training.step_size_learning_rate or rate},
         ]
         self.all: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=training.betas)]
         if matrices:
             self.all.append(Muon(matrices, rate, training.weight_decay))
-        self._rates = [(group, group["lr"]) for optimizer in self.all for group in optimizer.param_groups]
+        self._rates = [
+            (group, group["lr"]) for optimizer in self.all for group in optimizer.param_groups
+        ]
 
     def step(self, number: int, progress: float) -> float:
         """The rate holds for the first 30% of the run, then falls in a line. Returns it."""
         final = self.training.final_learning_rate / self.training.learning_rate
-        factor = (final + (1 - final) * min(1, (1 - progress) / 0.7)) * min(1, (number + 1) / _WARM_UP_STEPS)
+        factor = (final + (1 - final) * min(1, (1 - progress) / 0.7)) * min(
+            1, (number + 1) / _WARM_UP_STEPS
+        )
         for group, rate in self._rates:
             group["lr"] = rate * factor
         for optimizer in self.all:

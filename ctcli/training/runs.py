@@ -52,14 +52,20 @@ def prepare(request: Request, team: Team) -> Trainer:
     record = record.model_copy(update={"slices": len(slices)})
     _plan(record.progress, request)
     sections = Document(str(request.out), {"network": record.network, "training": record.training})
-    configuration = config.from_document(catalogue.find(record.model)[0], record.configuration, sections)
+    configuration = config.from_document(
+        catalogue.find(record.model)[0], record.configuration, sections
+    )
     torch.manual_seed(record.seed)
     network = catalogue.MODELS[record.model].load()(configuration.network)
     if tensors and not request.resume:
         network.load_state_dict(tensors)
-    sampler = Sampler(slices, configuration.training.samples, record.scanner, team.device, request.backend)
+    sampler = Sampler(
+        slices, configuration.training.samples, record.scanner, team.device, request.backend
+    )
     validation = Validation(Slices(open_volumes(request.val)), sampler) if request.val else None
-    trainer = Trainer(request.out, record, configuration.training, network, sampler, validation, team)
+    trainer = Trainer(
+        request.out, record, configuration.training, network, sampler, validation, team
+    )
     if request.resume:
         trainer.restore(tensors)
     return trainer
@@ -68,28 +74,40 @@ def prepare(request: Request, team: Team) -> Trainer:
 def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     record, tensors = checkpoint.load(request.out)
     if request.model and catalogue.find(request.model)[0] != record.model:
-        raise InputError(f"{request.out}: this run trains {record.model}, not {request.model}. Choose another --out.")
+        raise InputError(
+            f"{request.out}: this run trains {record.model}, not {request.model}. Choose another --out."
+        )
     if record.progress.best_psnr is not None and not request.val:
-        raise InputError(f"{request.out}: this run keeps its best weights by --val. Pass --val again.")
+        raise InputError(
+            f"{request.out}: this run keeps its best weights by --val. Pass --val again."
+        )
     return record, tensors
 
 
 def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     if (request.out / checkpoint.NAME).exists() and not request.force:
-        raise InputError(f"{request.out}: it holds a run already. Pass --resume to go on, or --force to replace it.")
+        raise InputError(
+            f"{request.out}: it holds a run already. Pass --resume to go on, or --force to replace it."
+        )
     atomic.check_free(request.out / WEIGHTS_NAME, request.force)
     model = catalogue.find(request.model)[0] if request.model else None
     start = None
     if request.weights:
         shipped = request.weights == manifest.SHIPPED and not Path(request.weights).exists()
-        start = weights.load(manifest.verified_path(model or "anyview") if shipped else Path(request.weights))
+        start = weights.load(
+            manifest.verified_path(model or "anyview") if shipped else Path(request.weights)
+        )
         if model not in (None, start.header.model):
-            raise InputError(f"{request.weights}: the weights are for {start.header.model}, not {model}.")
+            raise InputError(
+                f"{request.weights}: the weights are for {start.header.model}, not {model}."
+            )
         model = start.header.model
     configuration = config.load(model or "anyview", request.config or "compact")
     if start is not None:
         if request.config is None:
-            configuration = replace(configuration, name=start.header.configuration, network=start.network.config)
+            configuration = replace(
+                configuration, name=start.header.configuration, network=start.network.config
+            )
         _check_fit(request, configuration, start)
 
     samples = configuration.training.samples
@@ -102,7 +120,9 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
         model=configuration.model,
         configuration=configuration.name,
         network=configuration.network.model_dump(mode="json"),
-        training=configuration.training.model_copy(update={"samples": samples}).model_dump(mode="json"),
+        training=configuration.training.model_copy(update={"samples": samples}).model_dump(
+            mode="json"
+        ),
         scanner=scanner,
         seed=request.seed,
         slices=0,
@@ -113,12 +133,18 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     return record, start.network.state_dict() if start else {}
 
 
-def _check_fit(request: Request, configuration: config.Configuration, start: weights.Weights) -> None:
+def _check_fit(
+    request: Request, configuration: config.Configuration, start: weights.Weights
+) -> None:
     with torch.device("meta"):
         wanted = type(start.network)(configuration.network)
-    shapes = [{name: t.shape for name, t in n.state_dict().items()} for n in (wanted, start.network)]
+    shapes = [
+        {name: t.shape for name, t in n.state_dict().items()} for n in (wanted, start.network)
+    ]
     if shapes[0] != shapes[1]:
-        raise InputError(f"{request.weights}: the weights do not fit --config {request.config}. Leave out one of the two.")
+        raise InputError(
+            f"{request.weights}: the weights do not fit --config {request.config}. Leave out one of the two."
+        )
 
 
 def _plan(progress: Progress, request: Request) -> None:
@@ -129,6 +155,9 @@ def _plan(progress: Progress, request: Request) -> None:
         progress.planned_steps, progress.planned_seconds = None, 60 * request.total_minutes
     elif request.minutes and (progress.planned_steps is None or progress.fraction >= 1):
         wanted = progress.seconds + 60 * request.minutes
-        progress.planned_steps, progress.planned_seconds = None, max(wanted, progress.planned_seconds or 0)
+        progress.planned_steps, progress.planned_seconds = (
+            None,
+            max(wanted, progress.planned_seconds or 0),
+        )
     elif not request.resume:
         progress.planned_seconds = 60 * DEFAULT_MINUTES

@@ -38,7 +38,9 @@ class Slices:
         self.places = [(volume, index) for volume in volumes for index in range(len(volume))]
         self.image = lru_cache(_KEPT_SLICES)(self._read)
         if small := next((volume for volume in volumes if min(volume.shape[1:]) < 16), None):
-            raise InputError(f"{small.name}: the images are under 16 pixels a side, too small to train on.")
+            raise InputError(
+                f"{small.name}: the images are under 16 pixels a side, too small to train on."
+            )
 
     def __len__(self) -> int:
         return len(self.places)
@@ -50,7 +52,12 @@ class Slices:
 
 class Sampler:
     def __init__(
-        self, slices: Slices, samples: Samples, scanner: Geometry | None, device: torch.device, backend: str
+        self,
+        slices: Slices,
+        samples: Samples,
+        scanner: Geometry | None,
+        device: torch.device,
+        backend: str,
     ) -> None:
         self.slices, self.samples, self.scanner = slices, samples, scanner
         self.device, self.backend = device, backend
@@ -92,7 +99,11 @@ class Sampler:
         if self.scanner is not None:
             return objects.turned(image, random)
         image = objects.crop(image, size, random)
-        return objects.synthetic(size, random, image) if random.random() < self.samples.synthetic else image
+        return (
+            objects.synthetic(size, random, image)
+            if random.random() < self.samples.synthetic
+            else image
+        )
 
     def _noise(self, scale: float, random: Generator) -> Noise:
         if random.random() >= self.samples.noisy:
@@ -103,18 +114,32 @@ class Sampler:
 
     def scope(self) -> Scope:
         samples, scanner = self.samples, self.scanner
-        shared = {"views": samples.views, "least_photons": samples.photons[0] if samples.noisy else None}
+        shared = {
+            "views": samples.views,
+            "least_photons": samples.photons[0] if samples.noisy else None,
+        }
         if scanner is not None:
             own = {"image_size": (max(scanner.image_size),) * 2, "beams": (scanner.beam,)}
             angles = {"least_arc": scanned_arc(scanner), "uneven_angles": is_uneven(scanner)}
         else:
-            own = {"image_size": (128, 1024) if samples.usual_views else (256, 512), "beams": ("fan", "parallel")}
-            angles = {"least_arc": scanners.LEAST_ARC if samples.unusual else 360, "uneven_angles": samples.unusual > 0}
+            own = {
+                "image_size": (128, 1024) if samples.usual_views else (256, 512),
+                "beams": ("fan", "parallel"),
+            }
+            angles = {
+                "least_arc": scanners.LEAST_ARC if samples.unusual else 360,
+                "uneven_angles": samples.unusual > 0,
+            }
         return Scope.model_validate(shared | own | angles)
 
 
 def make_example(
-    projector: Projector, attenuation: Tensor, clean: Tensor, noise: Noise, told: Noise | None, random: Generator
+    projector: Projector,
+    attenuation: Tensor,
+    clean: Tensor,
+    noise: Noise,
+    told: Noise | None,
+    random: Generator,
 ) -> Example:
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
     problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))

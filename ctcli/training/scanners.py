@@ -26,8 +26,14 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     views = max(4, round(log_uniform(random, low * 0.9, high * 1.1) * size / FULL_SIZE))
     if random.random() < 0.75:  # as most scans have, and opposite views see nearly the same lines
         views = 2 * round(views / 2)
-    oddity = random.choice(["arc", "short", "angles", "detector"]) if random.random() < samples.unusual else None
-    spacing = log_uniform(random, 0.5, 3) if oddity == "detector" else log_uniform(random, 0.72, 1.3)
+    oddity = (
+        random.choice(["arc", "short", "angles", "detector"])
+        if random.random() < samples.unusual
+        else None
+    )
+    spacing = (
+        log_uniform(random, 0.5, 3) if oddity == "detector" else log_uniform(random, 0.72, 1.3)
+    )
 
     radius = size / math.sqrt(2)
     values: dict[str, Any] = {"beam": "parallel", "arc": 180.0, "detector_spacing": spacing}
@@ -49,7 +55,12 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     count = 32 * math.ceil(2 * radius / spacing / 32)
     offset = random.uniform(-1, 1) * (random.random() < 0.3)
     start = random.uniform(0, 360) * (oddity in ("arc", "short") or random.random() < 0.3)
-    grid = {"image_size": size, "pixel_size": 1.0, "detector_count": count, "detector_offset": offset}
+    grid = {
+        "image_size": size,
+        "pixel_size": 1.0,
+        "detector_count": count,
+        "detector_offset": offset,
+    }
     return Geometry.model_validate({"views": views, "start_angle": start, **values, **grid})
 
 
@@ -57,14 +68,20 @@ def mismatched(geometry: Geometry, image: Tensor, random: Generator, backend: st
     """Line integrals from a finer grid and a wide beam, at times through a flawed detector."""
     flawed = random.random() < 0.4
     if flawed:
-        geometry = geometry.model_copy(update={"detector_offset": geometry.detector_offset + random.normal(0, 0.06)})
-    if image.shape[-2:] == geometry.image_size and random.random() < 0.4:  # square pixels, as ASTRA has
+        geometry = geometry.model_copy(
+            update={"detector_offset": geometry.detector_offset + random.normal(0, 0.06)}
+        )
+    if (
+        image.shape[-2:] == geometry.image_size and random.random() < 0.4
+    ):  # square pixels, as ASTRA has
         image = functional.interpolate(image[None], scale_factor=2.0)[0]
     sinogram = FineProjector(geometry, int(random.choice([1, 2, 3, 3])), backend)(image)
     if not flawed:
         return sinogram
     peak = sinogram.amax((1, 2), keepdim=True).clamp(min=1e-9)
-    crosstalk = torch.lerp(sinogram, functional.avg_pool1d(sinogram, 3, 1, 1), random.uniform(0, 0.6))
+    crosstalk = torch.lerp(
+        sinogram, functional.avg_pool1d(sinogram, 3, 1, 1), random.uniform(0, 0.6)
+    )
     hardened = crosstalk * (1 - random.uniform(0, 0.01) * (crosstalk / peak - 0.7))
     gains = random.normal(0, log_uniform(random, 2e-5, 1e-3), geometry.detector_count)
     flux = random.normal(0, log_uniform(random, 2e-5, 1e-3), (geometry.views, 1))

@@ -39,12 +39,22 @@ class Team:
         """Every process's tensors, sent as safetensors because torch would pickle them."""
         if self.size == 1:
             return [tensors]
-        data = safetensors.torch.save({name: t.cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()})
+        data = safetensors.torch.save(
+            {
+                name: t.cpu().clone(memory_format=torch.contiguous_format)
+                for name, t in tensors.items()
+            }
+        )
         lengths = self.largest(*(len(data) * (rank == self.rank) for rank in range(self.size)))
-        padded = torch.frombuffer(bytearray(data.ljust(int(max(lengths)))), dtype=torch.uint8).to(self.device)
+        padded = torch.frombuffer(bytearray(data.ljust(int(max(lengths)))), dtype=torch.uint8).to(
+            self.device
+        )
         parts = [torch.empty_like(padded) for _ in lengths]
         distributed.all_gather(parts, padded)
-        return [safetensors.torch.load(p.cpu().numpy().tobytes()[: int(n)]) for p, n in zip(parts, lengths, strict=True)]
+        return [
+            safetensors.torch.load(p.cpu().numpy().tobytes()[: int(n)])
+            for p, n in zip(parts, lengths, strict=True)
+        ]
 
 
 @contextmanager

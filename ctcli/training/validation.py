@@ -22,7 +22,9 @@ class Validation:
 
     def __init__(self, slices: Slices, sampler: Sampler) -> None:
         chosen = np.linspace(0, len(slices) - 1, min(len(slices), _MOST_SLICES)).round()
-        self.examples = [_example(slices.image(int(n)), turn, sampler) for turn, n in enumerate(chosen)]
+        self.examples = [
+            _example(slices.image(int(n)), turn, sampler) for turn, n in enumerate(chosen)
+        ]
 
     @torch.no_grad()
     def psnr(self, network: Network) -> float:
@@ -52,4 +54,6 @@ def _example(image: torch.Tensor, turn: int, sampler: Sampler) -> Example:
     projector = Projector(geometry, sampler.backend)
     attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
     noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)
-    return make_example(projector, attenuation, projector(attenuation), noise, noise, np.random.default_rng(turn))
+    return make_example(
+        projector, attenuation, projector(attenuation), noise, noise, np.random.default_rng(turn)
+    )

@@ -18,7 +18,11 @@ from ctcli import limits
 from ctcli.errors import InputError, reading
 from ctcli.units import AIR_HU
 
-_CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
+_CT_CLASSES = (
+    uid.CTImageStorage,
+    uid.EnhancedCTImageStorage,
+    uid.LegacyConvertedEnhancedCTImageStorage,
+)
 _PIXEL_DATA = 0x7FE00010
 
 
@@ -72,7 +76,9 @@ def read_header(path: Path) -> pydicom.FileDataset:
 def read_frames(path: Path) -> list[Frame]:
     if path.name.startswith("._") or not looks_like_dicom(path):
         if path.suffix.lower() in (".dcm", ".ima") and not path.name.startswith("."):
-            raise InputError(f"{path}: the file is empty or is not DICOM. Export it again, or remove it.")
+            raise InputError(
+                f"{path}: the file is empty or is not DICOM. Export it again, or remove it."
+            )
         raise NotASliceError("not DICOM")
     with parsing(path):
         dataset = read_header(path)
@@ -90,9 +96,15 @@ def _other_kind(dataset: pydicom.FileDataset) -> str | None:
         return "DICOMDIR"
     if modality not in ("CT", ""):
         return f"modality {modality[:16]}"
-    if kind and kind not in _CT_CLASSES and not any(str(known).startswith(kind) for known in _CT_CLASSES):
+    if (
+        kind
+        and kind not in _CT_CLASSES
+        and not any(str(known).startswith(kind) for known in _CT_CLASSES)
+    ):
         # Some converters file CT under another class. A place and a scale in HU give it away.
-        rescued = modality == "CT" and "RescaleIntercept" in dataset and "ImagePositionPatient" in dataset
+        rescued = (
+            modality == "CT" and "RescaleIntercept" in dataset and "ImagePositionPatient" in dataset
+        )
         if not rescued or dataset.get("SamplesPerPixel", 1) != 1:
             return str(kind.name).removesuffix(" Storage")
     image_type = str(dataset.get("ImageType", "")).upper()
@@ -137,10 +149,17 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
     (thickness,) = numbers("PixelMeasuresSequence", "SliceThickness", 1) or (0.0,)
     if index and not own and position and orientation:  # several frames under one position
         step = float(dataset.get("SpacingBetweenSlices") or thickness or 1)
-        position = tuple((position + index * step * np.cross(orientation[:3], orientation[3:])).tolist())
+        position = tuple(
+            (position + index * step * np.cross(orientation[:3], orientation[3:])).tolist()
+        )
     scale = "PixelValueTransformationSequence"
-    phase = [("FrameContentSequence", key) for key in ("TemporalPositionIndex", "FrameAcquisitionNumber", "StackID")]
-    phase += [("FrameContentSequence", key) for key in ("TemporalPositionIdentifier", "AcquisitionNumber")]
+    phase = [
+        ("FrameContentSequence", key)
+        for key in ("TemporalPositionIndex", "FrameAcquisitionNumber", "StackID")
+    ]
+    phase += [
+        ("FrameContentSequence", key) for key in ("TemporalPositionIdentifier", "AcquisitionNumber")
+    ]
     return Frame(
         path=path,
         index=index,
@@ -176,7 +195,9 @@ def read_hu(frame: Frame) -> NDArray[np.floating]:
             hu = stored * frame.slope + frame.intercept
         padding = dataset.get("PixelPaddingValue")
         if isinstance(padding, int):
-            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
+                stored.dtype
+            )
             padded = (stored >= ends.min()) & (stored <= ends.max())
             if padded[0, 0]:  # some files name a padding value that is an ordinary tissue's
                 hu[padded] = np.minimum(hu[padded], AIR_HU)

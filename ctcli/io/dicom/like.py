@@ -13,9 +13,28 @@ from ctcli.scan import Scan, grid
 from ctcli.volume import Placement
 
 _KEPT = (
-    *("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex", "PatientAge"),
-    *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "StudyDescription", "AccessionNumber"),
-    *("ReferringPhysicianName", "FrameOfReferenceUID", "PositionReferenceIndicator", "PatientPosition"),
+    *(
+        "PatientName",
+        "PatientID",
+        "IssuerOfPatientID",
+        "PatientBirthDate",
+        "PatientSex",
+        "PatientAge",
+    ),
+    *(
+        "StudyInstanceUID",
+        "StudyID",
+        "StudyDate",
+        "StudyTime",
+        "StudyDescription",
+        "AccessionNumber",
+    ),
+    *(
+        "ReferringPhysicianName",
+        "FrameOfReferenceUID",
+        "PositionReferenceIndicator",
+        "PatientPosition",
+    ),
 )
 
 
@@ -31,12 +50,20 @@ def read_like(source: str, series: str | None, scan: Scan) -> tuple[Dataset, Pla
         original = read_header(chosen.frames[0].path)
         for keyword in _KEPT:
             if value := original.get(keyword):
-                setattr(kept, keyword, str(value) if original[keyword].VM == 1 else [str(v) for v in value])
+                setattr(
+                    kept,
+                    keyword,
+                    str(value) if original[keyword].VM == 1 else [str(v) for v in value],
+                )
     if scan.placement is not None:
         return kept, scan.placement
     volume = chosen.volume(str(Path(source)))
     if volume.placement and volume.pixel_size and len(volume) == scan.slices:
-        return kept, volume.placement.regridded((volume.shape[1:], volume.pixel_size), grid(scan.geometry))
-    warn(f"{scan.name} has no slice positions, and {source} has none for {scan.slices} slices: the frame of reference is new.")
+        return kept, volume.placement.regridded(
+            (volume.shape[1:], volume.pixel_size), grid(scan.geometry)
+        )
+    warn(
+        f"{scan.name} has no slice positions, and {source} has none for {scan.slices} slices: the frame of reference is new."
+    )
     kept.pop("FrameOfReferenceUID", None)
     return kept, None

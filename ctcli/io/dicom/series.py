@@ -1,6 +1,6 @@
 """Sorting DICOM files into stacks of slices."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
@@ -47,7 +47,13 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
         except NotASliceError as kind:
             skipped[str(kind)] += 1
             continue
-        identity = frames[0].series, frames[0].instance, frames[0].position, frames[0].order, frames[0].phase
+        identity = (
+            frames[0].series,
+            frames[0].instance,
+            frames[0].position,
+            frames[0].order,
+            frames[0].phase,
+        )
         if identity in seen:
             skipped["duplicate"] += 1
             continue
@@ -59,7 +65,9 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
             stack.append(frame)
     kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.most_common())
     if not stacks and required:
-        raise InputError(f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, NIfTI or .npy.")
+        raise InputError(
+            f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, NIfTI or .npy."
+        )
     if skipped and stacks:
         warn(f"{name}: skipped {skipped.total()} files that are not CT slices ({kinds}).")
     return [Series(phase) for stack in stacks for phase in _phases(stack)]
@@ -92,7 +100,9 @@ def _phases(frames: list[Frame]) -> list[list[Frame]]:
     if deepest == 1:
         return [[place[0] for place in places]]
     ordered = sorted(frames, key=lambda frame: frame.phase)
-    acquisitions = [_places(list(group)) for _, group in groupby(ordered, lambda frame: frame.phase)]
+    acquisitions = [
+        _places(list(group)) for _, group in groupby(ordered, lambda frame: frame.phase)
+    ]
     if len(acquisitions) == deepest and all(len(p) == 1 for a in acquisitions for p in a):
         return [[place[0] for place in acquisition] for acquisition in acquisitions]
     return [[place[turn] for place in places if len(place) > turn] for turn in range(deepest)]
@@ -100,13 +110,24 @@ def _phases(frames: list[Frame]) -> list[list[Frame]]:
 
 def choose(name: Path, found: list[Series], wanted: str | None) -> Series:
     """By its row in the table, counted from 1, or by its UID."""
-    matches = [s for row, s in enumerate(found, 1) if wanted in (None, str(row), s.frames[0].series)]
+    matches = [
+        s for row, s in enumerate(found, 1) if wanted in (None, str(row), s.frames[0].series)
+    ]
     if len(matches) == 1:
         return matches[0]
     lines = ["  --series  slices  size       pixel (mm)  series number and description"]
     for row, series in enumerate(found, 1):
         first = series.frames[0]
-        size, pixel = "{} x {}".format(*first.shape), f"{first.spacing[0]:.3f}" if first.spacing else "?"
-        lines.append(f"  {row:<8}  {len(series.frames):<6}  {size:<9}  {pixel:<10}  {first.label!r}")
-    cause = f"it holds {len(found)} series" if wanted is None else f"--series {wanted} does not name one series"
+        size, pixel = (
+            "{} x {}".format(*first.shape),
+            f"{first.spacing[0]:.3f}" if first.spacing else "?",
+        )
+        lines.append(
+            f"  {row:<8}  {len(series.frames):<6}  {size:<9}  {pixel:<10}  {first.label!r}"
+        )
+    cause = (
+        f"it holds {len(found)} series"
+        if wanted is None
+        else f"--series {wanted} does not name one series"
+    )
     raise InputError(f"{name}: {cause}. Choose one with --series:\n" + "\n".join(lines))

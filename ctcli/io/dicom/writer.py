@@ -78,7 +78,13 @@ def _series(layout: Layout) -> Dataset:
         **dict.fromkeys(_REQUIRED_BUT_UNKNOWN, ""),
     )
     if layout.like is not None:  # what the study leaves empty stays empty
-        dataset.update(_item(**dict.fromkeys(("PatientName", "PatientID", "StudyID", "StudyDate", "StudyTime"), "")))
+        dataset.update(
+            _item(
+                **dict.fromkeys(
+                    ("PatientName", "PatientID", "StudyID", "StudyDate", "StudyTime"), ""
+                )
+            )
+        )
         dataset.update(layout.like)
     return dataset
 
@@ -104,10 +110,16 @@ def _groups(layout: Layout, slope: float) -> dict[str, Dataset]:
     if high - low < 1:
         window.VOILUTFunction = "LINEAR_EXACT"
     return {
-        "PixelMeasuresSequence": _item(PixelSpacing=_decimals(layout.pixel_size), SliceThickness=thickness),
-        "PlaneOrientationSequence": _item(ImageOrientationPatient=_decimals(layout.placement.orientation)),
+        "PixelMeasuresSequence": _item(
+            PixelSpacing=_decimals(layout.pixel_size), SliceThickness=thickness
+        ),
+        "PlaneOrientationSequence": _item(
+            ImageOrientationPatient=_decimals(layout.placement.orientation)
+        ),
         "PixelValueTransformationSequence": _item(
-            RescaleSlope=slope_text, RescaleIntercept="0", RescaleType="HU" if layout.units == "hu" else "US"
+            RescaleSlope=slope_text,
+            RescaleIntercept="0",
+            RescaleType="HU" if layout.units == "hu" else "US",
         ),
         "FrameVOILUTSequence": window,
     }
@@ -153,9 +165,14 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         _write_slice(path, _series(layout), layout, 0, values)
         return
     if 2 * np.prod(layout.shape, dtype=np.int64) >= 2**32 - 1:
-        raise InputError(f"{path.name}: one DICOM file holds at most 4 GB. End the name in / for a series.")
+        raise InputError(
+            f"{path.name}: one DICOM file holds at most 4 GB. End the name in / for a series."
+        )
     # The frames share one slope, which is known only after the last of them.
-    with tempfile.TemporaryFile(dir=path.parent) as floats, tempfile.TemporaryFile(dir=path.parent) as pixels:
+    with (
+        tempfile.TemporaryFile(dir=path.parent) as floats,
+        tempfile.TemporaryFile(dir=path.parent) as pixels,
+    ):
         peak = 0.0
         for values in slices:
             peak = max(peak, float(np.abs(values).max()))
@@ -172,7 +189,11 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
 
 def _enhanced(layout: Layout, slope: float) -> Dataset:
     kind = ["DERIVED", "PRIMARY", "VOLUME", "NONE"]  # this class allows no SECONDARY
-    look = {"PixelPresentation": "MONOCHROME", "VolumetricProperties": "VOLUME", "VolumeBasedCalculationTechnique": "NONE"}
+    look = {
+        "PixelPresentation": "MONOCHROME",
+        "VolumetricProperties": "VOLUME",
+        "VolumeBasedCalculationTechnique": "NONE",
+    }
     region = _item(CodeValue="38266002", CodingSchemeDesignator="SCT", CodeMeaning="Entire body")
     shared = _groups(layout, slope) | {
         "CTImageFrameTypeSequence": _item(FrameType=kind, **look),
@@ -181,7 +202,9 @@ def _enhanced(layout: Layout, slope: float) -> Dataset:
     }
     frames = [
         _item(
-            FrameContentSequence=[_item(StackID="1", InStackPositionNumber=number, DimensionIndexValues=number)],
+            FrameContentSequence=[
+                _item(StackID="1", InStackPositionNumber=number, DimensionIndexValues=number)
+            ],
             PlanePositionSequence=[_item(ImagePositionPatient=_decimals(position))],
         )
         for number, position in enumerate(layout.placement.positions, 1)

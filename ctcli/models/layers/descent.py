@@ -23,7 +23,9 @@ class Descent(nn.Module):
         if self.trust is None:
             return problem.AT(problem.y - problem.A(x)) / squared_norm(problem)
         of_noise, of_model = self.trust[stage].exp()
-        return data_step.correction(problem, x, data_step.damping(problem, of_noise, of_model), self.iterations)
+        return data_step.correction(
+            problem, x, data_step.damping(problem, of_noise, of_model), self.iterations
+        )
 
 
 def squared_norm(problem: Problem) -> float:

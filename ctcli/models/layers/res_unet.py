@@ -29,7 +29,14 @@ class ResBlock(nn.Module):
 class ResUNet(Folded):
     """It gives zeros until it is trained."""
 
-    def __init__(self, inputs: int, outputs: int, channels: Sequence[int], folding: tuple[int, int], conditions: int = 0) -> None:
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        channels: Sequence[int],
+        folding: tuple[int, int],
+        conditions: int = 0,
+    ) -> None:
         super().__init__(folding, len(channels) - 1)
         cells = folding[0] * folding[1]
         self.head = conv(inputs * cells, channels[0])
@@ -55,4 +62,6 @@ def _enlarge(x: Tensor, skip: Tensor) -> Tensor:
     slices, channels, rows, columns = skip.shape
     cells = x.permute(0, 2, 3, 1).reshape(slices, rows // 2, columns // 2, 2, 2 * channels)
     fine = skip.permute(0, 2, 3, 1).reshape(slices, rows // 2, 2, columns // 2, 2 * channels)
-    return (fine + cells.transpose(2, 3)).reshape(slices, rows, columns, channels).permute(0, 3, 1, 2)
+    return (
+        (fine + cells.transpose(2, 3)).reshape(slices, rows, columns, channels).permute(0, 3, 1, 2)
+    )

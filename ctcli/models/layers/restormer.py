@@ -12,7 +12,10 @@ from ctcli.models.layers.basics import Folded, conv
 
 def _mixed(inputs: int, outputs: int, kernel: int) -> nn.Module:
     """Across channels, then across neighbours within each channel."""
-    return nn.Sequential(conv(inputs, outputs, 1), nn.Conv2d(outputs, outputs, kernel, padding=kernel // 2, groups=outputs))
+    return nn.Sequential(
+        conv(inputs, outputs, 1),
+        nn.Conv2d(outputs, outputs, kernel, padding=kernel // 2, groups=outputs),
+    )
 
 
 class Block(nn.Module):
@@ -21,7 +24,10 @@ class Block(nn.Module):
         hidden = round(channels * expansion)
         self.heads, self.sharpness = heads, nn.Parameter(torch.ones(heads, 1, 1))
         self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in range(2))
-        self.qkv, self.attended = _mixed(channels, 3 * channels, kernel), conv(channels, channels, 1)
+        self.qkv, self.attended = (
+            _mixed(channels, 3 * channels, kernel),
+            conv(channels, channels, 1),
+        )
         self.gates, self.gated = _mixed(channels, 2 * hidden, kernel), conv(hidden, channels, 1)
 
     def _normed(self, which: int, x: Tensor) -> Tensor:
@@ -32,10 +38,16 @@ class Block(nn.Module):
         tokens = self.qkv(self._normed(0, x)).permute(0, 2, 3, 1).flatten(1, 2)
         query, key, value = tokens.unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         # Cosines between channels, so that the map does not depend on how many pixels there are.
-        lengths = tokens.float().square().sum(1).add(1e-12).sqrt().unflatten(-1, (3, self.heads, -1))
-        cosines = query.transpose(-2, -1) @ key / (lengths[:, 0, :, :, None] * lengths[:, 1, :, None, :])
+        lengths = (
+            tokens.float().square().sum(1).add(1e-12).sqrt().unflatten(-1, (3, self.heads, -1))
+        )
+        cosines = (
+            query.transpose(-2, -1) @ key / (lengths[:, 0, :, :, None] * lengths[:, 1, :, None, :])
+        )
         mixed = value @ (cosines * self.sharpness).softmax(-1).transpose(-2, -1).to(value.dtype)
-        x = x + self.attended(mixed.transpose(1, 2).reshape(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2))
+        x = x + self.attended(
+            mixed.transpose(1, 2).reshape(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2)
+        )
         gate, passed = self.gates(self._normed(1, x)).chunk(2, dim=1)
         return x + self.gated(functional.gelu(gate) * passed)
 
@@ -43,19 +55,35 @@ class Block(nn.Module):
 class Body(nn.Module):
     """When `wide`, the top decoder keeps both halves of its joined skip, and upsampling is 3 × 3."""
 
-    def __init__(self, channels: Sequence[int], blocks: Sequence[int], heads: Sequence[int], expansion: float, kernel: int, wide: bool) -> None:
+    def __init__(
+        self,
+        channels: Sequence[int],
+        blocks: Sequence[int],
+        heads: Sequence[int],
+        expansion: float,
+        kernel: int,
+        wide: bool,
+    ) -> None:
         super().__init__()
 
         def level(n: int, width: int) -> nn.Module:
-            return nn.Sequential(*(Block(width, heads[n], expansion, kernel) for _ in range(blocks[n])))
+            return nn.Sequential(
+                *(Block(width, heads[n], expansion, kernel) for _ in range(blocks[n]))
+            )
 
         size = 3 if wide else 1
         self.width = channels[0] * (2 if wide and len(channels) > 1 else 1)
         self.encoders = nn.ModuleList(level(n, width) for n, width in enumerate(channels))
-        self.downs = nn.ModuleList(nn.Sequential(conv(a, b // 4), nn.PixelUnshuffle(2)) for a, b in pairwise(channels))
-        self.ups = nn.ModuleList(nn.Sequential(conv(b, 4 * a, size), nn.PixelShuffle(2)) for a, b in pairwise(channels))
+        self.downs = nn.ModuleList(
+            nn.Sequential(conv(a, b // 4), nn.PixelUnshuffle(2)) for a, b in pairwise(channels)
+        )
+        self.ups = nn.ModuleList(
+            nn.Sequential(conv(b, 4 * a, size), nn.PixelShuffle(2)) for a, b in pairwise(channels)
+        )
         self.decoders = nn.ModuleList(
-            level(0, self.width) if wide and n == 0 else nn.Sequential(conv(2 * width, width, 1), level(n, width))
+            level(0, self.width)
+            if wide and n == 0
+            else nn.Sequential(conv(2 * width, width, 1), level(n, width))
             for n, width in enumerate(channels[:-1])
         )
 

@@ -21,7 +21,9 @@ class SettlingBatchNorm(nn.BatchNorm2d):
         self.settle = settle
 
     def settled(self) -> bool:
-        return not self.training or (not self.weight.is_meta and 0 < self.settle <= int(self.num_batches_tracked or 0))
+        return not self.training or (
+            not self.weight.is_meta and 0 < self.settle <= int(self.num_batches_tracked or 0)
+        )
 
 
 class ConvNormReLU(nn.Module):
@@ -37,19 +39,28 @@ class ConvNormReLU(nn.Module):
             return norm(self.conv(x)).relu_()
         assert norm.running_mean is not None and norm.running_var is not None  # noqa: PT018
         gain = norm.weight * (norm.running_var + norm.eps).rsqrt()  # folded into the convolution
-        weight, bias = self.conv.weight * gain[:, None, None, None], norm.bias - gain * norm.running_mean
+        weight, bias = (
+            self.conv.weight * gain[:, None, None, None],
+            norm.bias - gain * norm.running_mean,
+        )
         return functional.conv2d(x, weight, bias, padding=1).relu_()
 
 
 class UNet(Folded):
-    def __init__(self, inputs: int, outputs: int, channels: Sequence[int], folding: int, settle: int) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, channels: Sequence[int], folding: int, settle: int
+    ) -> None:
         super().__init__(folding, len(channels) - 1)
 
         def pair(a: int, b: int) -> nn.Module:
             return nn.Sequential(ConvNormReLU(a, b, settle), ConvNormReLU(b, b, settle))
 
-        self.encoders = nn.ModuleList(pair(a, b) for a, b in pairwise([inputs * folding**2, *channels]))
-        self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in pairwise(channels))
+        self.encoders = nn.ModuleList(
+            pair(a, b) for a, b in pairwise([inputs * folding**2, *channels])
+        )
+        self.ups = nn.ModuleList(
+            nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in pairwise(channels)
+        )
         self.decoders = nn.ModuleList(pair(2 * width, width) for width in channels[:-1])
         self.tail = conv(channels[0], outputs * folding**2, 1)
 

@@ -40,11 +40,15 @@ class WindowAttention(nn.Module):
     A shifted grid has part windows at its borders, which are filled out with zeros.
     """
 
-    def __init__(self, channels: int, heads: int, size: int, shifted: bool = False, linear: bool = False) -> None:
+    def __init__(
+        self, channels: int, heads: int, size: int, shifted: bool = False, linear: bool = False
+    ) -> None:
         super().__init__()
         self.heads, self.size, self.shift = heads, size, size // 2 * shifted
         self.qkv, self.out = nn.Linear(channels, 3 * channels), nn.Linear(channels, channels)
-        self.position_bias = None if linear else nn.Parameter(torch.zeros(heads, (2 * size - 1) ** 2))
+        self.position_bias = (
+            None if linear else nn.Parameter(torch.zeros(heads, (2 * size - 1) ** 2))
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         (_, rows, columns, _), size, shift = x.shape, self.size, self.shift
@@ -62,7 +66,9 @@ class WindowAttention(nn.Module):
 def _softmax_attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     bias = bias.to(query.dtype)
     if bias.requires_grad:  # the fused kernel has no gradient for a bias, and falls back to float32
-        return ((query * query.shape[-1] ** -0.5) @ key.transpose(-2, -1) + bias).softmax(-1) @ value
+        return ((query * query.shape[-1] ** -0.5) @ key.transpose(-2, -1) + bias).softmax(
+            -1
+        ) @ value
     return functional.scaled_dot_product_attention(query, key, value, bias[None])
 
 
@@ -73,7 +79,9 @@ def _offsets(size: int, device: torch.device) -> Tensor:
 
 
 def mlp(channels: int, ratio: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(channels, ratio * channels), nn.GELU(), nn.Linear(ratio * channels, channels))
+    return nn.Sequential(
+        nn.Linear(channels, ratio * channels), nn.GELU(), nn.Linear(ratio * channels, channels)
+    )
 
 
 class TransformerLayer(nn.Module):

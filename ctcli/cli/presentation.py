@@ -1,0 +1,141 @@
+"""How scores reach the user: the table on stdout, and the figures and the report in files."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ctcli import rows as formats
+from ctcli import windows
+from ctcli.cli import options
+from ctcli.cli.console import say
+from ctcli.cli.tables import print_rows
+from ctcli.errors import InputError
+from ctcli.rows import Row
+
+if TYPE_CHECKING:
+    from ctcli.evaluation.experiment import Pictures
+    from ctcli.evaluation.metrics import Scoring
+
+
+@dataclass
+class Presentation:
+    """Checked when it is made, so that a mistake shows before an hour of work and not after."""
+
+    title: str
+    json: bool
+    csv: bool
+    markdown: bool
+    latex: bool
+    per_slice: bool
+    data_range: float | None
+    window: str | None
+    show_window: str | None
+    zoom: str | None
+    slice_number: int | None
+    report: Path | None
+    figure: Path | None
+    plot: Path | None
+    force: bool
+
+    def __post_init__(self) -> None:
+        from ctcli.io import atomic
+
+        if self.json + self.csv + self.markdown + self.latex > 1:
+            raise InputError(
+                "--json, --csv, --markdown and --latex each print the table. Pass one."
+            )
+        if self.data_range is not None and not 0 < self.data_range < math.inf:
+            raise InputError(f"--data-range {self.data_range:g}: expected a range in HU above 0.")
+        self.scored = windows.parse(self.window) if self.window else None
+        self.shown = (
+            windows.parse(self.show_window, "--show-window")
+            if self.show_window
+            else self.scored or windows.NAMED["soft"]
+        )
+        self.region = options.counts(self.zoom, "--zoom", distinct=False) if self.zoom else None
+        if self.region and len(self.region) != 3:
+            raise InputError(
+                f"--zoom {self.zoom}: expected COLUMN,ROW,SIDE in pixels, such as 256,200,96."
+            )
+        pictures = (".png", ".pdf", ".svg")
+        for path, endings in (
+            (self.report, (".html", ".htm")),
+            (self.figure, pictures),
+            (self.plot, pictures),
+        ):
+            if path and path.suffix.lower() not in endings:
+                raise InputError(f"{path}: the name must end in {' or '.join(endings)}.")
+            if path:
+                atomic.check_free(path, self.force)
+
+    @property
+    def scoring(self) -> "Scoring":
+        from ctcli.evaluation.metrics import Scoring
+
+        return Scoring(self.data_range, self.scored)
+
+    def pictured(self, slices: int) -> int | None:
+        if self.slice_number is not None and self.slice_number >= slices:
+            raise InputError(
+                f"--slice {self.slice_number}: there are {slices} slices, counted from 0."
+            )
+        if not (self.report or self.figure):
+            return None
+        return slices // 2 if self.slice_number is None else self.slice_number
+
+    def show(self, rows: Iterable[Row], pictures: "Iterable[Pictures]", setting: str = "") -> None:
+        """`pictures` is read after `rows`, which fills it."""
+        from ctcli.evaluation import tables
+
+        listed = list(rows) if self.per_slice else None
+        summary = tables.summarise(rows if listed is None else listed)
+        readable, shared = tables.for_reading(listed or summary)
+        caption = (
+            "; ".join(part for part in (setting, shared, f"scores on {self.scoring}") if part) + "."
+        )
+        if self.json or self.csv:
+            print_rows(
+                [row | {"scoring": str(self.scoring)} for row in listed or summary],
+                self.json,
+                self.csv,
+            )
+        elif self.markdown or self.latex:
+            print((formats.to_markdown if self.markdown else formats.to_latex)(readable, caption))
+        else:
+            print_rows(readable, False, False, caption)
+        if self.report or self.figure or self.plot:
+            self._write(summary, readable, caption, list(pictures))
+
+    def _write(
+        self, summary: list[Row], readable: list[Row], caption: str, pictures: "list[Pictures]"
+    ) -> None:
+        from ctcli.evaluation import figures, report
+        from ctcli.io import atomic
+
+        zoom = (self.region[0], self.region[1], self.region[2]) if self.region else None
+        files = {}
+        if self.plot:
+            files[self.plot] = figures.render(
+                figures.dose_curves(summary, caption), self.plot.suffix
+            )
+        if self.figure:
+            files[self.figure] = figures.render(
+                figures.comparison(pictures[0], self.shown, zoom), self.figure.suffix
+            )
+        if self.report:
+            drawn = [
+                (p.title, figures.render(figures.comparison(p, self.shown, zoom))) for p in pictures
+            ]
+            if len({row.get("photons") for row in summary} - {None}) > 1:
+                drawn.insert(
+                    0, ("Score against dose", figures.render(figures.dose_curves(summary, caption)))
+                )
+            files[self.report] = report.page(self.title, readable, caption, drawn).encode(
+                errors="replace"
+            )
+        for path, data in files.items():
+            atomic.write_bytes(path, data)
+            # A script that reads the table from stdout must find nothing else there.
+            (say if self.json or self.csv or self.markdown or self.latex else print)(str(path))

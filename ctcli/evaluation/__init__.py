@@ -1,0 +1,1 @@
+"""Scores, experiments, tables and figures."""

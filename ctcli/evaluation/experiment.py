@@ -1,0 +1,209 @@
+"""Simulate, reconstruct and score: every model, under every condition, on every slice."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctcli import simulation
+from ctcli.evaluation import lesions
+from ctcli.evaluation.journal import Journal, fingerprint
+from ctcli.evaluation.metrics import Scoring
+from ctcli.geometry import Geometry
+from ctcli.models.registry import Method
+from ctcli.noise import Noise
+from ctcli.projector import Projector
+from ctcli.rows import Row
+from ctcli.units import to_hu
+from ctcli.volume import Array, Volume
+
+
+@dataclass(frozen=True)
+class Condition:
+    scanner: Geometry
+    noise: Noise = field(default_factory=Noise)
+    protocol: str = "ideal"
+
+    def labels(self) -> Row:
+        electronic = (
+            {"electronic_noise": self.noise.electronic_noise} if self.noise.electronic_noise else {}
+        )
+        return {
+            "views": self.scanner.views,
+            "photons": self.noise.photons,
+            **electronic,
+            "protocol": self.protocol,
+        }
+
+
+@dataclass
+class Pictures:
+    """One slice, for a figure."""
+
+    title: str
+    reference: Array
+    pixel_size: tuple[float, float]
+    images: dict[str, tuple[Array, float]] = field(default_factory=dict)  # by name: HU, and PSNR
+
+
+@dataclass
+class Experiment:
+    volumes: list[Volume]
+    methods: dict[str, Method]
+    conditions: list[Condition]
+    device: torch.device
+    scoring: Scoring = field(default_factory=Scoring)
+    size: int | None = None
+    seed: int = 0
+    lesions: bool = False
+    estimate_noise: bool = False
+    backend: str = "auto"
+    pictured: int | None = None  # which slice, counted through all volumes, fills `pictures`
+    pictures: dict[Condition, Pictures] = field(default_factory=dict)
+    _warm: set[str] = field(default_factory=set)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.volumes)) * len(self.conditions) * len(self.methods)
+
+    def run(self, journal: Journal) -> Iterator[Row]:
+        """A row for each slice, condition and model. One slice is in memory at a time."""
+        projector = lru_cache(2 * len(self.conditions))(
+            lambda geometry: Projector(geometry, self.backend)
+        )
+        places = ((volume, index) for volume in self.volumes for index in range(len(volume)))
+        for number, (volume, index) in enumerate(places):
+            hu = volume.read(index)
+            pixels = fingerprint(
+                hu.shape,
+                hu.tobytes(),
+                number,
+                self.seed,
+                self.scoring,
+                self.lesions,
+                self.estimate_noise,
+                self.device.type,
+                self.backend,
+            )
+            for condition in self.conditions:
+                trial = _Trial(
+                    self,
+                    condition,
+                    projector(simulation.geometry_for(volume, condition.scanner, self.size)),
+                    hu,
+                    number,
+                )
+                for label, method in self.methods.items():
+                    if index == 0:
+                        method.check(trial.geometry, condition.noise)
+                    key = fingerprint(
+                        pixels, trial.geometry, condition.noise, condition.protocol, method.identity
+                    )
+                    result = journal.known.get(key)
+                    if result is None or number == self.pictured:
+                        self._warm_up(label, method, trial)
+                        fresh, image = trial.score(method)
+                        if result is None:
+                            journal.add(key, result := fresh)
+                        if number == self.pictured:
+                            self._picture(trial, condition).images[label] = image, result["psnr"]
+                    yield {
+                        "model": label,
+                        **condition.labels(),
+                        "volume": volume.name,
+                        "slice": index,
+                        **result,
+                    }
+
+    def _warm_up(self, label: str, method: Method, trial: "_Trial") -> None:
+        """The first call loads compiled code, which is no part of a slice's time."""
+        if label not in self._warm:
+            self._warm.add(label)
+            trial.reconstruct(method, trial.sinogram(False))
+
+    def _picture(self, trial: "_Trial", condition: Condition) -> Pictures:
+        dose = f"{condition.noise.photons:g} photons" if condition.noise.photons else "no noise"
+        title = f"{condition.scanner.views} views, {dose}, {condition.protocol} protocol"
+        return self.pictures.setdefault(
+            condition, Pictures(title, trial.reference(), trial.geometry.pixel_size)
+        )
+
+
+class _Trial:
+    """One slice under one condition. Nothing is computed until a model needs it, and then only once."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        condition: Condition,
+        projector: Projector,
+        hu: Array,
+        number: int,
+    ) -> None:
+        self.experiment, self.condition, self.projector = experiment, condition, projector
+        self.geometry, self.hu, self.number = projector.geometry, hu, number
+        self._known: dict[object, Any] = {}
+
+    def _once(self, key: object, make: Any) -> Any:
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
+
+    def reference(self) -> Array:
+        def make() -> Array:
+            return to_hu(
+                simulation.attenuation_of(self.hu[None], self.geometry, torch.device("cpu"))
+            )[0].numpy()
+
+        return self._once("reference", make)
+
+    def planned(self) -> list[lesions.Lesion]:
+        random = np.random.default_rng([self.experiment.seed, self.number, 1])
+        return self._once(
+            "lesions", lambda: lesions.plan(self.reference(), self.geometry.pixel_size, random)
+        )
+
+    def sinogram(self, with_lesions: bool) -> Tensor:
+        def make() -> Tensor:
+            device, hu = self.experiment.device, self.reference()
+            hu = (
+                lesions.insert(hu, self.planned(), self.geometry.pixel_size) if with_lesions else hu
+            )
+            project = simulation.forward_model(self.projector, self.condition.protocol)
+            clean = (
+                project(simulation.attenuation_of(hu[None], self.geometry, device)).cpu().numpy()
+            )
+            return torch.from_numpy(
+                simulation.noisy(clean, self.condition.noise, self.experiment.seed, self.number)
+            ).to(device)
+
+        return self._once(with_lesions, make)
+
+    def reconstruct(self, method: Method, sinogram: Tensor) -> Array:
+        told = None if self.experiment.estimate_noise else self.condition.noise
+        return to_hu(method(self.projector, sinogram, told))[0].cpu().numpy()
+
+    def score(self, method: Method) -> tuple[Row, Array]:
+        sinogram, spacing = self.sinogram(False), self.geometry.pixel_size
+        began = time.perf_counter()
+        image = self.reconstruct(method, sinogram)
+        seconds = time.perf_counter() - began
+        pair = (
+            torch.from_numpy(array).to(self.experiment.device)
+            for array in (self.reference(), image)
+        )
+        result: Row = self.experiment.scoring(*pair) | {"seconds_per_slice": seconds}
+        if self.experiment.lesions:
+            marked = self.reconstruct(method, self.sinogram(True)) if self.planned() else image
+            shares = lesions.recovered(marked, image, self.planned(), spacing)
+            result |= {
+                "lesions": len(shares),
+                "lesion_contrast": float(np.mean(shares)) if shares else np.nan,
+                "lesions_kept": float(np.mean(np.array(shares) >= 0.5)) if shares else np.nan,
+                "false_spots_per_slice": lesions.false_spots(image, self.reference(), spacing),
+            }
+        return result, image

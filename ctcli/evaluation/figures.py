@@ -1,0 +1,150 @@
+"""The figures that papers print. Users' text is drawn as it is, never as a formula."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy import ndimage
+
+from ctcli.errors import InputError
+from ctcli.evaluation.experiment import Pictures
+from ctcli.rows import Row
+from ctcli.units import AIR_HU
+from ctcli.windows import Window
+
+Zoom = tuple[int, int, int]  # the centre's column and row, and the side, in pixels
+
+_PANEL = 2.6  # inches
+_ACCENT = "#ffb000"
+
+
+def render(figure: Figure, suffix: str = ".png", dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none"}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=suffix.lower()[1:], dpi=dpi)
+    return buffer.getvalue()
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 24 else f"…{name[-23:]}"
+
+
+def _region(reference: np.ndarray, window: Window, zoom: Zoom | None) -> tuple[slice, slice]:
+    """By default, the quarter-size square with the most to see inside the window."""
+    if zoom is None:
+        side, smooth = max(2, min(reference.shape) // 4), ndimage.gaussian_filter(reference, 1.5)
+        inside = ndimage.minimum_filter((smooth > window[0]) & (smooth < window[1]), 7)
+        detail = np.sqrt(ndimage.gaussian_gradient_magnitude(reference, 1.5)) * inside
+        row, column = np.unravel_index(
+            ndimage.uniform_filter(detail, side, mode="constant").argmax(), detail.shape
+        )
+        zoom = int(column), int(row), side
+    if not (zoom[0] < reference.shape[1] and zoom[1] < reference.shape[0]):
+        raise InputError(
+            f"--zoom: column {zoom[0]}, row {zoom[1]} lies outside the image of {reference.shape}."
+        )
+    side = min(zoom[2], *reference.shape)
+    top, left = (
+        int(np.clip(at - side // 2, 0, size - side))
+        for at, size in zip(zoom[1::-1], reference.shape, strict=True)
+    )
+    return slice(top, top + side), slice(left, left + side)
+
+
+def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> Figure:
+    """Images side by side, a zoomed region, each one's error, and a profile through that region."""
+    reference = pictures.reference.clip(min=AIR_HU)
+    rows, columns = _region(reference, window, zoom)
+    line, error = (rows.start + rows.stop) // 2, (window[1] - window[0]) / 4
+    panels = [
+        ("reference", reference, None),
+        *((name, hu.clip(min=AIR_HU), psnr) for name, (hu, psnr) in pictures.images.items()),
+    ]
+    figure = Figure((_PANEL * len(panels), 4 * _PANEL), layout="constrained")
+    grid = figure.add_gridspec(4, len(panels), height_ratios=[1, 1, 1, 0.75])
+    profile = figure.add_subplot(grid[3, :], xlabel=f"column, along row {line}", ylabel="HU")
+
+    def show(
+        row: int, column: int, values: np.ndarray, low: float, high: float, colours: str = "gray"
+    ) -> Any:
+        axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
+        axes.imshow(
+            values,
+            colours,
+            vmin=low,
+            vmax=high,
+            aspect=pictures.pixel_size[0] / pictures.pixel_size[1],
+        )
+        return axes
+
+    for column, (name, hu, psnr) in enumerate(panels):
+        whole = show(0, column, hu, *window)
+        whole.set_title(
+            _short(name) + ("" if psnr is None else f"\n{psnr:.2f} dB"), parse_math=False
+        )
+        whole.add_patch(
+            Rectangle(
+                (columns.start, rows.start),
+                *(rows.stop - rows.start,) * 2,
+                fill=False,
+                color=_ACCENT,
+                lw=0.8,
+            )
+        )
+        near = show(1, column, hu[rows, columns], *window)
+        style: dict[str, Any] = {"color": "black", "lw": 2} if psnr is None else {"lw": 1}
+        profile.plot(range(columns.start, columns.stop), hu[line, columns], **style)
+        if psnr is None:
+            near.axhline(line - rows.start, color=_ACCENT, lw=0.6, ls="--")
+        else:
+            scale = show(2, column, hu - reference, -error, error, "RdBu_r").images[0]
+    corner = figure.add_subplot(grid[2, 0])
+    corner.axis("off")
+    figure.colorbar(
+        scale,
+        corner.inset_axes((0.75, 0.05, 0.05, 0.9)),
+        label="image − reference (HU)",
+        location="left",
+    )
+    _legend(profile, [name for name, *_ in panels])
+    figure.suptitle(f"{pictures.title}\nwindow {window[0]:g} to {window[1]:g} HU", parse_math=False)
+    return figure
+
+
+def _legend(axes: Any, names: list[str]) -> None:
+    legend = axes.legend(
+        axes.lines, map(_short, names), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def dose_curves(rows: list[Row], caption: str) -> Figure:
+    figure = Figure((10, 4), layout="constrained")
+    series: dict[str, list[Row]] = {}
+    for row in sorted((row for row in rows if row["photons"]), key=lambda row: row["photons"]):
+        varied = [
+            f"{row.get(key, 0)} {key.replace('_', ' ')}"
+            for key in ("views", "protocol")
+            if len({r.get(key) for r in rows}) > 1
+        ]
+        series.setdefault(", ".join([row["model"], *varied]), []).append(row)
+    for axes, (key, label) in zip(
+        figure.subplots(1, 2), (("psnr", "PSNR (dB)"), ("ssim", "SSIM")), strict=True
+    ):
+        for number, points in enumerate(series.values()):
+            axes.plot(
+                [row["photons"] for row in points],
+                [row[key] for row in points],
+                marker="os^v"[number // 10 % 4],
+            )
+        axes.set(xscale="log", xlabel="photons a ray", ylabel=label)
+        axes.grid(alpha=0.3)
+    _legend(axes, list(series))
+    figure.suptitle(caption, parse_math=False, fontsize=9, wrap=True)
+    return figure

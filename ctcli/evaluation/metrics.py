@@ -1,0 +1,75 @@
+"""Image quality scores, a slice at a time."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctcli.evaluation.fsim import fsim
+from ctcli.units import AIR_HU
+from ctcli.windows import Window
+
+NAMES = ("psnr", "ssim", "fsim", "rmse_hu", "mae_hu", "nmse", "rrmse")
+_SSIM_SIDE, _SSIM_SIGMA = 11, 1.5
+
+
+@dataclass(frozen=True)
+class Scoring:
+    data_range: float | None = None
+    window: Window | None = None
+
+    def __str__(self) -> str:
+        clipped = (
+            "HU clipped to {:g} and {:g}".format(*self.window)
+            if self.window
+            else "HU from -1000 up"
+        )
+        span = (
+            f"{self.data_range:g} HU"
+            if self.data_range
+            else "the window"
+            if self.window
+            else "each reference slice's max - min"
+        )
+        return f"{clipped}; range: {span}"
+
+    def __call__(self, reference: Tensor, image: Tensor) -> dict[str, float]:
+        """Both are (rows, columns) in HU. A score that has no meaning for them is NaN."""
+        low, high = self.window or (AIR_HU, math.inf)
+        precise = torch.float32 if reference.device.type == "mps" else torch.float64
+        a, b = (t.to(precise).clamp(min=AIR_HU).clamp(low, high) - low for t in (reference, image))
+        span = self.data_range or (high - low if self.window else float(a.max() - a.min()))
+        mse, energy = float((a - b).square().mean()), float(a.square().mean())
+        nmse = mse / energy if energy else math.nan
+        scores = dict.fromkeys(NAMES, math.nan)
+        if span:
+            scores["psnr"] = 10 * math.log10(span**2 / mse) if mse else math.inf
+        if span and min(a.shape) >= _SSIM_SIDE:
+            scores |= {"ssim": float(ssim(a, b, span)), "fsim": float(fsim(a / span, b / span))}
+        return scores | {
+            "rmse_hu": math.sqrt(mse),
+            "mae_hu": float((a - b).abs().mean()),
+            "nmse": nmse,
+            "rrmse": math.sqrt(nmse),
+        }
+
+
+def ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
+    """Wang et al., 2004: a Gaussian window, wherever all of it lies inside the image."""
+    offsets = torch.arange(_SSIM_SIDE, dtype=a.dtype, device=a.device) - _SSIM_SIDE // 2
+    taps = functional.softmax(-(offsets**2) / (2 * _SSIM_SIGMA**2), dim=0)
+    moments = torch.stack([a, b, a * a + b * b, a * b])
+    for axis in (1, 2):
+        length = moments.shape[axis] - _SSIM_SIDE + 1
+        total = torch.zeros_like(moments.narrow(axis, 0, length))
+        for shift, tap in enumerate(taps):
+            total.addcmul_(moments.narrow(axis, shift, length), tap)
+        moments = total
+    mean_a, mean_b, squares, product = moments
+    c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
+    luminance = (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
+    return (
+        luminance * (2 * (product - mean_a * mean_b) + c2) / (squares - mean_a**2 - mean_b**2 + c2)
+    ).mean()

@@ -1,0 +1,125 @@
+"""From rows a slice to a table of means and spreads, and how that is shown."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ctcli.evaluation.metrics import NAMES
+from ctcli.rows import Row
+
+_LABELS = ("model", "image", "views", "photons", "electronic_noise", "protocol")
+_PER_LESION = ("lesion_contrast", "lesions_kept")
+_AVERAGED = (*NAMES, "seconds_per_slice", *_PER_LESION, "false_spots_per_slice")
+_SHOWN = {
+    "psnr": ("PSNR (dB)", ".2f"),
+    "ssim": ("SSIM", ".4f"),
+    "fsim": ("FSIM", ".4f"),
+    "rmse_hu": ("RMSE (HU)", ".1f"),
+    "mae_hu": ("MAE (HU)", ".1f"),
+    "nmse": ("NMSE", ".1e"),
+    "rrmse": ("rRMSE", ".2%"),
+    "seconds_per_slice": ("s/slice", ".2f"),
+    "lesion_contrast": ("contrast back", ".0%"),
+    "lesions_kept": ("lesions kept", ".0%"),
+    "false_spots_per_slice": ("false spots a slice", ".2f"),
+}
+
+
+@dataclass
+class _Moments:
+    weight: float = 0.0
+    total: float = 0.0
+    squares: float = 0.0
+
+    def add(self, value: float, weight: float) -> None:
+        if not math.isnan(value):
+            self.weight, self.total, self.squares = (
+                self.weight + weight,
+                self.total + weight * value,
+                self.squares + weight * value**2,
+            )
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.weight if self.weight else math.nan
+
+    @property
+    def spread(self) -> float:
+        return (
+            math.sqrt(max(self.squares / self.weight - self.mean**2, 0))
+            if math.isfinite(self.mean)
+            else math.nan
+        )
+
+
+def summarise(rows: Iterable[Row]) -> list[Row]:
+    """Means and standard deviations over slices. A slice on which a score has no meaning is left out of it."""
+    groups: dict[tuple[object, ...], tuple[Row, dict[str, _Moments]]] = {}
+    for row in rows:
+        labels = {key: row[key] for key in _LABELS if key in row}
+        summary, moments = groups.setdefault(tuple(labels.values()), (labels | {"slices": 0}, {}))
+        summary["slices"] += 1
+        if "lesions" in row:
+            summary["lesions"] = summary.get("lesions", 0) + row["lesions"]
+        for key in (key for key in _AVERAGED if key in row):
+            moments.setdefault(key, _Moments()).add(
+                row[key], row["lesions"] if key in _PER_LESION else 1
+            )
+    return [
+        summary
+        | {key: m.mean for key, m in moments.items()}
+        | {f"{key}_std": moments[key].spread for key in NAMES}
+        for summary, moments in groups.values()
+    ]
+
+
+def for_reading(
+    rows: list[Row], spreads: tuple[str, ...] = ("psnr", "ssim")
+) -> tuple[list[Row], str]:
+    """Rounded rows under readable headings, and a sentence with what all of them share."""
+    common = {
+        key: rows[0].get(key)
+        for key in (
+            "protocol",
+            "photons",
+            "electronic_noise",
+            "views",
+            "slices",
+            "volume",
+            "lesions",
+        )
+        if key in rows[0]
+    }
+    common = {
+        key: value for key, value in common.items() if all(row.get(key) == value for row in rows)
+    }
+
+    def cell(row: Row, key: str) -> object:
+        if key not in _SHOWN:
+            return "no noise" if key == "photons" and row[key] is None else row[key]
+        if math.isnan(row[key]):
+            return None
+        spread = (
+            row.get(f"{key}_std", math.nan)
+            if key in spreads and row.get("slices", 1) > 1
+            else math.nan
+        )
+        return f"{row[key]:{_SHOWN[key][1]}}" + (
+            f" ± {spread:{_SHOWN[key][1]}}" if math.isfinite(spread) else ""
+        )
+
+    shown = [
+        {
+            _SHOWN.get(k, (k,))[0]: cell(row, k)
+            for k in row
+            if k not in common and not k.endswith("_std")
+        }
+        for row in rows
+    ]
+    facts = (
+        f"{key.replace('_', ' ')}: {value:g}"
+        if isinstance(value, float)
+        else f"{key}: {cell(common, key)}"
+        for key, value in common.items()
+    )
+    return shown, "; ".join(facts)
