@@ -1,4 +1,7 @@
-"""Mistakes that show in a scan before anything is reconstructed. Each check gives a message or None."""
+"""Mistakes that show in a scan before anything is reconstructed.
+
+Each check gives a message or None.
+"""
 
 import numpy as np
 
@@ -12,7 +15,10 @@ _SOLID = 0.25  # of the densest typical value
 def radians(geometry: Geometry) -> str | None:
     span = float(np.ptp(geometry.view_angles()))
     if geometry.views > 2 and span < 7:
-        return f"the angles span only {span:.3g} degrees. If they are in radians, convert them to degrees."
+        return (
+            f"the angles span only {span:.3g} degrees. If they are in radians, convert them to "
+            "degrees."
+        )
     return None
 
 
@@ -34,7 +40,8 @@ def _edge_values(sinograms: Array, geometry: Geometry) -> Array:
 
 def _too_wide(width: float, geometry: Geometry) -> str:
     return (
-        f"the object is about {width:.4g} mm wide, and the detector sees {geometry.field_width:.4g} mm. "
+        f"the object is about {width:.4g} mm wide, and the detector sees "
+        f"{geometry.field_width:.4g} mm. "
         "Values near the rim will be wrong."
     )
 
@@ -53,7 +60,9 @@ def truncated_image(attenuation: Array, sinograms: Array, geometry: Geometry) ->
 
 
 def truncated_sinogram(sinogram: Array, geometry: Geometry) -> str | None:
-    """The width is that of the ellipse which fits the worst view: its squared profile is a parabola."""
+    """The width is that of the ellipse which fits the worst view: its squared profile
+    is a parabola.
+    """
     edges, peak = _edge_values(sinogram, geometry), np.percentile(sinogram, 99)
     if (
         peak <= 0

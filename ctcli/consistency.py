@@ -43,7 +43,9 @@ class Misfit:
 def misfits(
     projector: Projector, image: Tensor, sinogram: Tensor, variance: Tensor
 ) -> list[Misfit]:
-    """Smoothing along the detector takes out noise and a pixel grid's errors, and leaves a geometry's."""
+    """Smoothing along the detector takes out noise and a pixel grid's errors, and
+    leaves a geometry's.
+    """
     residual = projector(image) - sinogram
     smooth = functional.avg_pool1d(residual, min(_SMOOTHING, residual.shape[-1]), 1)
     data, raw, noise, rest = (
@@ -58,6 +60,14 @@ def misfits(
         )
         for d, r, n, s in zip(data, raw, noise, rest, strict=True)
     ]
+
+
+def nearest(projector: Projector, sinogram: Tensor, noise: Noise | None) -> Misfit:
+    """How near to one slice's data TV comes. FBP of few views is far from them in any geometry."""
+    variance = ray_variance(sinogram, noise)
+    problem = Problem.of(projector, sinogram, variance)
+    image = problem.attenuation(tv(problem, _SECOND_OPINION_ITERATIONS))
+    return misfits(projector, image, sinogram, variance)[0]
 
 
 class Monitor:
@@ -84,25 +94,19 @@ class Monitor:
             ):
                 self.worst = misfit, rays[None]
 
-    def best_possible(self) -> Misfit:
-        """How near to that slice's data TV comes. FBP of few views is far from them in any geometry."""
-        assert self.worst is not None
-        misfit, sinogram = self.worst
-        if misfit.excess <= TOO_FAR:
-            return misfit
-        variance = ray_variance(sinogram, self.noise)
-        problem = Problem.of(self.projector, sinogram, variance)
-        image = problem.attenuation(tv(problem, _SECOND_OPINION_ITERATIONS))
-        return misfits(self.projector, image, sinogram, variance)[0]
-
     def warning(self, name: str, model: str, fits_data: bool) -> str | None:
         if self.worst is None or self.worst[0].excess <= TOO_FAR:
             return None
-        if (best := self.best_possible()).excess > TOO_FAR:
+        if (best := nearest(self.projector, self.worst[1], self.noise)).excess > TOO_FAR:
             return (
-                f"{name}: no image fits these data in this geometry ({100 * best.excess:.2g}% is left beyond the noise), so do not "
-                "trust the picture. Check the centre, the angles and their direction, the spacing, and that the image covers the object."
+                f"{name}: no image fits these data in this geometry ({100 * best.excess:.2g}% is "
+                "left beyond the noise), so do not "
+                "trust the picture. Check the centre, the angles and their direction, the "
+                "spacing, and that the image covers the object."
             )
         if fits_data:
-            return f"{name}: {model}'s image is too far from the data, which tv can fit. Compare it with --model tv."
+            return (
+                f"{name}: {model}'s image is too far from the data, which tv can fit. Compare it "
+                "with --model tv."
+            )
         return None

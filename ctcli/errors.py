@@ -1,8 +1,11 @@
 """The two ways in which ctcli tells a user that something is wrong."""
 
+import errno
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):
@@ -31,6 +34,8 @@ def reading(name: object, kind: str) -> Iterator[None]:
     except IsADirectoryError:
         raise InputError(f"{name}: this is a folder. Pass a {kind} file.") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in FULL_DISK:
+            raise
         cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise InputError(
             f"{name}: not a readable {kind} file ({cause}). "

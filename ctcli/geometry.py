@@ -22,7 +22,7 @@ from ctcli.textfile import Document, read_yaml
 FORMAT_VERSION = 1
 DEFAULT_PRESET = "clinical"
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 
 
 def _pair(value: Any) -> Any:
@@ -219,7 +219,10 @@ def is_preset(source: str | PathLike[str]) -> bool:
 
 
 def from_document(document: Document, **overrides: Any) -> Geometry:
-    """Overrides that are None are left out. An even spacing and a list of angles replace each other."""
+    """Overrides that are None are left out.
+
+    An even spacing and a list of angles replace each other.
+    """
     overrides = {key: value for key, value in overrides.items() if value is not None}
     values = {key: value for key, value in document.values.items() if value is not None}
     if "angles" not in overrides and overrides.keys() & {"views", "arc", "start_angle"}:

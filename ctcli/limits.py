@@ -43,6 +43,7 @@ def check_loaded(name: object, size: int) -> None:
     """For formats that cannot be read a slice at a time."""
     if size > LOADED_BYTES:
         raise InputError(
-            f"{name}: it unpacks to {size / 2**30:.3g} GiB, past the limit of {LOADED_BYTES // 2**30} GiB for this "
+            f"{name}: it unpacks to {size / 2**30:.3g} GiB, past the limit of "
+            f"{LOADED_BYTES // 2**30} GiB for this "
             "format. Save it as .npy or HDF5, which are read a slice at a time."
         )

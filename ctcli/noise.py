@@ -43,7 +43,9 @@ def noise_from(photons: float | None, electronic_noise: float = 0.0) -> Noise:
 
 
 def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
-    """Each ray's variance (slices, views, detectors): from `noise`, or estimated if that is None."""
+    """Each ray's variance (slices, views, detectors): from `noise`, or estimated if
+    that is None.
+    """
     if noise is not None and noise.photons is None:
         return torch.zeros_like(sinogram)
     # Smoothed, or a ray's own noise would decide how far it is trusted.

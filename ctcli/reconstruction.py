@@ -1,6 +1,7 @@
 """Running a method over a scan, and the Python API's `reconstruct`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -38,18 +39,20 @@ class Reconstruction:
             scan, 1 if scan.streamed else self.method.slices_at_once(scan.geometry)
         ):
             sinogram = torch.from_numpy(stack).to(self.device)
-            with progress.watched(
-                lambda part, a=done, b=len(stack): self.on_progress(a + part * b)
-            ):  # type: ignore[misc]
+            with progress.watched(partial(self._report, done, len(stack))):
                 image = self.method(self.projector, sinogram, scan.noise)
             if not image.isfinite().all():
                 raise InputError(
-                    f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line integrals are mostly under 20."
+                    f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line "
+                    "integrals are mostly under 20."
                 )
             self.monitor.add(image, sinogram)
             done += len(stack)
             self.on_progress(done)
             yield from image.cpu().numpy()
+
+    def _report(self, done: int, under_way: int, fraction: float) -> None:
+        self.on_progress(done + fraction * under_way)
 
     def warn_of_misfit(self) -> None:
         if message := self.monitor.warning(
@@ -79,7 +82,8 @@ def reconstruct(
         sinogram = torch.from_numpy(np.array(sinogram, dtype=np.float32, order="C"))
     if tuple(sinogram.shape[-2:]) != geometry.sinogram_shape or sinogram.numel() == 0:
         raise InputError(
-            f"the geometry's sinogram (views, detectors) is {geometry.sinogram_shape}, but the shape given is {tuple(sinogram.shape)}."
+            f"the geometry's sinogram (views, detectors) is {geometry.sinogram_shape}, but the "
+            f"shape given is {tuple(sinogram.shape)}."
         )
     if units not in ("hu", "mu"):
         raise InputError(f"units is {units!r}, but should be 'hu' or 'mu'.")

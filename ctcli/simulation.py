@@ -69,7 +69,8 @@ def geometry_for(
     if sizes is None:
         sizes = scanner.pixel_size
         warn(
-            f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is used. --pixel-size sets it."
+            f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is "
+            "used. --pixel-size sets it."
         )
     wanted = [max(1, round(side * size / max(shape))) for side in shape] if size else shape
     scaled = [p * side / new for p, side, new in zip(sizes, shape, wanted, strict=True)]
@@ -125,7 +126,8 @@ def simulate(
         sinograms = project(attenuation).cpu().numpy()
         if first == 0 and hu.min() >= 0:
             warn(
-                f"{volume.name}: no value is below 0, so there is no air. Images must be in HU, with air at -1000."
+                f"{volume.name}: no value is below 0, so there is no air. Images must be in HU, "
+                "with air at -1000."
             )
         if not warned and (
             message := checks.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)

@@ -8,6 +8,7 @@ import typer
 
 from ctcli.cli.console import say
 from ctcli.errors import InputError
+from ctcli.io.atomic import check_distinct
 
 NAME = "{name}"
 
@@ -20,28 +21,33 @@ def each(
     is_input: Callable[[Path], bool],
     work: Callable[[str, str], None],
 ) -> None:
-    """Call `work(input, output)` for each. In a batch, a bad input is reported and the rest go on."""
+    """Call `work(input, output)` for each.
+
+    In a batch, a bad input is reported and the rest go on.
+    """
     if NAME not in output and shard:
         raise InputError(f"--shard splits a folder of inputs. Put {NAME} in the output's name.")
     jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
     part, parts = _parse_shard(shard) if shard else (0, 1)
     # Split before skipping, so that a shard's inputs do not depend on what the others have done.
     jobs = [job for job in jobs[part::parts] if not (skip_existing and _is_done(job[1]))]
-    failures = 0
+    failures: list[Exception] = []
     for job in jobs:
         try:
+            check_distinct(*job)
             work(*job)
-        except InputError as error:
+        except (InputError, MemoryError, RuntimeError) as error:
             if NAME not in output:
                 raise
-            say(f"error: {error}")
-            failures += 1
+            named = "" if job[0] in str(error) else f"{job[0]}: "
+            say(f"error: {named}{str(error) or 'out of memory'}")
+            failures.append(error.with_traceback(None))
         else:
             if job[1] != "-":
                 print(job[1], flush=True)
     if failures:
-        say(f"error: {failures} of {len(jobs)} inputs failed.")
-        raise typer.Exit(2)
+        say(f"error: {len(failures)} of {len(jobs)} inputs failed.")
+        raise typer.Exit(2 if all(isinstance(f, InputError) for f in failures) else 1)
 
 
 def _is_done(output: str) -> bool:
@@ -69,7 +75,8 @@ def _jobs(source: str, output: str, is_input: Callable[[Path], bool]) -> list[tu
     inputs = [entry for entry in entries if is_input(entry)]
     if not inputs:
         raise InputError(
-            f"{source}: no inputs here. The batch form takes a folder with one file or folder a scan."
+            f"{source}: no inputs here. The batch form takes a folder with one file or folder a "
+            "scan."
         )
     name, repeats = Counter(stem(entry).casefold() for entry in inputs).most_common(1)[0]
     if repeats > 1:

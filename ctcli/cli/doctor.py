@@ -59,7 +59,8 @@ def doctor(
                 }
             )
     caption = [
-        f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back projection, 512 x 512 at 64 views."
+        f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back "
+        "projection, 512 x 512 at 64 views."
     ]
     print_rows(
         rows,

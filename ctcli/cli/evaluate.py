@@ -63,7 +63,8 @@ def evaluate(
     """Score finished images, or simulate, reconstruct and score for a paper's table."""
     if images and (model or views or photons or protocol or lesions or weights or size):
         raise InputError(
-            "finished images are scored as they are. Pass either IMAGE arguments, or --model, --views and the like."
+            "finished images are scored as they are. Pass either IMAGE arguments, or --model, "
+            "--views and the like."
         )
     if series and not images:
         raise InputError("--series chooses a REFERENCE. A table is made from every series in DATA.")

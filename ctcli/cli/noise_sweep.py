@@ -54,7 +54,10 @@ def noise_sweep(
     backend: options.Backend = options.BackendName.auto,
     threads: options.Threads = None,
 ) -> None:
-    """Score every model at every dose, on the same seeded noise. Run it again to go on after a break."""
+    """Score every model at every dose, on the same seeded noise.
+
+    Run it again to go on after a break.
+    """
     presentation = Presentation(
         f"Dose sweep on {data}",
         json,

@@ -92,7 +92,8 @@ Protocol = Annotated[
     ProtocolName,
     typer.Option(
         case_sensitive=False,
-        help="ideal: the projector that reconstructs. realistic: a finer grid and three rays an element.",
+        help="ideal: the projector that reconstructs. realistic: a finer grid and three rays an "
+        "element.",
     ),
 ]
 

@@ -31,7 +31,8 @@ def reconstruct(
     output: Annotated[
         str,
         typer.Argument(
-            help=".npy, .nii, .nii.gz, .tif, .png, .dcm, a name ending in / for a DICOM series, or - for stdout. "
+            help=".npy, .nii, .nii.gz, .tif, .png, .dcm, a name ending in / for a DICOM series, "
+            "or - for stdout. "
             "With {name} in it, SINOGRAM is a folder of scans."
         ),
     ],
@@ -60,7 +61,8 @@ def reconstruct(
         str | None,
         typer.Option(
             metavar="LOW,HIGH",
-            help="How PNG and DICOM are shown, in the output's units; or soft, liver, brain, lung, bone.",
+            help="How PNG and DICOM are shown, in the output's units; or soft, liver, brain, "
+            "lung, bone.",
         ),
     ] = None,
     photons: Annotated[
@@ -192,13 +194,6 @@ def reconstruct(
 
     def work(source: str, output: str) -> None:
         images.check_output(output, force)
-        if (
-            output != "-"
-            and Path(output).exists()
-            and Path(source).exists()
-            and Path(output).samefile(source)
-        ):
-            raise InputError(f"{output}: this is the input. Choose another output.")
         scan = load_scan(source, how)
         scan = replace(scan, noise=noise or scan.noise)
         if axis == "auto":

@@ -22,7 +22,8 @@ Models = Annotated[
     str | None,
     typer.Option(
         metavar="M1,M2",
-        help="Names from `ctcli models`, weights files, or `all`. Default: fbp, tv and the default model.",
+        help="Names from `ctcli models`, weights files, or `all`. Default: fbp, tv and the "
+        "default model.",
     ),
 ]
 Weights = Annotated[
@@ -38,7 +39,8 @@ Protocols = Annotated[
     str | None,
     typer.Option(
         metavar="ideal,realistic",
-        help="ideal (default): the projector that reconstructs. realistic: a finer grid and three rays an element.",
+        help="ideal (default): the projector that reconstructs. realistic: a finer grid and "
+        "three rays an element.",
     ),
 ]
 EstimateNoise = Annotated[

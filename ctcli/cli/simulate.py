@@ -16,13 +16,15 @@ def simulate(
         str,
         typer.Argument(
             metavar="INPUT",
-            help="Images in HU: DICOM (a file or folder), NIfTI, .npy, TIFF, `sample`, `phantom`, or - for stdin.",
+            help="Images in HU: DICOM (a file or folder), NIfTI, .npy, TIFF, `sample`, "
+            "`phantom`, or - for stdin.",
         ),
     ],
     output: Annotated[
         str | None,
         typer.Argument(
-            help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in it, INPUT is a folder of inputs."
+            help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in "
+            "it, INPUT is a folder of inputs."
         ),
     ] = None,
     views: Annotated[

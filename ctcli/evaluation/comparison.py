@@ -42,7 +42,9 @@ def compare(
 
 
 def _turned_like(reference: Volume, image: Volume) -> Volume:
-    """The same voxels, stored the other way along an axis or two, as a prone patient's are in NIfTI."""
+    """The same voxels, stored the other way along an axis or two, as a prone patient's
+    are in NIfTI.
+    """
     if not (reference.placement and image.placement and image.pixel_size):
         return image
     turn = np.round(reference.placement.axes @ image.placement.axes.T, 3)
@@ -81,7 +83,8 @@ def _turned_like(reference: Volume, image: Volume) -> Volume:
 def _matched(reference: Volume, image: Volume) -> Volume:
     def refuse(what: str) -> InputError:
         return InputError(
-            f"{image.name} does not match {reference.name}: {what}. Nothing is resampled: reconstruct on the reference's grid."
+            f"{image.name} does not match {reference.name}: {what}. Nothing is resampled: "
+            "reconstruct on the reference's grid."
         )
 
     if image.shape != reference.shape:

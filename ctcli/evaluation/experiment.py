@@ -1,7 +1,7 @@
 """Simulate, reconstruct and score: every model, under every condition, on every slice."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -28,6 +28,10 @@ class Condition:
     scanner: Geometry
     noise: Noise = field(default_factory=Noise)
     protocol: str = "ideal"
+    # A benchmark can simulate with another program's projector, under a protocol name of its own.
+    forward_model: Callable[[Projector, str], Callable[[Tensor], Tensor]] = field(
+        default=simulation.forward_model, repr=False
+    )
 
     def labels(self) -> Row:
         electronic = (
@@ -134,7 +138,10 @@ class Experiment:
 
 
 class _Trial:
-    """One slice under one condition. Nothing is computed until a model needs it, and then only once."""
+    """One slice under one condition.
+
+    Nothing is computed until a model needs it, and then only once.
+    """
 
     def __init__(
         self,
@@ -173,7 +180,7 @@ class _Trial:
             hu = (
                 lesions.insert(hu, self.planned(), self.geometry.pixel_size) if with_lesions else hu
             )
-            project = simulation.forward_model(self.projector, self.condition.protocol)
+            project = self.condition.forward_model(self.projector, self.condition.protocol)
             clean = (
                 project(simulation.attenuation_of(hu[None], self.geometry, device)).cpu().numpy()
             )

@@ -111,15 +111,13 @@ def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> 
         label="image − reference (HU)",
         location="left",
     )
-    _legend(profile, [name for name, *_ in panels])
+    _legend(profile, [name for name, *_ in panels], loc="outside lower center", ncols=len(panels))
     figure.suptitle(f"{pictures.title}\nwindow {window[0]:g} to {window[1]:g} HU", parse_math=False)
     return figure
 
 
-def _legend(axes: Any, names: list[str]) -> None:
-    legend = axes.legend(
-        axes.lines, map(_short, names), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-    )
+def _legend(axes: Any, names: list[str], **where: Any) -> None:
+    legend = axes.figure.legend(axes.lines, map(_short, names), frameon=False, **where)
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -145,6 +143,6 @@ def dose_curves(rows: list[Row], caption: str) -> Figure:
             )
         axes.set(xscale="log", xlabel="photons a ray", ylabel=label)
         axes.grid(alpha=0.3)
-    _legend(axes, list(series))
+    _legend(axes, list(series), loc="outside right center")
     figure.suptitle(caption, parse_math=False, fontsize=9, wrap=True)
     return figure

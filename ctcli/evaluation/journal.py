@@ -35,7 +35,8 @@ class Journal:
         with reading(path, "journal"), path.open("rb") as file:
             if keep and not _FIRST_LINE.startswith(file.readline(len(_FIRST_LINE))):
                 raise InputError(
-                    f"{path}: this is not a journal that this ctcli wrote. Choose another --journal."
+                    f"{path}: this is not a journal that this ctcli wrote. Choose another "
+                    "--journal."
                 )
             for line in file:
                 with suppress(ValueError, TypeError):

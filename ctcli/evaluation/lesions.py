@@ -87,7 +87,7 @@ def false_spots(image: Array, reference: Array, spacing: Spacing) -> int:
     It must stand out by the faintest lesion's contrast, and by that much more than in the
     reference, where it stands out by less than half of it.
     """
-    room, found = _depth_in_soft_tissue(reference, spacing), np.zeros(reference.shape, bool)
+    room, found = _depth_in_soft_tissue(reference, spacing), np.zeros(reference.shape)
     for diameter in _SPOT_DIAMETERS:
         reach = [int(np.ceil((diameter / 2 + _MARGIN) / step)) + 1 for step in spacing]
         y, x = np.ogrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
@@ -102,7 +102,9 @@ def false_spots(image: Array, reference: Array, spacing: Spacing) -> int:
             invented = (np.minimum(abs(seen), abs(seen - true)) >= CONTRASTS[0]) & (
                 abs(true) < CONTRASTS[0] / 2
             )
-            found |= invented & (room >= diameter / 2 + _MARGIN)
-    return int(
-        ndimage.label(ndimage.binary_dilation(found, iterations=max(1, round(2 / min(spacing)))))[1]
-    )
+            found = np.maximum(
+                found, abs(seen - true) * (invented & (room >= diameter / 2 + _MARGIN))
+            )
+    # Peaks are counted and not patches, because streaks would merge into one patch.
+    nearby = ndimage.maximum_filter(found, [2 * round(DIAMETERS[0] / step) + 1 for step in spacing])
+    return int(np.count_nonzero((found > 0) & (found == nearby)))

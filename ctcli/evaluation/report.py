@@ -10,13 +10,16 @@ _HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a; background: #fff }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto;
+  padding: 0 1rem; color: #1a1a1a; background: #fff }
 h1, p { overflow-wrap: anywhere }
 .table { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd }
+th, td { padding: .25rem .6rem; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #444 }
 th:first-child, td:first-child { text-align: left }
 figure { margin: 2rem 0 }
@@ -35,12 +38,15 @@ def page(title: str, rows: list[Row], caption: str, figures: list[tuple[str, byt
         for row in rows
     )
     pictures = "\n".join(
-        f'<figure><img alt="{escape(about)}" src="data:image/png;base64,{base64.b64encode(png).decode()}"></figure>'
+        f'<figure><img alt="{escape(about)}" '
+        f'src="data:image/png;base64,{base64.b64encode(png).decode()}"></figure>'
         for about, png in figures
     )
     return (
         f"{_HEAD}<title>{escape(title)}</title>\n<h1>{escape(title)}</h1>\n"
-        f'<div class="table"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table></div>\n'
+        "<div "
+        f'class="table"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table></div>\n'
         f"<p>{escape(caption)}</p>\n{pictures}\n"
-        f"<footer>ctcli {ctcli.__version__}. Research software, not a medical device.</footer>\n</html>\n"
+        f"<footer>ctcli {ctcli.__version__}. Research software, not a medical "
+        "device.</footer>\n</html>\n"
     )

@@ -53,7 +53,10 @@ class _Moments:
 
 
 def summarise(rows: Iterable[Row]) -> list[Row]:
-    """Means and standard deviations over slices. A slice on which a score has no meaning is left out of it."""
+    """Means and standard deviations over slices.
+
+    A slice on which a score has no meaning is left out of it.
+    """
     groups: dict[tuple[object, ...], tuple[Row, dict[str, _Moments]]] = {}
     for row in rows:
         labels = {key: row[key] for key in _LABELS if key in row}
@@ -77,7 +80,7 @@ def for_reading(
     rows: list[Row], spreads: tuple[str, ...] = ("psnr", "ssim")
 ) -> tuple[list[Row], str]:
     """Rounded rows under readable headings, and a sentence with what all of them share."""
-    common = {
+    common: Row = {
         key: rows[0].get(key)
         for key in (
             "protocol",

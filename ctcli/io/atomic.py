@@ -37,6 +37,16 @@ def check_free(path: Path, force: bool, folder: bool = False) -> None:
         raise InputError(f"{path}: it exists already. Pass --force to replace it.")
 
 
+def check_distinct(source: str, output: str) -> None:
+    if (
+        output != "-"
+        and Path(output).exists()
+        and Path(source).exists()
+        and Path(output).samefile(source)
+    ):
+        raise InputError(f"{output}: this is the input. Choose another output.")
+
+
 @contextmanager
 def staging(*targets: Path) -> Iterator[list[Path]]:
     """Paths to write, which become `targets` when the block ends well. The first appears last.
@@ -55,6 +65,11 @@ def staging(*targets: Path) -> Iterator[list[Path]]:
             _flush(draft)
         _publish(drafts, targets, stage)
         made = []
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise OSError(
+            f"{targets[0]}: could not be written ({cause}). Nothing was changed."
+        ) from error
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         with suppress(OSError):

@@ -15,7 +15,8 @@ def walk(root: Path) -> Iterator[Path]:
     def visit(folder: Path, depth: int) -> Iterator[Path]:
         if depth > limits.FOLDER_DEPTH:
             raise InputError(
-                f"{root}: folders nest past the limit of {limits.FOLDER_DEPTH} levels. Pass one further down."
+                f"{root}: folders nest past the limit of {limits.FOLDER_DEPTH} levels. Pass one "
+                "further down."
             )
         seen.add(os.path.realpath(folder))
         with reading(folder, "folder"):

@@ -69,7 +69,8 @@ def _stack(path: Path, dataset: Any, exchange: bool) -> Stack:
     limits.check_sinogram(path, *shape)
     if not dataset.is_virtual and dataset.id.get_storage_size() == 0:
         raise InputError(
-            f"{path}: {name} claims {math.prod(shape)} values, and none was written. Export it again."
+            f"{path}: {name} claims {math.prod(shape)} values, and none was written. Export it "
+            "again."
         )
 
     def plane(index: int) -> Values:

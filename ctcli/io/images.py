@@ -61,7 +61,8 @@ def format_of(output: str) -> str:
         return "series"
     if suffix(Path(output)) not in _FORMATS:
         raise InputError(
-            f"{output}: unknown output format. End the name in {', '.join(_FORMATS)}, or in / for a DICOM series."
+            f"{output}: unknown output format. End the name in {', '.join(_FORMATS)}, or in / for "
+            "a DICOM series."
         )
     return _FORMATS[suffix(Path(output))]
 

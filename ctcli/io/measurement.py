@@ -94,7 +94,8 @@ def open_stack(path: Path) -> Stack:
         return Stack(pages.shape, pages.read)
     if suffix(path) != ".npy":
         raise InputError(
-            f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli simulate` first."
+            f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli "
+            "simulate` first."
         )
     array = NpyFile.open(path)
     return Stack(array.shape, array.read)

@@ -154,7 +154,8 @@ def _affine(layout: Layout) -> Floats:
     ).max()
     if stray > 0.02 * np.linalg.norm(step) + 0.01:
         warn(
-            f"the slices are unevenly spaced, and NIfTI's one affine cannot hold that: some are placed up to {stray:.3g} mm "
+            "the slices are unevenly spaced, and NIfTI's one affine cannot hold that: some are "
+            f"placed up to {stray:.3g} mm "
             "off. DICOM output keeps every position."
         )
     affine = np.eye(4)

@@ -23,8 +23,8 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     sheet = np.zeros((math.ceil(count / across) * cell[1], across * cell[0]), np.float32) - np.inf
     for index, values in enumerate(slices):
         top, left = index // across * cell[1], index % across * cell[0]
-        sheet[top : top + cell[1], left : left + cell[0]] = Image.fromarray(values).resize(
-            cell, Image.Resampling.BILINEAR
+        sheet[top : top + cell[1], left : left + cell[0]] = np.asarray(
+            Image.fromarray(values).resize(cell, Image.Resampling.BILINEAR)
         )
     low, high = layout.window or (
         NAMED["soft"] if layout.units == "hu" else (0, np.percentile(sheet.clip(min=0), 99.9))

@@ -47,7 +47,8 @@ class Incoming:
             data = _exactly(self.file, size)
             if len(data) < size:
                 raise InputError(
-                    f"{NAME}: the stream ended after {number} of {self.shape[0]} slices. Check the command that feeds it."
+                    f"{NAME}: the stream ended after {number} of {self.shape[0]} slices. Check "
+                    "the command that feeds it."
                 )
             self._latest = number, np.frombuffer(data, self.dtype).reshape(self.shape[1:])
         if self._latest[0] != index:
@@ -101,7 +102,8 @@ def read_volume(file: IO[bytes]) -> Volume:
         header = validate(_Images, incoming.document)
     if header.placement and len(header.placement.positions) != incoming.shape[0]:
         raise InputError(
-            f"{NAME}: there are {incoming.shape[0]} slices and {len(header.placement.positions)} positions."
+            f"{NAME}: there are {incoming.shape[0]} slices and {len(header.placement.positions)} "
+            "positions."
         )
     return Volume(
         NAME, incoming.shape, incoming.read, header.pixel_size, header.placement, streamed=True

@@ -49,13 +49,15 @@ class TiffStack:
             )
         if not files:
             raise InputError(
-                f"{path}: no TIFF files here. For a folder of scans, put {{name}} in the output's name."
+                f"{path}: no TIFF files here. For a folder of scans, put {{name}} in the output's "
+                "name."
             )
         headers = [_header(file) for file in files]
         for file, (shape, _) in zip(files, headers, strict=True):
             if shape[1:] != headers[0][0][1:]:
                 raise InputError(
-                    f"{file}: it is {shape[1:]}, and {files[0].name} is {headers[0][0][1:]}. Move one away."
+                    f"{file}: it is {shape[1:]}, and {files[0].name} is {headers[0][0][1:]}. Move "
+                    "one away."
                 )
         planes = [
             (file, page)

@@ -20,7 +20,9 @@ def open_volume(source: str | Path, series: str | None = None) -> Volume:
     path = locate(source)
     if path is None:
         image = phantom.head()
-        return Volume("phantom", (1, *image.shape), lambda _: image, (phantom.PIXEL_SIZE,) * 2)
+        return Volume(
+            "phantom", (1, phantom.SIZE, phantom.SIZE), lambda _: image, (phantom.PIXEL_SIZE,) * 2
+        )
     if path.is_file() and suffix(path) in ARRAY_SUFFIXES:
         return _open_array(path)
     from ctcli.io.dicom.series import choose, find_series
@@ -87,7 +89,8 @@ def _open_array(path: Path) -> Volume:
 
         if is_sinogram(path):
             raise InputError(
-                f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli reconstruct`."
+                f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli "
+                "reconstruct`."
             )
         array = NpyFile.open(path)
         return Volume(str(path), array.shape, array.read)

@@ -1,1 +1,3 @@
-"""From what a file holds to a Scan: its geometry, its axes, its logarithm, its rings and its centre."""
+"""From what a file holds to a Scan: its geometry, its axes, its logarithm, its rings
+and its centre.
+"""

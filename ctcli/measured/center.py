@@ -18,7 +18,8 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
     turn = coverage(geometry.view_angles())
     if turn.arc < 175 or geometry.views < 4 or np.ptp(sinogram) == 0:
         raise InputError(
-            f"{name}: --center auto needs an object seen over half a turn. Pass --center with a detector index."
+            f"{name}: --center auto needs an object seen over half a turn. Pass --center with a "
+            "detector index."
         )
     if geometry.beam == "parallel" and turn.arc < 190 and turn.arc / geometry.views > _DENSE_STEP:
         return _from_mass(sinogram, geometry)
@@ -26,7 +27,8 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
     step = max(1.0, count / _COARSE_TRIALS)
     trials = np.arange(0.04 * count, 0.96 * count - 1, step)
     while True:
-        # Smoothed, because interpolation averages noise, which would favour centres between elements.
+        # Smoothed, because interpolation averages noise, which would favour centres between
+        # elements.
         smooth = gaussian_filter1d(
             sinogram[opposites.order].astype(np.float64), max(step, 1.0), axis=1
         )
@@ -70,7 +72,9 @@ class _Opposites:
         )
 
     def disagreement(self, sinogram: Floats, center: float) -> float:
-        """0 where opposite rays agree, and about 1 where they have nothing to do with each other."""
+        """0 where opposite rays agree, and about 1 where they have nothing to do with
+        each other.
+        """
         count = sinogram.shape[1]
         moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
         mirror = 2 * center - np.arange(count)

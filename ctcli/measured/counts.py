@@ -19,7 +19,8 @@ def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: b
         field, rows, count = Stack.of(field.read(0).T), 1, rows
     if count != data.shape[2]:
         raise InputError(
-            f"{name}: it is {count} elements wide, and the scan is {data.shape[2]}. Pass the scan's own field."
+            f"{name}: it is {count} elements wide, and the scan is {data.shape[2]}. Pass the "
+            "scan's own field."
         )
     if rows == slices > 1 and (by_projection or planes != slices):
         frames = np.stack([field.read(plane)[index] for plane in range(planes)])
@@ -29,7 +30,8 @@ def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: b
         frames = np.concatenate([field.read(plane) for plane in range(planes)])
     else:
         raise InputError(
-            f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's own field."
+            f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the "
+            "scan's own field."
         )
     return finite(frames, name).mean(axis=0, dtype=np.float64)
 
@@ -47,7 +49,8 @@ def line_integrals(counts: Array, flat: Floats | None, dark: Floats | None, name
     alive = (beam > _DEAD * typical) & ~_silent(signal)
     if typical <= 0 or not (signal[:, alive] > 0).any():
         raise InputError(
-            f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat and --dark."
+            f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat "
+            "and --dark."
         )
     transmission = signal[:, alive] / beam[alive]
     # A ray that no photon came through is at least as dark as the darkest one measured.

@@ -40,32 +40,39 @@ def known_keys(measurement: Measurement, source: str | None) -> Document:
     count = int(default.values["detector_count"])
     if count not in plane:
         raise InputError(
-            f"{name}: there is no JSON beside it, and its {plane[1]} detectors are not the default scanner's {count}. "
+            f"{name}: there is no JSON beside it, and its {plane[1]} detectors are not the "
+            f"default scanner's {count}. "
             "Pass --geometry with a preset (`ctcli presets`) or a YAML file."
         )
     warn(
-        f"{name}: no JSON beside it and no --geometry, so it is read as the preset {DEFAULT_PRESET}."
+        f"{name}: no JSON beside it and no --geometry, so it is read as the preset "
+        f"{DEFAULT_PRESET}."
     )
     del default.values["views"]
     return default
 
 
 def _keep_grid(document: Document, described: dict[str, Any], source: str) -> None:
-    """`simulate` took the grid from its input, whatever the geometry said, so the JSON knows best."""
+    """`simulate` took the grid from its input, whatever the geometry said, so the JSON
+    knows best.
+    """
     stated = {key: document.values[key] for key in _GRID if document.values.get(key)}
     document.values |= {key: described[key] for key in _GRID}
     if not geometries.is_preset(source) and any(
         str(described[key]) != str(stated[key]) for key in stated
     ):
         warn(
-            f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size change it."
+            f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size "
+            "change it."
         )
 
 
 def fit(
     measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool
 ) -> tuple[Geometry, Stack, bool]:
-    """The geometry, the data as (slices, views, detectors), and whether it was kept a projection a plane."""
+    """The geometry, the data as (slices, views, detectors), and whether it was kept a
+    projection a plane.
+    """
     given = {
         key: value
         for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items()
@@ -94,24 +101,30 @@ def fit(
             data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
         elif rows == columns and measurement.description is None:
             warn(
-                f"{name}: the array is square, so its shape cannot show its layout. It is read as (views, detectors)."
+                f"{name}: the array is square, so its shape cannot show its layout. It is read as "
+                "(views, detectors)."
             )
     _, rows, columns = data.shape
     if (rows, columns) != (views or rows, count or columns):
         raise InputError(
-            f"{name}: its shape is {measurement.data.shape}, and {keys.name} has {views or 'any number of'} views of "
-            f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not (detectors, views), or correct the geometry."
+            f"{name}: its shape is {measurement.data.shape}, and {keys.name} has "
+            f"{views or 'any number of'} views of "
+            f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not "
+            "(detectors, views), or correct the geometry."
         )
     values = {"views": rows, "detector_count": columns} | {
         k: v for k, v in keys.values.items() if v is not None
     }
     if "detector_spacing" not in given and keys.name == name:
         warn(
-            f"{name} states no scanner: it is read as a parallel beam with elements of 1 mm. --geometry or --detector-spacing sets it."
+            f"{name} states no scanner: it is read as a parallel beam with elements of 1 mm. "
+            "--geometry or --detector-spacing sets it."
         )
         values["detector_spacing"] = 1.0
     document = Document(keys.name, values, keys.lines)
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
+    if pixel is not None and not 0 < pixel < np.inf:
+        raise InputError(f"--pixel-size {pixel:g}: pixel_size must be a length above 0, in mm.")
     geometry = geometries.from_document(
         document,
         **(

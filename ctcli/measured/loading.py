@@ -37,7 +37,8 @@ def load_scan(source: str, how: Preparation) -> Scan:
         expected = len(described.placement.positions) if described.placement else described.slices
         if expected not in (None, scan.slices):
             raise InputError(
-                f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. Use the JSON written with it."
+                f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. "
+                "Use the JSON written with it."
             )
         placement = described.placement and described.placement.regridded(
             grid(described.geometry), grid(geometry)
@@ -69,14 +70,18 @@ def _line_integrals(
     if how.counts is False or not (how.counts or flat or dark):
         if how.counts is None and checks.looks_like_counts(scan.typical()):
             raise InputError(
-                f"{scan.name}: the values look like raw counts, not line integrals. Pass --counts, with --flat and --dark "
-                "if you have them, to correct them and take the logarithm. --no-counts takes them as they are."
+                f"{scan.name}: the values look like raw counts, not line integrals. Pass "
+                "--counts, with --flat and --dark "
+                "if you have them, to correct them and take the logarithm. --no-counts takes "
+                "them as they are."
             )
         return scan
 
     def read(index: int) -> Array:
         open_beam, no_beam = (
-            stack and counts.field_for(stack, str(path or scan.name), data, index, by_projection)
+            counts.field_for(stack, str(path or scan.name), data, index, by_projection)
+            if stack
+            else None
             for stack, path in ((flat, how.flat), (dark, how.dark))
         )
         name = f"{scan.name}, slice {index}"
@@ -90,7 +95,8 @@ def _centred(scan: Scan, center: float | str) -> Scan:
     if isinstance(center, str):
         from ctcli.measured.center import find_center
 
-        # The mean of several slices is a sinogram too, with less noise and less chance of being empty.
+        # The mean of several slices is a sinogram too, with less noise and less chance of
+        # being empty.
         chosen = (
             [0]
             if scan.streamed

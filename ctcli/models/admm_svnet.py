@@ -16,7 +16,7 @@ class Config(AdmmConfig):
 
 
 class AdmmSvnet(Admm):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         shape = config.per_level(config.channels, 2), config.folding, config.settle

@@ -36,7 +36,7 @@ class Config(AdmmConfig):
 
 
 class AdmmTransnet(Admm):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         def body() -> Body:

@@ -12,10 +12,12 @@ from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zer
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.network import State, Unrolled, Widths
 from ctcli.models.problem import Problem
+from ctcli.models.tv import tv
 from ctcli.runtime import mixed_precision
 from ctcli.settings import Count, Settings
 
 _CONDITIONS = 32
+_WEDGE_ITERATIONS = 150
 _QUALITIES = {
     "fast": (0.5, 0.75),
     "default": (1, 1),
@@ -31,7 +33,7 @@ class Config(Settings):
 
 
 class AnyView(Unrolled):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -46,19 +48,23 @@ class AnyView(Unrolled):
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
-        stages, iterations = (
-            max(1, round(a * b))
-            for a, b in zip(
-                _QUALITIES[quality], (self.config.stages, self.config.iterations), strict=True
-            )
-        )
+        longer, closer = _QUALITIES[quality]
+        stages = max(1, round(longer * self.config.stages * self.depth(problem)))
+        iterations = max(1, round(closer * self.config.iterations))
         state = self.start(problem)
         for stage in progress.steps(stages):
             state = self.advance(problem, state, stage, iterations)
         return state["x"]
 
+    def depth(self, problem: Problem) -> float:
+        """Fewer views leave more to the network, and more stages keep paying."""
+        return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
+
     def start(self, problem: Problem) -> State:
-        x = problem.zeros()
+        """Under half a turn leaves a wedge unmeasured, which takes hundreds of
+        projections to fill.
+        """
+        x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.zeros()
         return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
 
     def advance(

@@ -1,15 +1,8 @@
 compact:
-  network: {}
   training:
-    optimizer: muon
     learning_rate: 1.5e-3
-    final_learning_rate: 1e-5
-    weight_decay: 0.02
-    log_loss: true
-    batch: 1
-    accumulate: 1
     pool: 24
-    pool_stages: [6, 8, 8, 8, 10, 12, 16]
+    pool_stages: [6, 8, 8, 8, 8, 10, 16]
     phases:
       - {share: 0.3, sizes: [128, 128, 192]}
       - {share: 0.5, sizes: [192, 256]}
@@ -21,4 +14,12 @@ compact:
       photons: [1e4, 1e7]
       mismatched: 0.4
       synthetic: 0.12
-      unusual: 0.25
+      unusual: 0.3
+# For a run that starts from trained weights, and so has no use for the smallest crops.
+continued:
+  base: compact
+  training:
+    learning_rate: 1.2e-3
+    phases:
+      - {share: 0.7, sizes: [192, 256]}
+      - {share: 0.3, sizes: [256, 256, 256, 512]}

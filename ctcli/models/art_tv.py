@@ -8,8 +8,8 @@ from ctcli.models.problem import Problem
 from ctcli.models.sart import sweeps
 from ctcli.models.total_variation import divergence, gradient, magnitude
 
-# Chosen on ct/val, with `python -m benchmarks.tune art-tv`.
-STEP = 0.2  # each descent step's length, as a share of how far the sweep moved the image
+# Chosen on ct/val: `python -m benchmarks.tune DATA art-tv` tries their neighbours.
+STEP = 0.3  # each descent step's length, as a share of how far the sweep moved the image
 DESCENT_STEPS = 10
 SMOOTHING = 1e-3
 

@@ -71,7 +71,8 @@ def damping(
 def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) -> Tensor:
     """Aᵀ (A Aᵀ + diag(damping))⁻¹ (y − A x), by preconditioned conjugate gradients.
 
-    The step sizes are constants to autograd, which makes the solver a linear map with a tame gradient.
+    The step sizes are constants to autograd, which makes the solver a linear map with a
+    tame gradient.
     """
     precondition = Preconditioner(problem, damping)
     residual = problem.y - problem.A(x)

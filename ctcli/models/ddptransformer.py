@@ -1,4 +1,7 @@
-"""DDPTransformer: an unpublished draft of 2022. One network on the sinogram, FBP, one on the image."""
+"""DDPTransformer: an unpublished draft of 2022.
+
+One network on the sinogram, FBP, one on the image.
+"""
 
 from dataclasses import replace
 from typing import Annotated, Literal, Self
@@ -52,7 +55,9 @@ class LinearConvLinear(nn.Module):
 
 
 class Block(nn.Module):
-    """Two transformers (equation 2) on patch grids half a patch apart, joined by a pointwise convolution."""
+    """Two transformers (equation 2) on patch grids half a patch apart, joined by a
+    pointwise convolution.
+    """
 
     def __init__(self, config: Config) -> None:
         super().__init__()
@@ -101,7 +106,7 @@ class SubNet(Folded):
 
 
 class DdpTransformer(Network):
-    Config = Config
+    CONFIG = Config
     PHASES = ("sinogram", "image", "whole")
 
     def __init__(self, config: Config) -> None:

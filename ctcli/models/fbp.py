@@ -15,7 +15,7 @@ def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
     return problem.projector.fbp(problem.y * problem.projector.geometry.pixel, filter)
 
 
-def interp_fbp(problem: Problem, filter: str = "ramp") -> Tensor:
+def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
     """Linear interpolation in angle, up to as many views as the image is wide."""
     factor = min(math.ceil(_VIEWS_A_PIXEL * problem.width / problem.views), _MOST_FACTOR)
     extension = extend(problem.projector, factor, problem.y.device)

@@ -16,7 +16,7 @@ class Config(Settings):
 
 
 class FbpConvNet(Network):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -1,4 +1,6 @@
-"""LEARN (Chen et al., 2018): gradient descent, with a small CNN in each stage as the prior's gradient."""
+"""LEARN (Chen et al., 2018): gradient descent, with a small CNN in each stage as the
+prior's gradient.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -46,7 +48,7 @@ class Experts(Folded):
 
 
 class Learn(Unrolled):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -23,7 +23,8 @@ def verified_path(model: str) -> Path:
     listed = entries()
     if model not in listed:
         raise InputError(
-            f"{model} has no shipped weights. Train it with `ctcli train DATA --model {model} --out DIR` "
+            f"{model} has no shipped weights. Train it with `ctcli train DATA --model {model} "
+            "--out DIR` "
             f"and pass --weights, or use {' or '.join([*listed, 'tv'][-2:])}."
         )
     path = resources.WEIGHTS / listed[model]["file"]
@@ -31,6 +32,7 @@ def verified_path(model: str) -> Path:
         digest = hashlib.sha256(path.read_bytes()).hexdigest()
     if digest != listed[model]["sha256"]:
         raise InputError(
-            f"{path}: the weights are damaged (their SHA-256 is not the manifest's). Install ctcli again."
+            f"{path}: the weights are damaged (their SHA-256 is not the manifest's). Install "
+            "ctcli again."
         )
     return path

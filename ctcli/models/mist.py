@@ -125,7 +125,7 @@ class Recformer(Folded):
 
 
 class Mist(Network):
-    Config = Config
+    CONFIG = Config
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -173,7 +173,9 @@ class Mist(Network):
         return s + RESIDUAL_GAIN * self.refinement(seen), z1, dense
 
     def _consistent(self, problem: Problem, s: Tensor) -> tuple[Tensor, Tensor]:
-        """The image, after a filtered data step where one is configured, and what a network sees of it."""
+        """The image, after a filtered data step where one is configured, and what a
+        network sees of it.
+        """
         if not self.config.data_iterations:
             return s, with_detail(s)
         step = data_step.correction(

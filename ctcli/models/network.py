@@ -1,8 +1,9 @@
 """What the registry and the training loop ask of a network."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
+import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
@@ -20,12 +21,16 @@ RESIDUAL_GAIN = 0.1  # on a branch's output, so that weights of ordinary size ma
 class Network(nn.Module):
     """`forward` takes a Problem and gives an image (slices, 1, rows, columns) in its units."""
 
-    Config: ClassVar[type[Settings]]
+    CONFIG: ClassVar[type[Settings]]
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
 
     def __init__(self, config: Any) -> None:
         super().__init__()
         self.config = config
+
+    def placed(self, device: torch.device) -> Self:
+        """On a device, with channels last, the layout in which convolutions are fastest."""
+        return self.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
         return functional.mse_loss(self(problem), target)
@@ -37,6 +42,10 @@ class Network(nn.Module):
 
 class Unrolled(Network):
     """A network of stages. Training can advance it a few stages at a time, from a stored state."""
+
+    def depth(self, problem: Problem) -> float:
+        """How many times its configured stages this scan needs."""
+        return 1.0
 
     def start(self, problem: Problem) -> State:
         """The state before the first stage. Its key `x` is always the image so far."""

@@ -5,26 +5,28 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ctcli.models.data_step import dot
+
 _STEPS = 16
 _MARGIN = 1.05
 
 
-def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
-    """Of a symmetric map, by Lanczos. As many steps of power iteration come out a third too low."""
-    if like.is_meta:
-        return 1.0
-    vector = (torch.randn(like.shape, generator=torch.Generator().manual_seed(0)) + 0.1).to(
-        like.device
-    )
-    vector, previous, beta = vector / vector.norm(), torch.zeros_like(like), 0.0
-    matrix = torch.zeros(_STEPS + 1, _STEPS + 1, dtype=torch.float64)
-    for step in range(_STEPS):
+def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """(slices, 1, 1, 1), of a symmetric map on images, by Lanczos's method.
+
+    As many steps of power iteration come out a third too low.
+    """
+    vector = torch.randn(like.shape[-2:], generator=torch.Generator().manual_seed(0)) + 0.1
+    vector, previous = (vector / vector.norm()).to(like.device).expand_as(like), like * 0
+    alphas, betas = [], [dot(previous, previous)]
+    for _ in range(_STEPS):
         image = apply(vector)
-        alpha = float((image * vector).sum())
-        image = image - alpha * vector - beta * previous
-        beta = float(image.norm())
-        matrix[step, step], matrix[step + 1, step] = alpha, beta
-        if beta <= 1e-6 * abs(alpha):
-            break
-        vector, previous = image / beta, vector
-    return max(_MARGIN * float(torch.linalg.eigvalsh(matrix[:-1, :-1])[-1]), 1e-12)
+        alphas.append(dot(image, vector))
+        image = image - alphas[-1] * vector - betas[-1] * previous
+        betas.append(dot(image, image).sqrt())
+        vector, previous = image / betas[-1].clamp(min=1e-20), vector
+    if like.is_meta:
+        return alphas[0]
+    diagonal, below = (torch.cat(values, dim=-1).cpu() for values in (alphas, betas[1:-1]))
+    largest = torch.linalg.eigvalsh(diagonal.diag_embed() + below.diag_embed(-1))[..., -1:]
+    return (_MARGIN * largest).clamp(min=1e-12).to(like.device)

@@ -38,7 +38,10 @@ class Method:
         return image if self.scope is None else image.clamp(min=0)
 
     def slices_at_once(self, geometry: Geometry) -> int:
-        """A stack fills the projector's lanes. A network's features would only overflow the cache."""
+        """A stack fills the projector's lanes.
+
+        A network's features would only overflow the cache.
+        """
         size = max(
             geometry.image_size[0] * geometry.image_size[1],
             geometry.views * geometry.detector_count,
@@ -74,7 +77,10 @@ def default_model() -> str:
 def load(
     name: str | None, device: torch.device, path: Path | None = None, **options: Any
 ) -> Method:
-    """With `path` and no `name`, the weights say which network they are. None options are left out."""
+    """With `path` and no `name`, the weights say which network they are.
+
+    None options are left out.
+    """
     if path is not None and str(path) == manifest.SHIPPED and not path.exists():
         path = None
     solve: Any
@@ -90,7 +96,7 @@ def load(
         raise InputError(
             f"{path}: the weights are for {loaded.header.model}, not {name}. Leave out --model."
         )
-    name, network = loaded.header.model, loaded.network.to(device).requires_grad_(False)
+    name, network = loaded.header.model, loaded.network.placed(device).requires_grad_(False)
     given = _accepted(name, network.forward, options)
     return Method(
         name, partial(network, **given), loaded.header.trained_for, f"{loaded.digest} {given}"

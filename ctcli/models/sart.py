@@ -7,7 +7,7 @@ from ctcli import progress
 from ctcli.models.problem import Problem
 from ctcli.projector import Projector
 
-RELAXATION = 1.0  # chosen on ct/val, with `python -m benchmarks.tune sart`
+RELAXATION = 1.0
 _MOST_SUBSETS = 128
 _KEPT_VALUES = 2**26
 

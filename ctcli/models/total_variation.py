@@ -93,7 +93,10 @@ def _dual_row(x: Any, below: Any, down: Any, across: Any, step: Any) -> None:
 
 @kernel
 def _denoise(v: Any, dual: Any, x: Any, weight: Any, steps: int) -> None:
-    """`Denoiser.with_tensors` for one slice. Each step trails the last by a row, so all stay in cache."""
+    """`Denoiser.with_tensors` for one slice.
+
+    Each step trails the last by a row, so all stay in cache.
+    """
     rows, nothing, step = len(v), np.zeros(v.shape[1], np.float32), np.float32(_DUAL_STEP) / weight
     for front in range(rows + 2 * steps + 1):
         for turn in range(steps + 1):

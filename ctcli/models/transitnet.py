@@ -1,4 +1,6 @@
-"""TransItNet: Wang, Liu, Wang and Qiao, CT Theory and Applications, doi:10.15953/j.ctta.2025.044."""
+"""TransItNet: Wang, Liu, Wang and Qiao, CT Theory and Applications,
+doi:10.15953/j.ctta.2025.044.
+"""
 
 import math
 from collections.abc import Iterator
@@ -42,7 +44,8 @@ class Config(Settings):
             width % self.heads for width in self.channels
         ):
             raise ValueError(
-                "layers needs one entry for each of channels, and heads must divide each of channels"
+                "layers needs one entry for each of channels, and heads must divide each of "
+                "channels"
             )
         return self
 
@@ -139,7 +142,9 @@ class TieNet(Folded):
 
 
 class WeightMap(Folded):
-    """Equations 10 and 11, before their sigmoid: a residual block, channel attention, spatial attention."""
+    """Equations 10 and 11, before their sigmoid: a residual block, channel attention,
+    spatial attention.
+    """
 
     def __init__(self, config: Config) -> None:
         super().__init__(config.folding)
@@ -173,7 +178,7 @@ class WeightMap(Folded):
 
 
 class TransItNet(Unrolled):
-    Config = Config
+    CONFIG = Config
     PHASES = ("enhancer", "whole")
 
     def __init__(self, config: Config) -> None:

@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctcli import progress
 from ctcli.models.data_step import MODEL_ERROR, Preconditioner
@@ -15,37 +16,43 @@ from ctcli.models.norms import largest_eigenvalue
 from ctcli.models.problem import Problem
 from ctcli.models.total_variation import Denoiser
 
-# Chosen on ct/val, with `python -m benchmarks.tune tv`.
-FIRST_WEIGHT = 0.05
+# Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours.
+FIRST_WEIGHT = 0.1
 LAST_WEIGHT = 0.001
-NOISE_WEIGHT = 0.1
-TAU = 0.05
-ANNEALED_SHARE = 0.7
+NOISE_WEIGHT = 0.04
+PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
+EDGE_ERROR = 0.06  # of the sinogram's second difference: what pixels cannot model at a sharp edge
+ANNEALED_SHARE = 0.85
 DUAL_STEPS = 3
 
 
-def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
-    floor = torch.full_like(problem.y[:1], MODEL_ERROR * problem.width)
-    weigh = Preconditioner(problem, floor + problem.variance / TAU**2)
-    step = 1 / problem.projector.keep(
-        ("tv", floor.device), lambda: _curvature(problem.slice(0), floor)
-    )
-    last = strength * (LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level())
-    first = last.clamp(min=FIRST_WEIGHT)
+def objective(
+    problem: Problem, iterations: int, strength: float
+) -> tuple[Preconditioner, list[Tensor]]:
+    """W, and each iteration's weight (slices, 1, 1, 1), which ends at one that follows the noise.
 
+    A large weight removes streaks in few steps, and a small one then gives the detail back.
+    """
+    usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
+    bends = functional.pad(problem.y.diff(n=2).abs(), (1, 1))
+    variance = (
+        problem.variance + (EDGE_ERROR * functional.max_pool2d(bends, (1, 3), 1, (0, 1))) ** 2
+    )
+    weigh = Preconditioner(problem, MODEL_ERROR * problem.width + variance * PRIOR / usual)
+    last = strength * usual
+    first = last.clamp(min=FIRST_WEIGHT)
+    shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
+    return weigh, [first * (last / first) ** share for share in shares]
+
+
+def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
+    weigh, weights = objective(problem, iterations, strength)
     x = z = problem.zeros()
+    step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), x)
     denoise, t = Denoiser(x, DUAL_STEPS), 1.0
     for iteration in progress.steps(iterations):
-        # A large weight removes streaks in few steps, and a small one then gives the detail back.
-        weight = first * (last / first) ** min(1, (iteration + 1) / (ANNEALED_SHARE * iterations))
         descent = problem.AT(step * weigh(problem.y - problem.A(z)))
-        x, previous = denoise(descent.add_(z), step * weight), x
+        x, previous = denoise(descent.add_(z), step * weights[iteration]), x
         t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
         z = torch.lerp(x, previous, (1 - before) / t)
     return x
-
-
-def _curvature(problem: Problem, damping: Tensor) -> float:
-    """Noise only lowers it, so one figure serves every slice."""
-    weigh = Preconditioner(problem, damping)
-    return largest_eigenvalue(lambda x: problem.AT(weigh(problem.A(x))), problem.zeros())

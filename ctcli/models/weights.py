@@ -95,16 +95,18 @@ def load(path: Path) -> Weights:
     entry = catalogue.MODELS.get(header.model)
     if entry is None or not entry.learned:
         raise InputError(
-            f"{path}: the weights are for '{header.model}', which is no network of this ctcli. Upgrade it."
+            f"{path}: the weights are for '{header.model}', which is no network of this ctcli. "
+            "Upgrade it."
         )
     kind = entry.load()
-    config = validate(kind.Config, document, ("network",))
+    config = validate(kind.CONFIG, document, ("network",))
     with torch.device("meta"):  # nothing is allocated on the header's word alone
         network = kind(config)
     expected = {name: (tensor.shape, tensor.dtype) for name, tensor in network.state_dict().items()}
     if expected != {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}:
         raise InputError(
-            f"{path}: the tensors do not fit the {header.model} that the header describes. Train it again."
+            f"{path}: the tensors do not fit the {header.model} that the header describes. Train "
+            "it again."
         )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(
@@ -113,6 +115,6 @@ def load(path: Path) -> Weights:
     network.load_state_dict(tensors, assign=True)
     return Weights(
         header,
-        network.to(memory_format=torch.channels_last).eval(),
+        network.eval(),
         _digest(tensors) + repr(config),
     )

@@ -63,7 +63,9 @@ class Projector:
         return _like(sinogram, _Linear.apply(filtration(stack), backend.smear, backend.collect))
 
     def keep(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Whatever depends on the geometry alone is made once, and lives as long as the operator."""
+        """Whatever depends on the geometry alone is made once, and lives as long as the
+        operator.
+        """
         if key not in self._kept:
             with torch.inference_mode(False), torch.no_grad():
                 self._kept[key] = make()

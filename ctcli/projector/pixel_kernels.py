@@ -1,6 +1,7 @@
 """FBP's pixel-driven back projection and its transpose on the CPU.
 
-Lanes lie in the last axis of the sinogram, and each view has a cell of zeros before it and two after.
+Lanes lie in the last axis of the sinogram, and each view has a cell of zeros before it and
+two after.
 """
 
 from typing import Any
@@ -15,7 +16,9 @@ PADDING = 3
 
 
 def _fit_arctangent() -> tuple[np.float32, ...]:
-    """atan(t) / t as a polynomial in t^2 on [0, 1], highest power first: libm's does not vectorise."""
+    """atan(t) / t as a polynomial in t^2 on [0, 1], highest power first: libm's does
+    not vectorise.
+    """
     t = np.cos(np.linspace(0, np.pi / 2, 200, endpoint=False))
     return tuple(np.polyfit(t * t, np.arctan(t) / t, 8).astype(np.float32))
 

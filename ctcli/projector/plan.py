@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.geometry import Floats
 from ctcli.projector.rays import RayTable
 from ctcli.projector.simd import FRACTION_BITS
 from ctcli.projector.symmetry import Indices, Symmetry, families, lane_strides
@@ -49,10 +50,10 @@ def plan(table: RayTable, shape: tuple[int, int], group: list[Symmetry]) -> list
     return sweeps
 
 
-def _walks(
-    start: NDArray[np.float64], slope: NDArray[np.float64], rows: int, columns: int
-) -> Indices:
-    """Kernels check no bounds, so the rows inside the padded image are found in their own integers."""
+def _walks(start: Floats, slope: Floats, rows: int, columns: int) -> Indices:
+    """Kernels check no bounds, so the rows inside the padded image are found in their
+    own integers.
+    """
     one, far = 2**FRACTION_BITS, 2 * (rows + columns)
     begin = np.round((start.clip(-far, far) + 1) * one).astype(np.int64)
     step = np.round(slope * one).astype(np.int64)

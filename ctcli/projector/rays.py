@@ -36,7 +36,8 @@ def ray_table(geometry: Geometry) -> RayTable:
 def centred_rays(geometry: Geometry) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
     """Which rays are steep, and (middle, slope, length) for each, for kernels that work in float32.
 
-    `middle` is where the ray crosses the image's middle, which halves the rounding error of `start`.
+    `middle` is where the ray crosses the image's middle, which halves the rounding error of
+    `start`.
     """
     table, (rows, columns) = ray_table(geometry), geometry.image_size
     middle = table.start + table.slope * (np.where(table.steep, rows, columns) - 1) / 2

@@ -48,7 +48,8 @@ def ray_weights(geometry: Geometry) -> Floats:
     """(views, detectors), in radians.
 
     A ray and its opposite share their line in proportion to a window that falls smoothly to zero
-    where the data ends: at a short scan's first and last view, or at an offset detector's short side.
+    where the data ends: at a short scan's first and last view, or at an offset detector's
+    short side.
     """
     angles = geometry.view_angles()
     turn = coverage(angles)

@@ -26,11 +26,13 @@ def choose(name: str, device: torch.device) -> type[Backend]:
         raise InputError(f"unknown backend '{name}'. The backends are auto, {', '.join(HOMES)}.")
     if reason := unavailable(name, device):
         raise InputError(f"--backend {name}: {reason}.")
-    # On the CPU, numba is the reference and torch is tested against it. Meta tensors hold no values.
+    # On the CPU, numba is the reference and torch is tested against it. Meta tensors hold
+    # no values.
     trusted = name == "numba" or (name == "torch" and device.type in ("cpu", "meta"))
     if not trusted and (fault := self_check(name, device)):
         raise InputError(
-            f"--backend {name} failed its check on {device}: {fault}. Use another backend, or --device cpu."
+            f"--backend {name} failed its check on {device}: {fault}. Use another backend, or "
+            "--device cpu."
         )
     return _load(name)
 
@@ -69,12 +71,15 @@ def _load(name: str) -> type[Backend]:
 
 @cache
 def self_check(name: str, device: torch.device) -> str | None:
-    """What is wrong with a backend's four maps on small scans, against the CPU's. None if nothing."""
+    """What is wrong with a backend's four maps on small scans, against the CPU's.
+
+    None if nothing.
+    """
     small = {
         "image_size": (24, 32),
         "pixel_size": 8.0,
-        "detector_count": 48,
-        "detector_spacing": 14.0,
+        "detector_count": 96,
+        "detector_spacing": 7.0,
     }
     small |= {"detector_offset": 1.5, "angles": [0, 37, 90, 141, 200, 315]}
     scans = [

@@ -76,7 +76,9 @@ def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
     """Cells `cell` and `cell + 1`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *args[:2], len(lanes), 2), align=4)
+        return builder.load(
+            _pointer(context, builder, array, args[0], args[1], len(lanes), 2), align=4
+        )
 
     return Pair(len(lanes))(array, types.int64, lanes), build
 
@@ -86,7 +88,9 @@ def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
     """One cell in both halves."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = builder.load(_pointer(context, builder, array, *args[:2], len(lanes), 1), align=4)
+        one = builder.load(
+            _pointer(context, builder, array, args[0], args[1], len(lanes), 1), align=4
+        )
         return _shuffle(builder, one, list(range(len(lanes))) * 2)
 
     return Pair(len(lanes))(array, types.int64, lanes), build
@@ -95,7 +99,9 @@ def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, cell: Any, pair: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, array, *args[:2], pair.lanes, 2), align=4)
+        builder.store(
+            args[2], _pointer(context, builder, array, args[0], args[1], pair.lanes, 2), align=4
+        )
 
     return types.void(array, types.int64, pair), build
 
@@ -108,7 +114,7 @@ def add_halves(_: Any, array: Any, cell: Any, first: Any, second: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         both = builder.fadd(args[2], args[3])
         low, high = (_shuffle(builder, both, list(range(s, s + count))) for s in (0, count))
-        pointer = _pointer(context, builder, array, *args[:2], count, 1)
+        pointer = _pointer(context, builder, array, args[0], args[1], count, 1)
         total = builder.fadd(builder.load(pointer, align=4), builder.fadd(low, high))
         builder.store(total, pointer, align=4)
 

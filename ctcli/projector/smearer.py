@@ -22,7 +22,8 @@ class Smearer:
         group = symmetries(geometry)
         rays = np.stack([symmetry.rays for symmetry in group]).reshape(-1, views, count)
         leaders, targets = families(rays[:, :, 0] // count, np.arange(views))
-        # (views, detectors, copies) into a flat sinogram. A repeated view gets a spare zero after it.
+        # (views, detectors, copies) into a flat sinogram. A repeated view gets a spare zero
+        # after it.
         self.rays = np.where(
             targets[..., None] < 0, views * count, rays[: len(targets), leaders]
         ).transpose(1, 2, 0)

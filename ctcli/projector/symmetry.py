@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Floats, Geometry
 
 Indices = NDArray[np.int64]
 
@@ -92,7 +92,7 @@ def _mapped_rays(geometry: Geometry, mirrored: bool, quarters: int) -> Indices |
     return (views[:, None] * count + np.where(reverse[:, None], elements[::-1], elements)).ravel()
 
 
-def _look_up(angles: NDArray[np.float64], wanted: NDArray[np.float64]) -> Indices:
+def _look_up(angles: Floats, wanted: Floats) -> Indices:
     have, want = (np.round(a * _TICKS).astype(np.int64) % (360 * _TICKS) for a in (angles, wanted))
     order = np.argsort(have)
     nearest = order[np.searchsorted(have[order], want).clip(max=len(have) - 1)]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 from torch import Tensor
 
 from ctcli.errors import InputError
@@ -34,7 +34,7 @@ class Progress(Settings):
     planned_seconds: float | None = None
     planned_steps: int | None = None
     best_psnr: float | None = None
-    curve: list[Point] = []
+    curve: list[Point] = Field(default_factory=list)
 
     @property
     def fraction(self) -> float:

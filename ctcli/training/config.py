@@ -29,7 +29,10 @@ Photons = Annotated[Positive, Field(ge=100, le=1e15)]
 
 
 class Samples(Settings):
-    """Which scans are simulated. Views and photons are those of a 512² image, and scale with a crop."""
+    """Which scans are simulated.
+
+    Views and photons are those of a 512² image, and scale with a crop.
+    """
 
     geometry: str | None = None  # one scanner, on whole slices; None draws a new one each time
     views: tuple[Count, Count] = (32, 128)
@@ -128,7 +131,7 @@ def from_document(model: str, name: str, document: Document) -> Configuration:
 
     kind = catalogue.MODELS[model].load()
     network, training = (
-        validate(kind.Config, document, ("network",)),
+        validate(kind.CONFIG, document, ("network",)),
         validate(Training, document, ("training",)),
     )
     if any(phase.train not in kind.PHASES for phase in training.phases):

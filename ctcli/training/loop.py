@@ -26,7 +26,7 @@ from ctcli.training.validation import Validation
 WEIGHTS_NAME = "weights.safetensors"
 CURVE_NAME = "curve.csv"
 
-_SAVE_SECONDS = 60
+_SAVE_SECONDS = 60.0
 _VALIDATION_SHARE = 0.03  # of the run's time, at most
 _AVERAGED_STEPS = 500
 _MOST_FAILED_STEPS = 20
@@ -47,7 +47,7 @@ class Trainer:
     ) -> None:
         self.folder, self.record, self.training = folder, record, training
         self.sampler, self.validation, self.team = sampler, validation, team
-        self.network = network.to(team.device).to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+        self.network = network.placed(team.device).train()
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.objective = Objective(self.network, sampler, training)
         self.optimizers = Optimizers(self.network, training)

@@ -58,6 +58,7 @@ class Objective(nn.Module):
         if entry is None:
             example = self.sampler.draw(seed, size, self.settings.batch)
             stages = int(random.choice(self.settings.pool_stages or [network.config.stages]))
+            stages = max(1, round(stages * network.depth(example.problem)))
             entry = _Entry(seed, size, 0, stages, example, network.start(example.problem))
         state, end = entry.state, min(entry.stage + _STAGES_A_STEP, entry.stages)
         # Half of the runs are offset by one, so that no stage is always the one without a loss.

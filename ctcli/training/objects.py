@@ -56,7 +56,10 @@ def _texture(side: int, random: Generator) -> Tensor:
 
 
 def synthetic(size: int, random: Generator, tissue: Tensor) -> Tensor:
-    """At twice `size`. `tissue` is a real crop: some objects are filled with it, or are it, with metal."""
+    """At twice `size`.
+
+    `tissue` is a real crop: some objects are filled with it, or are it, with metal.
+    """
     side = 2 * size
     real = resize(tissue[None], (side, side))[0].clamp(min=0)
     kind = random.choice(["implant", "head", "part"], p=[0.2, 0.35, 0.45])

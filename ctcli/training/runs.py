@@ -46,7 +46,8 @@ def prepare(request: Request, team: Team) -> Trainer:
     slices = Slices(open_volumes(request.data))
     if request.resume and len(slices) != record.slices:
         raise InputError(
-            f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began on {record.slices}. "
+            f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began "
+            f"on {record.slices}. "
             "Pass the same data, or start a new run with --weights."
         )
     record = record.model_copy(update={"slices": len(slices)})
@@ -75,7 +76,8 @@ def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     record, tensors = checkpoint.load(request.out)
     if request.model and catalogue.find(request.model)[0] != record.model:
         raise InputError(
-            f"{request.out}: this run trains {record.model}, not {request.model}. Choose another --out."
+            f"{request.out}: this run trains {record.model}, not {request.model}. Choose another "
+            "--out."
         )
     if record.progress.best_psnr is not None and not request.val:
         raise InputError(
@@ -87,7 +89,8 @@ def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     if (request.out / checkpoint.NAME).exists() and not request.force:
         raise InputError(
-            f"{request.out}: it holds a run already. Pass --resume to go on, or --force to replace it."
+            f"{request.out}: it holds a run already. Pass --resume to go on, or --force to "
+            "replace it."
         )
     atomic.check_free(request.out / WEIGHTS_NAME, request.force)
     model = catalogue.find(request.model)[0] if request.model else None
@@ -143,12 +146,15 @@ def _check_fit(
     ]
     if shapes[0] != shapes[1]:
         raise InputError(
-            f"{request.weights}: the weights do not fit --config {request.config}. Leave out one of the two."
+            f"{request.weights}: the weights do not fit --config {request.config}. Leave out one "
+            "of the two."
         )
 
 
 def _plan(progress: Progress, request: Request) -> None:
-    """The schedule ends at --steps, or at --total-minutes, or when this command's minutes are up."""
+    """The schedule ends at --steps, or at --total-minutes, or when this command's
+    minutes are up.
+    """
     if request.steps:
         progress.planned_steps = request.steps
     elif request.total_minutes:

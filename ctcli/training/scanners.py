@@ -15,19 +15,19 @@ from ctcli.training.config import Samples
 from ctcli.training.objects import log_uniform
 
 FULL_SIZE = 512
-LEAST_ARC = 90.0
+LEAST_ARC = 60.0
 
 
 def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     """For an image of `size` pixels of 1 mm, with views in proportion to its width."""
-    low, high = samples.views
+    low, high = map(float, samples.views)
     if samples.usual_views:  # the ends hold for images from half to twice the full size
         low, high = samples.usual_views if random.random() < 0.75 else (low * 0.6, high * 2)
     views = max(4, round(log_uniform(random, low * 0.9, high * 1.1) * size / FULL_SIZE))
     if random.random() < 0.75:  # as most scans have, and opposite views see nearly the same lines
         views = 2 * round(views / 2)
     oddity = (
-        random.choice(["arc", "short", "angles", "detector"])
+        random.choice(["arc", "short", "angles", "detector"], p=[0.4, 0.2, 0.2, 0.2])
         if random.random() < samples.unusual
         else None
     )
@@ -45,7 +45,7 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
         values |= {"beam": "fan", "arc": 360.0, "detector": detector}
         values |= {"source_to_center": source, "source_to_detector": source}
     if oddity == "arc":
-        values["arc"] = random.uniform(LEAST_ARC, 180)
+        values["arc"] = random.uniform(0.9 * LEAST_ARC, 180)
     elif oddity == "short":
         values["arc"] = random.uniform(180, 300) if detector != "parallel" else 360.0
     elif oddity == "angles":

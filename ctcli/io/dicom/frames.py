@@ -92,22 +92,17 @@ def read_frames(path: Path) -> list[Frame]:
 def _other_kind(dataset: pydicom.FileDataset) -> str | None:
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     modality = str(dataset.get("Modality") or "")
+    image_type = str(dataset.get("ImageType", "")).upper()
     if kind == uid.MediaStorageDirectoryStorage:
         return "DICOMDIR"
     if modality not in ("CT", ""):
         return f"modality {modality[:16]}"
-    if (
-        kind
-        and kind not in _CT_CLASSES
-        and not any(str(known).startswith(kind) for known in _CT_CLASSES)
-    ):
-        # Some converters file CT under another class. A place and a scale in HU give it away.
-        rescued = (
-            modality == "CT" and "RescaleIntercept" in dataset and "ImagePositionPatient" in dataset
-        )
-        if not rescued or dataset.get("SamplesPerPixel", 1) != 1:
-            return str(kind.name).removesuffix(" Storage")
-    image_type = str(dataset.get("ImageType", "")).upper()
+    # A file that was cut short can end in the middle of its class's UID.
+    other_class = kind and not any(known.startswith(kind) for known in _CT_CLASSES)
+    # Some converters file CT under another class. A screen capture does not call itself axial.
+    axial_ct = modality == "CT" and "AXIAL" in image_type and "RescaleIntercept" in dataset
+    if other_class and not axial_ct:
+        return str(kind.name).removesuffix(" Storage")
     return "localizer" if "LOCALIZER" in image_type or "SCOUT" in image_type else None
 
 
@@ -165,7 +160,9 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
         index=index,
         instance=str(dataset.get("SOPInstanceUID") or path),
         series=str(dataset.get("SeriesInstanceUID") or path.parent),
-        label=f"{dataset.get('SeriesNumber') or ''} {dataset.get('SeriesDescription') or ''}".strip(),
+        label=" ".join(
+            str(dataset.get(key) or "") for key in ("SeriesNumber", "SeriesDescription")
+        ).strip(),
         shape=(dataset.Rows, dataset.Columns),
         spacing=spacing if spacing and min(spacing) > 0 else None,
         orientation=orientation,

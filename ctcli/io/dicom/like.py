@@ -63,7 +63,8 @@ def read_like(source: str, series: str | None, scan: Scan) -> tuple[Dataset, Pla
             (volume.shape[1:], volume.pixel_size), grid(scan.geometry)
         )
     warn(
-        f"{scan.name} has no slice positions, and {source} has none for {scan.slices} slices: the frame of reference is new."
+        f"{scan.name} has no slice positions, and {source} has none for {scan.slices} slices: the "
+        "frame of reference is new."
     )
     kept.pop("FrameOfReferenceUID", None)
     return kept, None

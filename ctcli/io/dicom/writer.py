@@ -1,4 +1,4 @@
-"""Derived CT images: a file a slice, or one Enhanced CT file of many frames."""
+"""Derived CT images: a file a slice, or one file of many frames."""
 
 import copy
 import tempfile
@@ -64,7 +64,8 @@ def _series(layout: Layout) -> Dataset:
         ManufacturerModelName=layout.model,
         DeviceSerialNumber="none",
         SoftwareVersions=ctcli.__version__,
-        ImageComments=f"Reconstructed by ctcli with the model {layout.model}. Research software, not a medical device.",
+        ImageComments=f"Reconstructed by ctcli with the model {layout.model}. Research software, "
+        "not a medical device.",
         BurnedInAnnotation="NO",
         LossyImageCompression="00",
         SamplesPerPixel=1,
@@ -96,8 +97,8 @@ def _slope(peak: float, layout: Layout) -> float:
     return float(f"{1.001 * max(peak, 1e-20) / _LARGEST:.4g}")
 
 
-def _stored(values: Array, slope: float) -> bytes:
-    return np.round(values / slope).astype("<i2").tobytes()
+def _stored(values: Array, slope: float, zero: int = 0) -> bytes:
+    return (np.round(values / slope) + zero).astype("<u2" if zero else "<i2").tobytes()
 
 
 def _groups(layout: Layout, slope: float) -> dict[str, Dataset]:
@@ -179,27 +180,23 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
             floats.write(values.astype(np.float32).tobytes())
         slope = _slope(peak, layout)
         floats.seek(0)
+        # Validators hold Enhanced CT to HU. The class that takes any unit is unsigned.
+        in_hu = layout.units == "hu"
         while block := floats.read(1 << 22):
-            pixels.write(_stored(np.frombuffer(block, np.float32), slope))
+            pixels.write(_stored(np.frombuffer(block, np.float32), slope, 0 if in_hu else _LARGEST))
         pixels.seek(0)
-        dataset = _enhanced(layout, slope)
+        dataset = _enhanced(layout, slope) if in_hu else _secondary_capture(layout, slope)
         dataset.add_new("PixelData", "OW", pixels)
-        _save(path, dataset, uid.EnhancedCTImageStorage)
+        _save(
+            path,
+            dataset,
+            uid.EnhancedCTImageStorage
+            if in_hu
+            else uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
+        )
 
 
-def _enhanced(layout: Layout, slope: float) -> Dataset:
-    kind = ["DERIVED", "PRIMARY", "VOLUME", "NONE"]  # this class allows no SECONDARY
-    look = {
-        "PixelPresentation": "MONOCHROME",
-        "VolumetricProperties": "VOLUME",
-        "VolumeBasedCalculationTechnique": "NONE",
-    }
-    region = _item(CodeValue="38266002", CodingSchemeDesignator="SCT", CodeMeaning="Entire body")
-    shared = _groups(layout, slope) | {
-        "CTImageFrameTypeSequence": _item(FrameType=kind, **look),
-        "FrameAnatomySequence": _item(AnatomicRegionSequence=[region], FrameLaterality="U"),
-        "IrradiationEventIdentificationSequence": _item(IrradiationEventUID=_new_uid()),
-    }
+def _multiframe(layout: Layout, shared: dict[str, Dataset], **attributes: Any) -> Dataset:
     frames = [
         _item(
             FrameContentSequence=[
@@ -218,17 +215,55 @@ def _enhanced(layout: Layout, slope: float) -> Dataset:
     dataset = _series(layout)
     dataset.update(
         _item(
-            ImageType=kind,
             InstanceNumber=1,
             NumberOfFrames=len(frames),
-            ContentQualification="RESEARCH",
             PresentationLUTShape="IDENTITY",
-            AcquisitionContextSequence=[],
             DimensionOrganizationSequence=[_item(DimensionOrganizationUID=organization)],
             DimensionIndexSequence=[dimension],
             SharedFunctionalGroupsSequence=[_item(**{key: [item] for key, item in shared.items()})],
             PerFrameFunctionalGroupsSequence=frames,
-            **look,
+            **attributes,
         )
     )
+    return dataset
+
+
+def _enhanced(layout: Layout, slope: float) -> Dataset:
+    kind = ["DERIVED", "PRIMARY", "VOLUME", "NONE"]  # this class allows no SECONDARY
+    look = {
+        "PixelPresentation": "MONOCHROME",
+        "VolumetricProperties": "VOLUME",
+        "VolumeBasedCalculationTechnique": "NONE",
+    }
+    region = _item(CodeValue="38266002", CodingSchemeDesignator="SCT", CodeMeaning="Entire body")
+    shared = _groups(layout, slope) | {
+        "CTImageFrameTypeSequence": _item(FrameType=kind, **look),
+        "FrameAnatomySequence": _item(AnatomicRegionSequence=[region], FrameLaterality="U"),
+        "IrradiationEventIdentificationSequence": _item(IrradiationEventUID=_new_uid()),
+    }
+    return _multiframe(
+        layout,
+        shared,
+        ImageType=kind,
+        ContentQualification="RESEARCH",
+        AcquisitionContextSequence=[],
+        **look,
+    )
+
+
+def _secondary_capture(layout: Layout, slope: float) -> Dataset:
+    shared = _groups(layout, slope)
+    scale = shared["PixelValueTransformationSequence"]
+    (scale.RescaleIntercept,) = _decimals([-_LARGEST * slope])
+    dataset = _multiframe(
+        layout,
+        shared,
+        ImageType=["DERIVED", "SECONDARY", "AXIAL"],
+        ConversionType="SYN",
+        PatientOrientation="",
+        ImageLaterality="U",
+        PixelRepresentation=0,
+        FrameIncrementPointer="PerFrameFunctionalGroupsSequence",
+    )
+    dataset.update(scale)
     return dataset

@@ -28,8 +28,8 @@ class Descent(nn.Module):
         )
 
 
-def squared_norm(problem: Problem) -> float:
-    def measure() -> float:
+def squared_norm(problem: Problem) -> Tensor:
+    def measure() -> Tensor:
         return largest_eigenvalue(lambda x: problem.AT(problem.A(x)), problem.zeros()[:1])
 
     return problem.projector.keep(("norm", problem.y.device), measure)

@@ -1,4 +1,6 @@
-"""ADMM-TransNet's transform: an encoder-decoder of channel attention and gated feed-forward blocks."""
+"""ADMM-TransNet's transform: an encoder-decoder of channel attention and gated feed-
+forward blocks.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -53,7 +55,9 @@ class Block(nn.Module):
 
 
 class Body(nn.Module):
-    """When `wide`, the top decoder keeps both halves of its joined skip, and upsampling is 3 × 3."""
+    """When `wide`, the top decoder keeps both halves of its joined skip, and upsampling
+    is 3 × 3.
+    """
 
     def __init__(
         self,

@@ -54,11 +54,15 @@ class WindowAttention(nn.Module):
         (_, rows, columns, _), size, shift = x.shape, self.size, self.shift
         margins = (0, 0, shift, -(columns + shift) % size, shift, -(rows + shift) % size)
         padded = functional.pad(x, margins) if any(margins) else x
-        heads = split_heads(self.qkv(partition(padded, size).flatten(0, 1)), 3, self.heads)
+        query, key, value = split_heads(
+            self.qkv(partition(padded, size).flatten(0, 1)), 3, self.heads
+        )
         if self.position_bias is None:
-            mixed = linear_attention(*heads)
+            mixed = linear_attention(query, key, value)
         else:
-            mixed = _softmax_attention(*heads, self.position_bias[:, _offsets(size, x.device)])
+            mixed = _softmax_attention(
+                query, key, value, self.position_bias[:, _offsets(size, x.device)]
+            )
         merged = merge(self.out(join_heads(mixed)), padded, size)
         return merged[:, shift : shift + rows, shift : shift + columns]
 

@@ -1,0 +1,171 @@
+import json
+
+import pytest
+import torch
+
+from ctcli import Projector
+from ctcli.models import catalogue, registry
+from ctcli.models.interpolation import extend
+from ctcli.models.problem import Problem
+from ctcli.training import config
+from tests.support import ELLIPSES, analytic, distance, draw, small
+
+NETWORKS = [name for name, entry in catalogue.MODELS.items() if entry.learned]
+PAPERS = [name for name in NETWORKS if name != "anyview"]
+TINY = small(views=6, image_size=(26, 34), pixel_size=7, detector_count=45, detector_spacing=14)
+
+
+def build(model, source):
+    torch.manual_seed(0)
+    return catalogue.MODELS[model].load()(config.load(model, source).network)
+
+
+def example(device="cpu"):
+    A, image = Projector(TINY), draw(ELLIPSES, TINY)[None].to(device)
+    problem = Problem.of(A, A(image), torch.zeros(1, 6, 45, device=device))
+    return problem, image[:, None] / problem.scale
+
+
+def gradients(network, phase="whole"):
+    network.zero_grad()
+    loss = network.loss(*example(), phase)
+    loss.backward()
+    assert loss.isfinite()
+    return {name: p.grad for name, p in network.named_parameters()}
+
+
+def wake(network):
+    """Last layers start at zero, which hides everything before them from the gradient."""
+    for parameter in network.parameters():
+        if not parameter.any():
+            torch.nn.init.normal_(parameter, std=0.01)
+    return network
+
+
+@pytest.mark.parametrize("model", PAPERS)
+def test_the_papers_configuration_takes_a_training_step(ctcli, scan, model, tmp_path):
+    (tmp_path / "paper.yaml").write_text("base: paper\ntraining: {batch: 1}")
+    (tmp_path / "tiny.yaml").write_text("beam: parallel\ndetector_count: 16\ndetector_spacing: 16")
+    ctcli(
+        f"train images.npy --model {model} --config paper.yaml --geometry tiny.yaml --views 8 "
+        "--steps 1 --out run"
+    )
+    header, row = (
+        line.split(",") for line in (tmp_path / "run/curve.csv").read_text().splitlines()
+    )
+    assert 0 < float(row[header.index("loss")]) < 10
+    assert float(row[header.index("learning_rate")]) > 0
+    (tmp_path / "run/checkpoint.safetensors").unlink()
+
+
+@pytest.mark.parametrize(
+    ("model", "source", "millions"),
+    [
+        ("mist", "paper", 12.0),
+        ("mist", "paper-t", 10.5),
+        ("mist", "paper-s", 12.1),
+        ("mist", "paper-b", 12.0),
+        ("mist", "paper-l", 13.0),
+        ("admm-transnet", "paper", 25.31),
+        ("transitnet", "paper", 39.6),
+    ],
+)
+def test_the_papers_configuration_has_the_papers_size(model, source, millions):
+    with torch.device("meta"):
+        assert sum(p.numel() for p in build(model, source).parameters()) / 1e6 == pytest.approx(
+            millions, rel=0.03
+        )
+
+
+@pytest.mark.parametrize("model", NETWORKS)
+def test_every_weight_of_compact_gets_a_gradient(model):
+    found = gradients(wake(build(model, "compact")))
+    assert [
+        name
+        for name, gradient in found.items()
+        if gradient is None or not gradient.isfinite().all()
+    ] == []
+
+
+@pytest.mark.parametrize(
+    ("model", "change"),
+    [
+        *(
+            (model, change)
+            for model in ("admm-svnet", "admm-transnet")
+            for change in ({"stages": 2}, {"levels": 2}, {"levels": 5})
+        ),
+        ("admm-transnet", {"kernel": 5}),
+        *(
+            ("transitnet", change)
+            for change in (
+                {"attention": "softmax"},
+                {"attention": "none"},
+                {"data_consistency": "fixed"},
+            )
+        ),
+        *(
+            ("ddptransformer", change)
+            for change in (
+                {"arrangement": "serial"},
+                {"arrangement": "single"},
+                {"feed_forward": "mlp"},
+            )
+        ),
+        *(("mist", {part: False}) for part in ("edge_enhancement", "residual_pass", "recformer")),
+    ],
+)
+def test_each_ablation_is_a_key_that_changes_the_network(model, change, tmp_path):
+    (tmp_path / "ablation.yaml").write_text(json.dumps({"network": change}))
+    whole, changed = build(model, "compact"), build(model, str(tmp_path / "ablation.yaml"))
+    assert {k: v.shape for k, v in whole.state_dict().items()} != {
+        k: v.shape for k, v in changed.state_dict().items()
+    }
+    assert all(gradient is not None for gradient in gradients(wake(changed)).values())
+
+
+@pytest.mark.parametrize(
+    ("model", "phase", "part"),
+    [
+        ("ddptransformer", "sinogram", "sinogram"),
+        ("ddptransformer", "image", "image"),
+        ("transitnet", "enhancer", "enhancer"),
+    ],
+)
+def test_a_phase_trains_its_own_part(model, phase, part):
+    moved = {
+        name.split(".")[0]
+        for name, gradient in gradients(build(model, "compact"), phase).items()
+        if gradient is not None
+    }
+    assert moved - {"descent"} == {part}
+
+
+@pytest.mark.parametrize("model", catalogue.MODELS)
+def test_no_tensor_stays_behind_on_the_cpu(model):
+    problem, target = example("meta")
+    if model in NETWORKS:
+        network = build(model, "compact").to("meta")
+        network.loss(problem, target, "whole").backward()
+        image = network(problem)
+    else:
+        image = registry.load(
+            model, torch.device("meta"), iterations=None if "fbp" in model else 1
+        ).solve(problem)
+    assert (image.device.type, image.shape) == ("meta", target.shape)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"beam": "parallel"}, {"arc": -230}, {"angles": [n * 47 % 360 for n in range(120)]}],
+)
+def test_interpolated_views_are_close_to_the_true_ones(changes):
+    geometry = small(**{"views": 120} | changes)
+    extension = extend(Projector(geometry), 3, torch.device("cpu"))
+    assert (
+        distance(
+            extension.interpolate(analytic(ELLIPSES, geometry)),
+            analytic(ELLIPSES, extension.projector.geometry),
+        )
+        < 0.01
+    )

@@ -1,0 +1,217 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+from ctcli.models import manifest, weights
+from ctcli.training import checkpoint, loop
+from ctcli.training.validation import Validation
+from tests.support import COMMAND, psnr
+
+TINY = """\
+network: {channels: [16, 16], stages: 4}
+training:
+  learning_rate: 5e-3
+  pool: 3
+  pool_stages: []
+  phases: [{sizes: [32]}]
+  samples: {views: [128, 256], usual_views: null, noisy: 0, mismatched: 0, unusual: 0}
+"""
+TRAIN = "train images.npy --config tiny.yaml"
+
+
+@pytest.fixture(autouse=True)
+def _tiny(scan):
+    Path("tiny.yaml").write_text(TINY)
+
+
+def tensors(folder):
+    return safetensors.torch.load_file(f"{folder}/{checkpoint.NAME}")
+
+
+def assert_same(a, b):
+    assert a.keys() == b.keys()
+    assert [key for key in a if not torch.equal(a[key], b[key])] == []
+
+
+def stopping_at(step, monkeypatch):
+    original = loop.Trainer._step
+
+    def stepped(self, module):
+        original(self, module)
+        if self.record.progress.step + 1 == step:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(loop.Trainer, "_step", stepped)
+
+
+def test_training_improves_the_image_and_its_weights_need_no_other_flag(ctcli, scan):
+    ctcli("simulate images.npy few.npy --geometry small.yaml --views 16")
+    scores = []
+    for steps in (1, 250):
+        assert (
+            ctcli(TRAIN, f"--out run{steps} --steps {steps}").out.split()[0]
+            == f"run{steps}/weights.safetensors"
+        )
+        ctcli(f"reconstruct few.npy {steps}.npy --weights run{steps}/weights.safetensors")
+        scores.append(psnr(np.load(f"{steps}.npy"), scan))
+    assert scores[1] > scores[0] + 1
+
+
+@pytest.mark.parametrize("model", ["anyview", "ddptransformer", "admm-svnet"])
+def test_a_stopped_run_resumes_exactly(ctcli, monkeypatch, model):
+    network = {"ddptransformer": "{dropout: 0.2}", "admm-svnet": "{settle: 9, stages: 3}"}.get(
+        model
+    )
+    if network:
+        Path("tiny.yaml").write_text(f"network: {network}\ntraining: {{phases: [{{sizes: [32]}}]}}")
+    ctcli(TRAIN, f"--model {model} --out whole --steps 8")
+    stopping_at(4, monkeypatch)
+    assert ctcli.run(TRAIN, f"--model {model} --out parts --steps 8").status == 128 + signal.SIGTERM
+    assert checkpoint.load(Path("parts"))[0].progress.step == 4
+    ctcli("train images.npy --out parts --resume")
+    assert_same(tensors("whole"), tensors("parts"))
+
+
+def test_a_kill_during_a_checkpoint_leaves_the_last_one(ctcli):
+    ctcli(TRAIN, "--out run --steps 2")
+    before = tensors("run")
+    code = (
+        "import os, pathlib; from ctcli.cli import main\n"
+        "whole = pathlib.Path.write_bytes\n"
+        "def half(path, data):\n"
+        "    if 'checkpoint' in path.name: whole(path, data[: len(data) // 2]); "
+        "os.kill(os.getpid(), 9)\n"
+        "    whole(path, data)\n"
+        "pathlib.Path.write_bytes = half; main()"
+    )
+    resume = "train images.npy --out run --resume --steps 4"
+    assert (
+        subprocess.run([sys.executable, "-c", code, *resume.split()]).returncode == -signal.SIGKILL
+    )
+    assert_same(before, tensors("run"))
+    ctcli(resume)
+    assert checkpoint.load(Path("run"))[0].progress.step == 4
+
+
+def test_minutes_stop_a_run_and_more_minutes_extend_it(ctcli, monkeypatch):
+    clock = iter(range(10**6))
+    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    ctcli(TRAIN, "--out run --minutes 0.05")
+    ctcli("train images.npy --out run --resume --minutes 0.1")
+    assert [point.step for point in checkpoint.load(Path("run"))[0].progress.curve] == [3, 9]
+
+
+def test_the_best_weights_are_kept_and_the_curve_has_every_score(ctcli, monkeypatch):
+    scores = iter([20.0, 30.0, 25.0])
+    monkeypatch.setattr(Validation, "psnr", lambda self, network: next(scores))
+    for steps in (1, 2, 3):
+        ctcli(TRAIN, f"--out run --val phantom --steps {steps}", "--resume" * (steps > 1))
+    assert weights.load(Path("run/weights.safetensors")).header.runs[-1].steps == 2
+    assert np.genfromtxt("run/curve.csv", delimiter=",", names=True)["val_psnr"].tolist() == [
+        20,
+        30,
+        25,
+    ]
+
+
+def test_shipped_weights_are_a_start_and_their_history_is_kept(ctcli):
+    ctcli(
+        "train images.npy --model mist --weights shipped --geometry small.yaml --val images.npy "
+        "--out run --steps 1"
+    )
+    start, tuned = (
+        weights.load(manifest.verified_path("mist")),
+        weights.load(Path("run/weights.safetensors")),
+    )
+    assert tuned.header.runs[:-1] == start.header.runs
+    assert tuned.header.trained_for.views == (32, 32)
+    assert (
+        0 < (tuned.network.edges.head.weight - start.network.edges.head.weight).abs().max() < 1e-3
+    )
+
+
+def test_mistakes_are_named_and_no_run_is_lost(ctcli):
+    ctcli(TRAIN, "--out run --steps 1")
+    assert "--resume" in ctcli.refuses(TRAIN, "--out run --steps 1")
+    assert "no checkpoint" in ctcli.refuses("train images.npy --out other --resume")
+    assert "began on 3" in ctcli.refuses("train phantom --out run --resume")
+    assert "trains anyview" in ctcli.refuses("train images.npy --out run --resume --model mist")
+    assert "nothing to train" in ctcli.refuses("train images.npy --out other --model tv")
+    assert "paper-t" in ctcli.refuses("train images.npy --out other --model mist --config tiny")
+    assert "is a checkpoint" in ctcli.refuses(
+        "reconstruct scan.npy x.npy --weights run/checkpoint.safetensors"
+    )
+    Path("tiny.yaml").write_bytes(
+        "training:\r\n  Optimizer: Adam\r\n  learning_rte: 1e-4\r\n".encode("utf-16")
+    )
+    assert "line 3: unknown key 'learning_rte'. Did you mean 'learning_rate'" in ctcli.refuses(
+        TRAIN, "--out other"
+    )
+
+
+def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
+    Path("spy.py").write_text(
+        "import os, safetensors.torch\n"
+        "from ctcli.cli import main\n"
+        "from ctcli.io import atomic\n"
+        "from ctcli.training import loop\n"
+        "rank, run, write = os.environ['RANK'], loop.Trainer.run, atomic.write_bytes\n"
+        "def spied(self, *args):\n"
+        "    run(self, *args)\n"
+        "    state = {k: v.contiguous() for k, v in self.network.state_dict().items()}\n"
+        "    safetensors.torch.save_file(state, f'rank{rank}.safetensors')\n"
+        "def noted(*args):\n"
+        "    open(f'wrote{rank}', 'w').close(); write(*args)\n"
+        "loop.Trainer.run, atomic.write_bytes = spied, noted\n"
+        "main()\n"
+    )
+
+    def torchrun(*words):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        launcher = [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            "--nproc-per-node=2",
+            "--master-addr=127.0.0.1",
+            f"--master-port={port}",
+        ]
+        loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+        return subprocess.run(
+            [*launcher, *words],
+            env=os.environ | loopback,
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+            timeout=300,
+        ).stdout
+
+    assert (
+        torchrun(*COMMAND[1:], *f"{TRAIN} --out run --steps 3 --val images.npy".split()).count(
+            "weights.safetensors"
+        )
+        == 1
+    )
+    seeds = {
+        name.split(".")[1]: tensor[4].item()
+        for name, tensor in tensors("run").items()
+        if name.endswith(".entry")
+    }
+    assert all(int(rank) == seed for rank, seed in seeds.items())
+    torchrun(
+        "spy.py",
+        *["train", "images.npy", "--out", "run", "--resume", "--steps", "6", "--val", "images.npy"],
+    )
+    assert_same(*(safetensors.torch.load_file(f"rank{rank}.safetensors") for rank in (0, 1)))
+    assert [path.name for path in Path().glob("wrote*")] == ["wrote0"]
+    assert [point.step for point in checkpoint.load(Path("run"))[0].progress.curve] == [3, 6]

@@ -1,0 +1,44 @@
+"""Put a run's weights in weights/, and list them in the manifest."""
+
+import argparse
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+from ctcli import resources
+from ctcli.models import manifest, weights
+
+DATA = (
+    "595 chest, abdomen and pelvis slices of 65 patients from The Cancer Imaging Archive (CC BY "
+    "3.0 and 4.0); docs/data.md credits each collection"
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("weights", type=Path)
+    parser.add_argument("--data", default=DATA, help="what they were trained on")
+    arguments = parser.parse_args()
+    loaded = weights.load(arguments.weights)
+    header, target = loaded.header, resources.WEIGHTS / f"{loaded.header.model}.safetensors"
+    shutil.copyfile(arguments.weights, target)
+    entry = {
+        "file": target.name,
+        "sha256": hashlib.sha256(target.read_bytes()).hexdigest(),
+        "parameters": sum(parameter.numel() for parameter in loaded.network.parameters()),
+        "data": arguments.data,
+        "minutes": round(sum(run.minutes for run in header.runs), 1),
+        **header.model_dump(mode="json", exclude={"network"}),
+    }
+    entries = manifest.entries() | {header.model: entry}
+    listing = {
+        "format_version": manifest.FORMAT_VERSION,
+        "weights": [entries[model] for model in sorted(entries)],
+    }
+    resources.MANIFEST.write_text(json.dumps(listing, indent=2) + "\n")
+    print(target)
+
+
+if __name__ == "__main__":
+    main()
