@@ -43,7 +43,9 @@ def load_scan(source: str, how: Preparation) -> Scan:
         placement = described.placement and described.placement.regridded(
             grid(described.geometry), grid(geometry)
         )
-        scan = replace(scan, noise=described.noise, placement=placement)
+        # With no dose in the JSON it is estimated, because users add noise of their own.
+        noise = described.noise if described.noise and described.noise.photons else None
+        scan = replace(scan, noise=noise, placement=placement)
     if message := checks.radians(geometry):
         warn(f"{scan.name}: {message}")
 

@@ -93,7 +93,7 @@ def test_what_is_no_slice_is_skipped_with_one_line_that_counts_it():
 @pytest.mark.parametrize(
     "syntax", ["JPEGLosslessProcess14_1", "JPEGLSLossless", "JPEG2000Lossless", "RLELossless"]
 )
-def test_compressed_pixels_are_read(syntax):
+def test_compressed_pixels_are_read_and_their_size_is_checked(ctcli, syntax):
     save("plain.dcm", ct_slice(0, marked(77)))
     reader, change, writer = (
         gdcm.ImageReader(),
@@ -111,6 +111,10 @@ def test_compressed_pixels_are_read(syntax):
     assert writer.Write()
     assert pydicom.dcmread("packed.dcm").file_meta.TransferSyntaxUID.is_compressed
     assert np.array_equal(open_volume("packed.dcm").read(0), marked(77))
+    dataset = pydicom.dcmread("packed.dcm")
+    dataset.Rows = 60
+    dataset.save_as("packed.dcm")
+    assert "packed.dcm: not a readable DICOM" in ctcli.refuses("simulate packed.dcm")
 
 
 @pytest.mark.parametrize("implicit", [True, False])

@@ -1,22 +1,18 @@
-"""The CT slices in one DICOM file: their headers first, and their pixels on demand."""
+"""The headers of the CT slices in one DICOM file."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
-from numpy.typing import NDArray
 from pydicom import uid
-from pydicom.pixels import apply_modality_lut, pixel_array
 
 from ctcli import limits
 from ctcli.errors import InputError, reading
-from ctcli.units import AIR_HU
 
 _CT_CLASSES = (
     uid.CTImageStorage,
@@ -173,29 +169,3 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
         phase=tuple(str(value(*where) or "").zfill(12) for where in phase),
         order=(int(dataset.get("InstanceNumber") or 0), index),
     )
-
-
-@lru_cache(maxsize=1)
-def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
-    """The frames of one file are read in a row, so the last file stays open."""
-    return read_header(path)
-
-
-def read_hu(frame: Frame) -> NDArray[np.floating]:
-    with parsing(frame.path):
-        status = frame.path.stat()
-        dataset = _open(frame.path, (status.st_mtime_ns, status.st_size))
-        stored = pixel_array(dataset, index=frame.index)
-        if dataset.get("ModalityLUTSequence"):
-            hu = apply_modality_lut(stored, dataset).astype(np.float64)
-        else:
-            hu = stored * frame.slope + frame.intercept
-        padding = dataset.get("PixelPaddingValue")
-        if isinstance(padding, int):
-            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
-                stored.dtype
-            )
-            padded = (stored >= ends.min()) & (stored <= ends.max())
-            if padded[0, 0]:  # some files name a padding value that is an ordinary tissue's
-                hu[padded] = np.minimum(hu[padded], AIR_HU)
-        return hu

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ctcli.errors import InputError, warn
-from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames, read_hu
+from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames
+from ctcli.io.dicom.pixels import read_hu
 from ctcli.settings import validate
 from ctcli.textfile import Document
 from ctcli.volume import AXIAL, Placement, Volume

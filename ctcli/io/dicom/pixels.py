@@ -1,0 +1,73 @@
+"""Decoding one frame's pixels into HU."""
+
+import struct
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pydicom
+from numpy.typing import NDArray
+from pydicom import uid
+from pydicom.encaps import get_frame
+from pydicom.pixels import apply_modality_lut, pixel_array
+
+from ctcli.io.dicom.frames import Frame, parsing, read_header
+from ctcli.units import AIR_HU
+
+_JPEG_FRAME_MARKERS = (0xC0, 0xC1, 0xC2, 0xC3, 0xF7)
+
+
+def _coded_shape(data: bytes, syntax: uid.UID) -> tuple[int, int] | None:
+    """The size that a JPEG stream of any kind gives itself."""
+    if syntax in uid.JPEG2000TransferSyntaxes and (at := data.find(b"\xff\x4f\xff\x51")) >= 0:
+        right, bottom, left, top = struct.unpack_from(">4I", data, at + 8)
+        return bottom - top, right - left
+    at = 2
+    while at + 9 <= len(data) and data[at] == 0xFF:
+        if data[at + 1] in _JPEG_FRAME_MARKERS:
+            return struct.unpack_from(">2H", data, at + 5)
+        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
+    return None
+
+
+def _decode(dataset: pydicom.FileDataset, frame: Frame) -> NDArray[np.integer]:
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if syntax.is_compressed and syntax != uid.RLELossless:
+        # GDCM aborts the whole process where a header claims more than its stream holds.
+        data = get_frame(
+            dataset.PixelData, frame.index, number_of_frames=int(dataset.get("NumberOfFrames") or 1)
+        )
+        if (coded := _coded_shape(data, syntax)) != frame.shape:
+            raise ValueError(
+                f"its header claims {frame.shape} pixels, and its stream holds {coded or 'none'}"
+            )
+    try:
+        return pixel_array(dataset, index=frame.index)
+    except RuntimeError:
+        raise ValueError(f"its pixels, in {syntax.name}, cannot be decoded") from None
+
+
+@lru_cache(maxsize=1)
+def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
+    """The frames of one file are read in a row, so the last file stays open."""
+    return read_header(path)
+
+
+def read_hu(frame: Frame) -> NDArray[np.floating]:
+    with parsing(frame.path):
+        status = frame.path.stat()
+        dataset = _open(frame.path, (status.st_mtime_ns, status.st_size))
+        stored = _decode(dataset, frame)
+        if dataset.get("ModalityLUTSequence"):
+            hu = apply_modality_lut(stored, dataset).astype(np.float64)
+        else:
+            hu = stored * frame.slope + frame.intercept
+        padding = dataset.get("PixelPaddingValue")
+        if isinstance(padding, int):
+            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
+                stored.dtype
+            )
+            padded = (stored >= ends.min()) & (stored <= ends.max())
+            if padded[0, 0]:  # some files name a padding value that is an ordinary tissue's
+                hu[padded] = np.minimum(hu[padded], AIR_HU)
+        return hu
