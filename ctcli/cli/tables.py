@@ -1,11 +1,14 @@
 """Printing rows on stdout."""
 
 import sys
+from collections.abc import Sequence
 
 from ctcli import rows as formats
 from ctcli.cli.console import printable
 from ctcli.errors import InputError
 from ctcli.rows import Row
+
+_PROSE, _PROSE_WIDTH = ("summary", "note", "image", "volume"), 24  # columns that may wrap
 
 
 def print_rows(
@@ -19,22 +22,42 @@ def print_rows(
         return
     from rich import box
     from rich.console import Console
-    from rich.table import Column, Table
+    from rich.table import Table
     from rich.text import Text
 
     keys = formats.columns(rows)
-    lines = [keys, *([formats.text(row.get(key)) for key in keys] for row in rows)]
-    head, *body = zip(*lines, strict=True) if across else lines
-    table = Table(
-        *(Column(Text(printable(key)), overflow="fold") for key in head),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-        padding=(0, 1),
-        collapse_padding=True,
-    )
-    for line in body:
-        table.add_row(*(Text(printable(cell)) for cell in line))
-    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+    lines = [keys, *([printable(formats.text(row.get(key))) for key in keys] for row in rows)]
+    columns: list[Sequence[str]] = [*lines] if across else [*zip(*lines, strict=True)]
+    console = Console(width=None if sys.stdout.isatty() else 1000)
+    for number, part in enumerate(_fitted(columns, console.width)):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for column in part:
+            table.add_column(Text(column[0]), overflow="fold", no_wrap=column[0] not in _PROSE)
+        for line in zip(*(column[1:] for column in part), strict=True):
+            table.add_row(*map(Text, line))
+        console.print(*[""] * bool(number), table)
     if caption:
-        print(caption)
+        print(printable(caption))
+
+
+def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]]]:
+    """Several tables where one would break its numbers.
+
+    Each repeats the columns that name a row.
+    """
+
+    def needs(part: list[Sequence[str]]) -> int:
+        return sum(2 + (_PROSE_WIDTH if c[0] in _PROSE else max(map(len, c))) for c in part)
+
+    named = (
+        n
+        for n in range(1, len(columns))
+        if len(set(zip(*columns[:n], strict=True))) == len(columns[0])
+    )
+    names = columns[: next(named, 1)]
+    parts = [list(names)]
+    for column in columns[len(names) :]:
+        if len(parts[-1]) > len(names) and needs([*parts[-1], column]) > width:
+            parts.append(list(names))
+        parts[-1].append(column)
+    return parts

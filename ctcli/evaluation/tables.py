@@ -1,11 +1,12 @@
 """From rows a slice to a table of means and spreads, and how that is shown."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ctcli.evaluation.metrics import NAMES
-from ctcli.rows import Row
+from ctcli.rows import Row, text
 
 _LABELS = ("model", "image", "views", "photons", "electronic_noise", "protocol")
 _PER_LESION = ("lesion_contrast", "lesions_kept")
@@ -98,8 +99,10 @@ def for_reading(
     }
 
     def cell(row: Row, key: str) -> object:
+        if key == "photons":
+            return re.sub(r"\.?0*e\+0?", "e", f"{row[key]:.3e}") if row[key] else "no noise"
         if key not in _SHOWN:
-            return "no noise" if key == "photons" and row[key] is None else row[key]
+            return row[key]
         if math.isnan(row[key]):
             return None
         spread = (
@@ -119,10 +122,5 @@ def for_reading(
         }
         for row in rows
     ]
-    facts = (
-        f"{key.replace('_', ' ')}: {value:g}"
-        if isinstance(value, float)
-        else f"{key}: {cell(common, key)}"
-        for key, value in common.items()
-    )
+    facts = (f"{key.replace('_', ' ')}: {text(cell(common, key))}" for key in common)
     return shown, "; ".join(facts)

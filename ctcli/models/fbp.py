@@ -2,23 +2,33 @@
 
 import math
 
+import torch
 from torch import Tensor
 
+from ctcli.models.data_step import filter_views
 from ctcli.models.interpolation import extend
 from ctcli.models.problem import Problem
+from ctcli.projector.fbp import fft_length
 
-_VIEWS_A_PIXEL = 1.0
 _MOST_FACTOR = 16
+_RESOLVED = 1.5  # elements a pixel, up to which interpolation is smoothing enough
+
+
+def _sinogram(problem: Problem) -> Tensor:
+    """In mm, and averaged over a pixel's width where a finer detector's noise would alias."""
+    y, elements = problem.y * problem.projector.geometry.pixel, 1 / problem.ray_spacing
+    if elements <= _RESOLVED:
+        return y
+    frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]), device=y.device)
+    return filter_views(y, torch.sinc(frequencies * math.sqrt(elements**2 - _RESOLVED**2)))
 
 
 def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
-    return problem.projector.fbp(problem.y * problem.projector.geometry.pixel, filter)
+    return problem.projector.fbp(_sinogram(problem), filter)
 
 
 def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
     """Linear interpolation in angle, up to as many views as the image is wide."""
-    factor = min(math.ceil(_VIEWS_A_PIXEL * problem.width / problem.views), _MOST_FACTOR)
+    factor = min(math.ceil(problem.width / problem.views), _MOST_FACTOR)
     extension = extend(problem.projector, factor, problem.y.device)
-    return extension.projector.fbp(
-        extension.interpolate(problem.y) * problem.projector.geometry.pixel, filter
-    )
+    return extension.projector.fbp(extension.interpolate(_sinogram(problem)), filter)

@@ -50,7 +50,8 @@ def prepare(request: Request, team: Team) -> Trainer:
             f"on {record.slices}. "
             "Pass the same data, or start a new run with --weights."
         )
-    record = record.model_copy(update={"slices": len(slices)})
+    scanner = record.scanner and _no_finer_than(record.scanner, slices.longest_side)
+    record = record.model_copy(update={"slices": len(slices), "scanner": scanner})
     _plan(record.progress, request)
     sections = Document(str(request.out), {"network": record.network, "training": record.training})
     configuration = config.from_document(
@@ -70,6 +71,17 @@ def prepare(request: Request, team: Team) -> Trainer:
     if request.resume:
         trainer.restore(tensors)
     return trainer
+
+
+def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
+    """Enlarged images would teach a network that everything is blurred."""
+    zoom = side / max(scanner.image_size)
+    if zoom >= 1:
+        return scanner
+    shape = [max(1, round(length * zoom)) for length in scanner.image_size]
+    return scanner.replace(
+        image_size=shape, pixel_size=[size / zoom for size in scanner.pixel_size]
+    )
 
 
 def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:

@@ -36,6 +36,7 @@ class Slices:
 
     def __init__(self, volumes: list[Volume]) -> None:
         self.places = [(volume, index) for volume in volumes for index in range(len(volume))]
+        self.longest_side = max(max(volume.shape[1:]) for volume in volumes)
         self.image = lru_cache(_KEPT_SLICES)(self._read)
         if small := next((volume for volume in volumes if min(volume.shape[1:]) < 16), None):
             raise InputError(
@@ -65,6 +66,7 @@ class Sampler:
 
     def draw(self, seed: Sequence[int], size: int, batch: int) -> Example:
         random = np.random.default_rng(list(seed))
+        size = min(size, self.slices.longest_side)
         if self.scanner is None:
             geometry = scanners.random_geometry(size, self.samples, random)
         else:

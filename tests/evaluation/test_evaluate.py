@@ -65,6 +65,17 @@ def test_every_table_names_its_protocol_and_its_range(ctcli, form):
     assert "4096 HU" in table
 
 
+def test_a_narrow_terminal_breaks_no_number(ctcli, monkeypatch):
+    command = "evaluate", SMALL, "--model fbp,cgls --photons 1e5,2.5e6"
+    wide = ctcli(*command).out.split()
+    monkeypatch.setenv("COLUMNS", "60")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    narrow = re.sub(r"\x1b\[\d*m", "", ctcli(*command).out)
+    assert max(map(len, narrow.splitlines()[:-1])) <= 60
+    assert {word for word in wide if re.search(r"\de|%|\.\d{4}", word)} <= set(narrow.split())
+    assert "2.5e6" in wide
+
+
 def test_the_ideal_protocol_flatters(ctcli):
     ideal, realistic = ctcli(
         "evaluate", SMALL, "--model tv --views 128 --protocol ideal,realistic --json"

@@ -129,6 +129,18 @@ def test_tv_converges_in_odd_scans(changes):
     assert distance(A(solve(sinogram, geometry, "tv")), sinogram) < 2e-3
 
 
+def test_fbp_on_a_coarse_grid_does_not_alias_a_fine_detectors_noise():
+    geometry = small(detector_count=768, detector_spacing=0.9, views=256)
+    sinogram = torch.tensor(
+        Noise(photons=1e4).add(analytic(ELLIPSES, geometry).numpy(), np.random.default_rng(0))
+    )
+    truth = draw(ELLIPSES, geometry)
+    assert (
+        psnr(solve(sinogram, geometry, "fbp"), truth)
+        > psnr(Projector(geometry).fbp(sinogram), truth) + 6
+    )
+
+
 def test_the_proximal_step_is_scikit_images_on_either_path():
     v, weight = (
         1 + torch.rand(2, 1, 30, 41, generator=torch.Generator().manual_seed(0)),

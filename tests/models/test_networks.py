@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 import torch
 
@@ -45,11 +46,8 @@ def wake(network):
 @pytest.mark.parametrize("model", PAPERS)
 def test_the_papers_configuration_takes_a_training_step(ctcli, scan, model, tmp_path):
     (tmp_path / "paper.yaml").write_text("base: paper\ntraining: {batch: 1}")
-    (tmp_path / "tiny.yaml").write_text("beam: parallel\ndetector_count: 16\ndetector_spacing: 16")
-    ctcli(
-        f"train images.npy --model {model} --config paper.yaml --geometry tiny.yaml --views 8 "
-        "--steps 1 --out run"
-    )
+    np.save("images.npy", scan[:, ::4, ::4])
+    ctcli(f"train images.npy --model {model} --config paper.yaml --views 8 --steps 1 --out run")
     header, row = (
         line.split(",") for line in (tmp_path / "run/curve.csv").read_text().splitlines()
     )
