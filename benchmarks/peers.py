@@ -13,7 +13,7 @@ from ctcli.models.problem import Problem
 from ctcli.models.registry import Method
 
 SWEEPS = 20
-# Chosen on ct/val: `python -m benchmarks.tune DATA svmbir` tries their neighbours.
+# Not yet tuned. Run `python -m benchmarks.tune DATA/ct/val svmbir` before publishing its scores.
 SHARPNESS = 0.0
 SNR_DB = 45.0
 EXPONENT = 1.1

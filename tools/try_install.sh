@@ -13,7 +13,7 @@ try() {
     rm sample-64v.npy sample-64v.json out.dcm
 }
 
-"${pip[@]}" install --constraint "$root/constraints.txt" "git+file://$root"
+"${pip[@]}" install --no-compile --constraint "$root/constraints.txt" "git+file://$root"
 try
 "${pip[@]}" wheel --no-deps "$root"
 "${pip[@]}" install --no-deps --force-reinstall ctcli-*.whl

@@ -35,7 +35,7 @@ class ConvNormReLU(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         norm = self.norm
-        if not norm.settled():
+        if not norm.settled() and x[:, 0].numel() > 1:  # one value has no variance
             return norm(self.conv(x)).relu_()
         assert norm.running_mean is not None and norm.running_var is not None  # noqa: PT018
         gain = norm.weight * (norm.running_var + norm.eps).rsqrt()  # folded into the convolution
