@@ -12,6 +12,7 @@ import ctcli
 from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, simulate, train
 from ctcli.cli.console import say
 from ctcli.errors import CtWarning, InputError
+from ctcli.startup import share_cores
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -51,6 +52,7 @@ def _root(
 
 
 def main() -> None:
+    share_cores()
     warnings.simplefilter("default", CtWarning)
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     # As an exception, SIGTERM lets half-written outputs be removed.
