@@ -14,7 +14,7 @@ compact:
       photons: [1e4, 1e7]
       mismatched: 0.4
       synthetic: 0.12
-      unusual: 0.3
+      unusual: 0.33
 # For a run that starts from trained weights, and so has no use for the smallest crops.
 continued:
   base: compact

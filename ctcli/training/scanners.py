@@ -17,6 +17,8 @@ from ctcli.training.objects import log_uniform
 FULL_SIZE = 512
 LEAST_ARC = 60.0
 
+_RAY_SPACINGS = {"fine": (0.3, 0.72), "coarse": (1.3, 3.0)}  # in pixels
+
 
 def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     """For an image of `size` pixels of 1 mm, with views in proportion to its width."""
@@ -27,13 +29,11 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     if random.random() < 0.75:  # as most scans have, and opposite views see nearly the same lines
         views = 2 * round(views / 2)
     oddity = (
-        random.choice(["arc", "short", "angles", "detector"], p=[0.4, 0.2, 0.2, 0.2])
+        random.choice(["arc", "short", "angles", "fine", "coarse"], p=[0.3, 0.15, 0.15, 0.3, 0.1])
         if random.random() < samples.unusual
         else None
     )
-    spacing = (
-        log_uniform(random, 0.5, 3) if oddity == "detector" else log_uniform(random, 0.72, 1.3)
-    )
+    spacing = log_uniform(random, *_RAY_SPACINGS.get(str(oddity), (0.72, 1.3)))
 
     radius = size / math.sqrt(2)
     values: dict[str, Any] = {"beam": "parallel", "arc": 180.0, "detector_spacing": spacing}
