@@ -84,8 +84,8 @@ class Monitor:
             else "nothing was reconstructed"
         )
 
-    def add(self, image: Tensor, sinogram: Tensor) -> None:
-        found = misfits(self.projector, image, sinogram, ray_variance(sinogram, self.noise))
+    def add(self, image: Tensor, sinogram: Tensor, variance: Tensor) -> None:
+        found = misfits(self.projector, image, sinogram, variance)
         for misfit, rays in zip(found, sinogram, strict=True):
             # Ranked in absolute terms, or a slice of air would always be the worst.
             if self.worst is None or (misfit.unexplained, misfit.residual) > (

@@ -1,4 +1,6 @@
-"""Sizes past which input is refused from its header, before anything is allocated."""
+"""What bounds memory: the sizes past which a header is refused, and the slices held at once."""
+
+import math
 
 from ctcli.errors import InputError
 
@@ -12,6 +14,12 @@ TEXT_BYTES = 16 * 2**20
 TEXT_VALUES = 500_000
 NESTING = 16
 FOLDER_DEPTH = 16
+BEST_DEFLATE = 1032  # no zip or gzip file unpacks to more than this many times its size
+
+
+def stack_size(*shapes: tuple[int, ...]) -> int:
+    """How many slices to work on together, where each needs arrays of these shapes."""
+    return max(1, min(16, 16 * 512 * 512 // max(map(math.prod, shapes))))
 
 
 def check_image(name: object, slices: int, rows: int, columns: int) -> None:

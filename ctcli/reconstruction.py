@@ -16,7 +16,7 @@ from ctcli.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.models import registry
 from ctcli.models.registry import Method
-from ctcli.noise import noise_from
+from ctcli.noise import noise_from, ray_variance
 from ctcli.projector import Projector
 from ctcli.scan import Scan, stacks
 from ctcli.units import to_hu
@@ -39,14 +39,15 @@ class Reconstruction:
             scan, 1 if scan.streamed else self.method.slices_at_once(scan.geometry)
         ):
             sinogram = torch.from_numpy(stack).to(self.device)
+            variance = ray_variance(sinogram, scan.noise)
             with progress.watched(partial(self._report, done, len(stack))):
-                image = self.method(self.projector, sinogram, scan.noise)
+                image = self.method.with_variance(self.projector, sinogram, variance)
             if not image.isfinite().all():
                 raise InputError(
                     f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line "
                     "integrals are mostly under 20."
                 )
-            self.monitor.add(image, sinogram)
+            self.monitor.add(image, sinogram, variance)
             done += len(stack)
             self.on_progress(done)
             yield from image.cpu().numpy()

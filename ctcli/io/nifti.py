@@ -26,7 +26,6 @@ from ctcli.volume import Array, Placement, Volume
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BLOCK = 1 << 20
-_BEST_DEFLATE = 1032
 
 
 def read(path: Path) -> Volume:
@@ -98,7 +97,7 @@ def _turn(affine: Floats, shape: tuple[int, ...]) -> Any:
 def _uncompressed(path: Path, zipped: bool, needed: int) -> Path | IO[bytes]:
     """A compressed file is unpacked to disk, so that memory does not grow with its slices."""
     size = path.stat().st_size
-    if needed > size * (_BEST_DEFLATE if zipped else 1):
+    if needed > size * (limits.BEST_DEFLATE if zipped else 1):
         raise ValueError(f"its header claims {needed} bytes, and it holds {size}")
     if not zipped:
         return path

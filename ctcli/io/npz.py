@@ -11,12 +11,10 @@ from ctcli.errors import reading
 from ctcli.io import npy
 from ctcli.io.measurement import Measurement, from_arrays, pick
 
-_BEST_DEFLATE = 1032
-
 
 def read(path: Path) -> Measurement:
     with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
-        headers, most = {}, path.stat().st_size * _BEST_DEFLATE
+        headers, most = {}, path.stat().st_size * limits.BEST_DEFLATE
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:

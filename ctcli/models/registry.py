@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctcli import limits
 from ctcli.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.models import catalogue, manifest, weights
@@ -17,8 +18,6 @@ from ctcli.models.problem import Problem
 from ctcli.models.scope import Scope
 from ctcli.noise import Noise, ray_variance
 from ctcli.projector import Projector
-
-_PIXELS_AT_ONCE = 16 * 512 * 512
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,13 @@ class Method:
     scope: Scope | None = None
     identity: str = ""  # differs wherever two methods can give different images
 
-    @torch.no_grad()
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
         """`sinogram` is (slices, views, detectors). With no `noise`, it is estimated."""
-        problem = Problem.of(projector, sinogram, ray_variance(sinogram, noise))
+        return self.with_variance(projector, sinogram, ray_variance(sinogram, noise))
+
+    @torch.no_grad()
+    def with_variance(self, projector: Projector, sinogram: Tensor, variance: Tensor) -> Tensor:
+        problem = Problem.of(projector, sinogram, variance)
         image = problem.attenuation(self.solve(problem))
         return image if self.scope is None else image.clamp(min=0)
 
@@ -42,11 +44,7 @@ class Method:
 
         A network's features would only overflow the cache.
         """
-        size = max(
-            geometry.image_size[0] * geometry.image_size[1],
-            geometry.views * geometry.detector_count,
-        )
-        return 1 if self.scope else max(1, min(16, _PIXELS_AT_ONCE // size))
+        return 1 if self.scope else limits.stack_size(geometry.image_size, geometry.sinogram_shape)
 
     def check(self, geometry: Geometry, noise: Noise | None) -> None:
         """Refuse a scan that a network cannot take, and warn of one that it was not trained for."""

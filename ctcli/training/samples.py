@@ -124,10 +124,7 @@ class Sampler:
             own = {"image_size": (max(scanner.image_size),) * 2, "beams": (scanner.beam,)}
             angles = {"least_arc": scanned_arc(scanner), "uneven_angles": is_uneven(scanner)}
         else:
-            own = {
-                "image_size": (128, 1024) if samples.usual_views else (256, 512),
-                "beams": ("fan", "parallel"),
-            }
+            own = {"image_size": scanners.image_sizes(samples), "beams": ("fan", "parallel")}
             angles = {
                 "least_arc": scanners.LEAST_ARC if samples.unusual else 360,
                 "uneven_angles": samples.unusual > 0,

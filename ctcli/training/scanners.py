@@ -20,6 +20,14 @@ LEAST_ARC = 60.0
 _RAY_SPACINGS = {"fine": (0.3, 0.72), "coarse": (1.3, 3.0)}  # in pixels
 
 
+def image_sizes(samples: Samples) -> tuple[int, int]:
+    """The widths at which `random_geometry` covers the views asked for.
+
+    With `usual_views`, its rare draws reach further, to the sparsity of other widths.
+    """
+    return (128, 1024) if samples.usual_views else (256, 512)
+
+
 def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     """For an image of `size` pixels of 1 mm, with views in proportion to its width."""
     low, high = map(float, samples.views)
