@@ -26,10 +26,10 @@ NEIGHBOURS = {
         "PRIOR": (1.0, 4.0),
         "iterations": (100, 400),
     },
-    "admm-tv": {"THRESHOLD": (0.025, 0.1), "INNER_ITERATIONS": (2, 5)},
+    "admm-tv": {"THRESHOLD": (0.05, 0.2), "INNER_ITERATIONS": (2, 5)},
     "art-tv": {"STEP": (0.15, 0.5), "iterations": (15, 60)},
     "sart": {"RELAXATION": (0.5, 1.5), "iterations": (10, 40)},
-    "cgls": {"iterations": (10, 40)},
+    "cgls": {"iterations": (20, 80)},
     "svmbir": {"SHARPNESS": (-1.0, 1.0), "SNR_DB": (40.0, 50.0), "EXPONENT": (1.0, 1.2)},
 }
 

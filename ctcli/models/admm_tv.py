@@ -10,7 +10,7 @@ from ctcli.models.total_variation import divergence, gradient, magnitude
 from ctcli.models.tv import objective
 
 # Chosen on ct/val: `python -m benchmarks.tune DATA admm-tv` tries their neighbours.
-THRESHOLD = 0.05  # weight / ρ
+THRESHOLD = 0.1  # weight / ρ
 INNER_ITERATIONS = 3
 
 

@@ -7,7 +7,7 @@ from ctcli.models.data_step import dot
 from ctcli.models.problem import Problem
 
 
-def cgls(problem: Problem, iterations: int = 20) -> Tensor:
+def cgls(problem: Problem, iterations: int = 40) -> Tensor:
     x, residual = problem.zeros(), problem.y
     direction = gradient = problem.AT(residual)
     energy = dot(gradient, gradient)
