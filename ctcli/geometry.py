@@ -71,6 +71,14 @@ class Geometry(Settings):
     def replace(self, **changes: Any) -> "Geometry":
         return from_document(Document("geometry", self.to_dict()), **changes)
 
+    def refined(self, factor: int) -> "Geometry":
+        """Over the same field, with each pixel split into `factor` × `factor`."""
+        grid = {
+            "image_size": tuple(factor * side for side in self.image_size),
+            "pixel_size": tuple(size / factor for size in self.pixel_size),
+        }
+        return self.model_copy(update=grid)
+
     def to_dict(self) -> dict[str, Any]:
         """The keys of a geometry file that gives this geometry."""
         values = self.model_dump(mode="json", exclude_none=True)

@@ -1,6 +1,5 @@
 """From images in HU to the line integrals that a scanner would measure."""
 
-import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli import checks
+from ctcli import checks, limits
 from ctcli.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.noise import Noise
@@ -17,8 +16,6 @@ from ctcli.projector import Projector
 from ctcli.scan import Scan, grid
 from ctcli.units import to_attenuation
 from ctcli.volume import Array, Volume
-
-_PIXELS_AT_ONCE = 16 * 512 * 512
 
 
 def resize(images: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -42,13 +39,11 @@ class FineProjector:
     def __init__(self, geometry: Geometry, rays: int = 3, backend: str = "auto") -> None:
         self.rays = rays
         fine = {
-            "image_size": tuple(2 * side for side in geometry.image_size),
-            "pixel_size": tuple(size / 2 for size in geometry.pixel_size),
             "detector_count": geometry.detector_count * rays,
             "detector_spacing": geometry.detector_spacing / rays,
             "detector_offset": geometry.detector_offset * rays,
         }
-        self.projector = Projector(geometry.model_copy(update=fine), backend)
+        self.projector = Projector(geometry.refined(2).model_copy(update=fine), backend)
 
     def __call__(self, attenuation: Tensor) -> Tensor:
         """(slices, rows, columns), on either grid."""
@@ -109,12 +104,8 @@ def simulate(
 ) -> Scan:
     """A scan whose slices are projected as they are read."""
     project = forward_model(Projector(geometry, backend), protocol)
-    pixels = max(
-        volume.shape[1] * volume.shape[2],
-        math.prod(geometry.image_size),
-        math.prod(geometry.sinogram_shape),
-    )
-    step = 1 if volume.streamed else max(1, min(16, _PIXELS_AT_ONCE // pixels))
+    shapes = volume.shape[1:], geometry.image_size, geometry.sinogram_shape
+    step = 1 if volume.streamed else limits.stack_size(*shapes)
     warned: set[str] = set()
 
     @lru_cache(maxsize=1)

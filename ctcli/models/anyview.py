@@ -1,6 +1,7 @@
 """One small unrolled network for any scan. A data step absorbs the geometry."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from ctcli import progress
 from ctcli.errors import InputError
 from ctcli.models import data_step
+from ctcli.models.fine_detector import on_a_fitting_grid
 from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zeroed
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.network import State, Unrolled, Widths
@@ -48,6 +50,10 @@ class AnyView(Unrolled):
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
+        solve = partial(self._unroll, quality=quality)
+        return solve(problem) if self.training else on_a_fitting_grid(solve, problem)
+
+    def _unroll(self, problem: Problem, quality: str) -> Tensor:
         longer, closer = _QUALITIES[quality]
         stages = max(1, round(longer * self.config.stages * self.depth(problem)))
         iterations = max(1, round(closer * self.config.iterations))

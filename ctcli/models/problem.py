@@ -38,6 +38,14 @@ class Problem:
         part = slice(index, index + 1)
         return replace(self, y=self.y[part], variance=self.variance[part], scale=self.scale[part])
 
+    def refined(self, factor: int) -> "Problem":
+        """The same scan, with each pixel split into `factor` × `factor`."""
+        geometry = self.projector.geometry.refined(factor)
+        projector = self.projector.keep(
+            ("refined", factor), lambda: Projector(geometry, self.projector.backend)
+        )
+        return Problem(projector, self.y * factor, self.variance * factor**2, self.scale)
+
     @property
     def width(self) -> float:
         """N: the image's side in pixels."""

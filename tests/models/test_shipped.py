@@ -50,6 +50,22 @@ def test_quality_buys_a_better_image_and_anyview_beats_tv_on_a_head(ctcli):
     assert scores[2] > scores[0]
 
 
+def test_a_detector_finer_than_the_pixels_gives_no_streaks(ctcli):
+    ctcli("simulate sample fine.npy --size 256 --views 48 --detector-spacing 1.6")
+    ctcli("reconstruct fine.npy whole.npy")
+    averaged = np.load("whole.npy").reshape(64, 4, 64, 4).mean((1, 3))
+    errors = {}
+    for model in ("tv", "anyview"):
+        ctcli(f"reconstruct fine.npy {model}.npy --size 64 --model {model}")
+        errors[model] = np.std(np.load(f"{model}.npy")[0] - averaged)
+    assert errors["anyview"] < errors["tv"] / 10
+
+
+def test_data_that_determine_the_pixels_give_them_back(ctcli):
+    (row,) = ctcli("evaluate sample --size 64 --views 64 --json --model anyview").json()
+    assert row["rmse_hu"] < 1
+
+
 def test_float32_gives_the_image_that_bfloat16_gives(ctcli, scan, monkeypatch):
     ctcli("reconstruct scan.npy native.npy")
     monkeypatch.setattr("ctcli.runtime.has_bfloat16", lambda kind: False)
