@@ -109,20 +109,22 @@ def load(model: str, source: str) -> Configuration:
         raise InputError(f"--model {model} has nothing to train. The networks are {learned}.")
     named = named_configurations(model)
 
-    def resolve(name: str, values: dict[str, Any] | None = None) -> dict[str, Any]:
+    def resolve(name: str, values: dict[str, Any], unknown: str) -> dict[str, Any]:
         key = name.lower().replace("-", "_")
         if key not in named:
             known = ", ".join(known.replace("_", "-") for known in named)
-            raise InputError(f"{name}: no such file, and {model}'s configurations are {known}.")
+            raise InputError(f"{unknown}, and {model}'s configurations are {known}.")
         own = named[key]
-        return _merge(resolve(own["base"], own) if "base" in own else own, values or {})
+        return _merge(resolve(own["base"], own, unknown) if "base" in own else own, values)
 
     if Path(source).is_file():
         document = read_yaml(Path(source))
         check_version(document, FORMAT_VERSION, required=False)
-        document.values = resolve(validate(_Sections, document).base or "compact", document.values)
+        base = validate(_Sections, document).base or "compact"
+        unknown = f"{document.place(('base',))}: base is '{base}'"
+        document.values = resolve(base, document.values, unknown)
     else:
-        document = Document(f"{model} {source}", resolve(source))
+        document = Document(f"{model} {source}", resolve(source, {}, f"{source}: no such file"))
     return from_document(model, Path(source).name, document)
 
 

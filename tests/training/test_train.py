@@ -155,6 +155,8 @@ def test_mistakes_are_named_and_no_run_is_lost(ctcli):
     assert "line 3: unknown key 'learning_rte'. Did you mean 'learning_rate'" in ctcli.refuses(
         TRAIN, "--out other"
     )
+    Path("tiny.yaml").write_text("# mine\nbase: small\n")
+    assert "tiny.yaml, line 2: base is 'small'" in ctcli.refuses(TRAIN, "--out other")
 
 
 def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
