@@ -13,7 +13,7 @@ from ctcli.projector import Projector
 
 # Measured with `python -m benchmarks.misfit`: see docs/trust.md.
 TOO_FAR = 0.01
-_SMOOTHING = 5  # elements
+_SMOOTHED_ELEMENTS, _SMOOTHED_PIXELS = 5, 3.5  # whichever is wider
 _NOISE_ALLOWANCE = 1.5
 _SECOND_OPINION_ITERATIONS = 40
 
@@ -46,8 +46,10 @@ def misfits(
     """Smoothing along the detector takes out noise and a pixel grid's errors, and
     leaves a geometry's.
     """
-    residual = projector(image) - sinogram
-    smooth = functional.avg_pool1d(residual, min(_SMOOTHING, residual.shape[-1]), 1)
+    geometry, residual = projector.geometry, projector(image) - sinogram
+    width = max(_SMOOTHED_ELEMENTS, round(_SMOOTHED_PIXELS * geometry.pixel / geometry.ray_spacing))
+    width = min(width, geometry.detector_count)
+    smooth = functional.avg_pool1d(residual, width, 1)
     data, raw, noise, rest = (
         t.mean((1, 2)).tolist() for t in (sinogram**2, residual**2, variance, smooth**2)
     )
@@ -56,7 +58,7 @@ def misfits(
             math.sqrt(d),
             math.sqrt(r),
             math.sqrt(n),
-            math.sqrt(max(s - _NOISE_ALLOWANCE**2 * n / _SMOOTHING, 0)),
+            math.sqrt(max(s - _NOISE_ALLOWANCE**2 * n / width, 0)),
         )
         for d, r, n, s in zip(data, raw, noise, rest, strict=True)
     ]

@@ -209,3 +209,8 @@ def test_the_helsinki_disc_has_holes_with_no_geometry_typed(ctcli, data):
     assert solid[radius < 33].mean() > 0.7
     assert solid[radius > 42].mean() < 0.05
     assert ndimage.label(~solid & (radius < 30))[1] >= 4
+
+
+def test_pixels_far_wider_than_the_elements_are_no_wrong_geometry(ctcli):
+    ctcli("simulate phantom s.npy --size 256 --views 48")
+    assert "no image fits" not in ctcli("reconstruct s.npy a.npy --size 32 --model fbp").err
