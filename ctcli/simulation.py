@@ -65,7 +65,7 @@ def geometry_for(
         sizes = scanner.pixel_size
         warn(
             f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is "
-            "used. --pixel-size sets it."
+            "used. simulate's --pixel-size, or pixel_size in a geometry file, sets it."
         )
     wanted = [max(1, round(side * size / max(shape))) for side in shape] if size else shape
     scaled = [p * side / new for p, side, new in zip(sizes, shape, wanted, strict=True)]

@@ -142,9 +142,10 @@ def load_methods(
         is_file = word.lower().endswith(".safetensors")
         name = None if is_file else catalogue.find(word)[0]
         path = Path(word) if is_file else weights if own and name == own.name else None
-        methods[name or word] = registry.load(
-            name, device, path, quality=quality.value if quality and name == "anyview" else None
-        )
+        method = registry.load(name, device, path)
+        if quality and method.name == "anyview":
+            method = registry.load(name, device, path, quality=quality.value)
+        methods[name or word] = method
     if not methods or (own and own.name not in methods):
         raise InputError(
             f"--model {names}: name a model"
