@@ -109,6 +109,11 @@ class Page:
                 Condition(CLINICAL.replace(detector_count=300, detector_spacing=3.1545)),
                 {},
             ),
+            "1e4 photons, the dose not told": (
+                Condition(CLINICAL, Noise(photons=1e4)),
+                {"estimate_noise": True},
+            ),
+            "16 views": (Condition(CLINICAL.replace(views=16)), {}),
             "512 views": (Condition(CLINICAL.replace(views=512)), {}),
             **{
                 f"256 x 256, {views} views": (
