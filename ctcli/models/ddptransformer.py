@@ -13,10 +13,11 @@ from torch.nn import functional
 
 from ctcli.models.interpolation import extend
 from ctcli.models.layers import windows
-from ctcli.models.layers.basics import Folded, conv, with_detail, with_slope, zeroed
+from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
+from ctcli.models.layers.descent import made_consistent
 from ctcli.models.network import RESIDUAL_GAIN, Network
 from ctcli.models.problem import Problem
-from ctcli.settings import AnyCase, Count, Settings, Share
+from ctcli.settings import AnyCase, Count, Natural, Settings, Share
 
 _EPSILON = 1e-3
 
@@ -34,6 +35,7 @@ class Config(Settings):
     dropout: Share = 0.2
     arrangement: Annotated[Literal["parallel", "serial", "single"], AnyCase] = "parallel"
     feed_forward: Annotated[Literal["lcl", "mlp"], AnyCase] = "lcl"
+    data_iterations: Natural = 0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -94,9 +96,9 @@ class Block(nn.Module):
 class SubNet(Folded):
     """Folding and a 1 × 1 convolution are the paper's 4 × 4 convolution with a stride of 4."""
 
-    def __init__(self, blocks: int, config: Config) -> None:
+    def __init__(self, inputs: int, blocks: int, config: Config) -> None:
         super().__init__(config.patch)
-        self.head = conv(2 * config.patch**2, config.channels, config.projection_kernel)
+        self.head = conv(inputs * config.patch**2, config.channels, config.projection_kernel)
         self.blocks = nn.Sequential(*(Block(config) for _ in range(blocks)))
         self.tail = zeroed(conv(config.channels, config.patch**2, config.projection_kernel))
 
@@ -112,8 +114,8 @@ class DdpTransformer(Network):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.sinogram, self.image = (
-            SubNet(config.sinogram_blocks, config),
-            SubNet(config.image_blocks, config),
+            SubNet(2, config.sinogram_blocks, config),
+            SubNet(3 if config.data_iterations else 2, config.image_blocks, config),
         )
 
     def first_image(self, problem: Problem) -> Tensor:
@@ -123,11 +125,12 @@ class DdpTransformer(Network):
             filled + self.sinogram(with_slope(filled, problem.width))
         )
 
-    def refine(self, x: Tensor) -> Tensor:
-        return x + RESIDUAL_GAIN * self.image(with_detail(x))
+    def refine(self, problem: Problem, x: Tensor) -> Tensor:
+        x, seen = made_consistent(problem, x, self.config.data_iterations)
+        return x + RESIDUAL_GAIN * self.image(seen)
 
     def forward(self, problem: Problem) -> Tensor:
-        return self.refine(self.first_image(problem))
+        return self.refine(problem, self.first_image(problem))
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
         """Equation 5 for the sinogram's network, and Charbonnier's (equation 6) for the image's."""
@@ -135,4 +138,4 @@ class DdpTransformer(Network):
             return functional.mse_loss(self.first_image(problem), target)
         with torch.set_grad_enabled(phase == "whole"):
             x = self.first_image(problem)
-        return ((self.refine(x) - target).square() + _EPSILON**2).sqrt().mean()
+        return ((self.refine(problem, x) - target).square() + _EPSILON**2).sqrt().mean()

@@ -17,9 +17,10 @@ compact:
     heads: 2
     mlp_ratio: 2
     dropout: 0
+    data_iterations: 4
   training:
     phases:
-      - {train: sinogram, share: 0.15, sizes: [128, 192]}
-      - {train: sinogram, share: 0.25, sizes: [256, 256, 512]}
-      - {train: image, share: 0.4, sizes: [192, 256]}
-      - {train: image, share: 0.2, sizes: [256, 512]}
+      - {train: sinogram, share: 0.1, sizes: [128, 192]}
+      - {train: sinogram, share: 0.15, sizes: [256, 256, 512]}
+      - {train: image, share: 0.45, sizes: [256]}
+      - {train: image, share: 0.3, sizes: [256, 512]}

@@ -8,9 +8,9 @@ from pydantic import model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.models import data_step
 from ctcli.models.interpolation import extend
-from ctcli.models.layers.basics import Folded, conv, with_detail, with_slope, zeroed
+from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
+from ctcli.models.layers.descent import made_consistent
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.layers.windows import TransformerLayer, WindowAttention, mlp
 from ctcli.models.network import RESIDUAL_GAIN, Network, Widths
@@ -162,23 +162,13 @@ class Mist(Network):
         dense = replace(problem, projector=extension.projector)
         z0 = extension.interpolate(problem.y)
         z1 = z0 + self.extension(with_slope(z0, problem.width))
-        s, seen = self._consistent(problem, dense.fbp(z1))
+        iterations = self.config.data_iterations
+        s, seen = made_consistent(problem, dense.fbp(z1), iterations)
         s = s + RESIDUAL_GAIN * self.edges(seen)
         if self.config.residual_pass:
             z3 = self.data_residual((z1 - dense.A(s)) / 2)
-            s, seen = self._consistent(problem, s)
+            s, seen = made_consistent(problem, s, iterations)
             s2 = dense.fbp(z3)
             s = s + s2 + RESIDUAL_GAIN * self.image_residual(torch.cat([seen, 10 * s2], dim=1))
-        s, seen = self._consistent(problem, s)
+        s, seen = made_consistent(problem, s, iterations)
         return s + RESIDUAL_GAIN * self.refinement(seen), z1, dense
-
-    def _consistent(self, problem: Problem, s: Tensor) -> tuple[Tensor, Tensor]:
-        """The image, after a filtered data step where one is configured, and what a
-        network sees of it.
-        """
-        if not self.config.data_iterations:
-            return s, with_detail(s)
-        step = data_step.correction(
-            problem, s, data_step.damping(problem), self.config.data_iterations
-        )
-        return s + step, torch.cat([with_detail(s + step), 10 * step], dim=1)

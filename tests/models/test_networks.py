@@ -108,6 +108,7 @@ def test_every_weight_of_compact_gets_a_gradient(model):
                 {"arrangement": "serial"},
                 {"arrangement": "single"},
                 {"feed_forward": "mlp"},
+                {"data_iterations": 0},
             )
         ),
         *(("mist", {part: False}) for part in ("edge_enhancement", "residual_pass", "recformer")),

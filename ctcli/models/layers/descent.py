@@ -1,9 +1,10 @@
-"""The data term's descent direction, for the unrolled networks of the papers."""
+"""The steps toward the measured data that the papers' networks take."""
 
 import torch
 from torch import Tensor, nn
 
 from ctcli.models import data_step
+from ctcli.models.layers.basics import with_detail
 from ctcli.models.norms import largest_eigenvalue
 from ctcli.models.problem import Problem
 
@@ -26,6 +27,14 @@ class Descent(nn.Module):
         return data_step.correction(
             problem, x, data_step.damping(problem, of_noise, of_model), self.iterations
         )
+
+
+def made_consistent(problem: Problem, x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """The image after a filtered data step, if it has `iterations`, and a network's view of it."""
+    if not iterations:
+        return x, with_detail(x)
+    step = data_step.correction(problem, x, data_step.damping(problem), iterations)
+    return x + step, torch.cat([with_detail(x + step), 10 * step], dim=1)
 
 
 def squared_norm(problem: Problem) -> Tensor:
