@@ -8,3 +8,8 @@ paper:
     samples: {geometry: admm, views: [64, 64]}
 compact:
   network: {channels: [32, 48, 64, 80, 96], folding: 2, settle: 300}
+  training:
+    phases:
+      - {share: 0.15, sizes: [128, 192]}
+      - {share: 0.3, sizes: [256]}
+      - {share: 0.55, sizes: [256, 512]}
