@@ -106,7 +106,8 @@ class Monitor:
                 "trust the picture. Check the centre, the angles and their direction, the "
                 "spacing, and that the image covers the object."
             )
-        if fits_data:
+        # What tv leaves is the data's own fault, such as a detector's rings, and not the model's.
+        if fits_data and self.worst[0].excess - best.excess > TOO_FAR:
             return (
                 f"{name}: {model}'s image is too far from the data, which tv can fit. Compare it "
                 "with --model tv."

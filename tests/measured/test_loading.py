@@ -11,6 +11,7 @@ from scipy import ndimage
 from ctcli.measured.center import find_center
 from ctcli.measured.loading import Preparation, load_scan
 from ctcli.measured.rings import remove_rings
+from ctcli.models.anyview import AnyView
 from tests.support import ELLIPSES, analytic, distance, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctcli.errors.CtWarning")
@@ -173,6 +174,13 @@ def test_a_wrong_geometry_gives_no_picture_in_silence(ctcli, scan, wrong, model)
     assert "no image fits" in ctcli("reconstruct s.npy b.npy --model", model, wrong).err
 
 
+def test_a_network_that_strays_from_the_data_is_named(ctcli, scan, monkeypatch):
+    assert "too far" not in ctcli("reconstruct scan.npy a.npy").err
+    honest = AnyView.forward
+    monkeypatch.setattr(AnyView, "forward", lambda *given, **named: 1.03 * honest(*given, **named))
+    assert "anyview's image is too far from the data" in ctcli("reconstruct scan.npy b.npy").err
+
+
 def test_the_tooth_from_a_quarter_of_its_views(ctcli, data):
     tooth = data / "measured/tooth.h5"
     center = float(
@@ -181,14 +189,10 @@ def test_the_tooth_from_a_quarter_of_its_views(ctcli, data):
         .split()[0][:-1]
     )
     for model in ("fbp", "anyview"):
-        assert (
-            "fits"
-            not in ctcli(
-                "reconstruct",
-                tooth,
-                f"{model}.npy --units mu --center auto --take-views 45 --model {model}",
-            ).err
-        )
+        flags = f"--units mu --center auto --take-views 45 --model {model}"
+        said = ctcli("reconstruct", tooth, f"{model}.npy", flags).err
+        assert "no image fits" not in said
+        assert "too far" not in said
     assert distance(np.load("anyview.npy"), np.load("all.npy")) < 0.5 * distance(
         np.load("fbp.npy"), np.load("all.npy")
     )
