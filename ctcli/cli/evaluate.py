@@ -20,9 +20,7 @@ def evaluate(
     ],
     images: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[IMAGE]...", help="Finished images in HU, to score against REFERENCE."
-        ),
+        typer.Argument(metavar="IMAGE", help="Finished images in HU, to score against REFERENCE."),
     ] = None,
     model: scores.Models = None,
     views: scores.Views = None,

@@ -12,7 +12,9 @@ from ctcli.cli.presentation import Presentation
 def noise_sweep(
     data: Annotated[
         str,
-        typer.Argument(help="The true images: DICOM, NIfTI, .npy, TIFF, `sample` or `phantom`."),
+        typer.Argument(
+            metavar="DATA", help="The true images: DICOM, NIfTI, .npy, TIFF, `sample` or `phantom`."
+        ),
     ],
     model: scores.Models = None,
     views: scores.Views = None,

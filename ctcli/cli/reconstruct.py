@@ -31,9 +31,10 @@ def reconstruct(
     output: Annotated[
         str,
         typer.Argument(
+            metavar="OUTPUT",
             help=".npy, .nii, .nii.gz, .tif, .png, .dcm, a name ending in / for a DICOM series, "
             "or - for stdout. "
-            "With {name} in it, SINOGRAM is a folder of scans."
+            "With {name} in it, SINOGRAM is a folder of scans.",
         ),
     ],
     model: Annotated[

@@ -23,8 +23,9 @@ def simulate(
     output: Annotated[
         str | None,
         typer.Argument(
+            metavar="OUTPUT",
             help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in "
-            "it, INPUT is a folder of inputs."
+            "it, INPUT is a folder of inputs.",
         ),
     ] = None,
     views: Annotated[

@@ -18,7 +18,8 @@ def train(
     data: Annotated[
         str,
         typer.Argument(
-            help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`."
+            metavar="DATA",
+            help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`.",
         ),
     ],
     out: Annotated[
