@@ -24,6 +24,7 @@ class Problem:
     y: Tensor
     variance: Tensor
     scale: Tensor  # (slices, 1, 1, 1): the attenuation per mm that an image value of 1 means
+    excess_views: float = 1.0  # how many times denser the scan is than a network was trained for
 
     @classmethod
     def of(cls, projector: Projector, sinogram: Tensor, variance: Tensor) -> "Problem":

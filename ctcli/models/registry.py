@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,8 +36,10 @@ class Method:
     @torch.no_grad()
     def with_variance(self, projector: Projector, sinogram: Tensor, variance: Tensor) -> Tensor:
         problem = Problem.of(projector, sinogram, variance)
-        image = problem.attenuation(self.solve(problem))
-        return image if self.scope is None else image.clamp(min=0)
+        if self.scope is None:
+            return problem.attenuation(self.solve(problem))
+        problem = replace(problem, excess_views=self.scope.excess_views(projector.geometry))
+        return problem.attenuation(self.solve(problem)).clamp(min=0)
 
     def slices_at_once(self, geometry: Geometry) -> int:
         """A stack fills the projector's lanes.

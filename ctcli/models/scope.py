@@ -7,6 +7,8 @@ from ctcli.noise import Noise
 from ctcli.projector.redundancy import coverage, scanned_arc
 from ctcli.settings import Count, Positive, Settings
 
+_LEEWAY = 1.2
+
 
 class Scope(Settings):
     views: tuple[Count, Count]
@@ -35,6 +37,11 @@ class Scope(Settings):
             trained = f"{self.least_photons:g} or more" if self.least_photons else "no noise"
             found.append(f"{noise.photons:g} photons (trained for {trained})")
         return found
+
+    def excess_views(self, geometry: Geometry) -> float:
+        """How many times more views a scan has for its width than training had, or else 1."""
+        densest = _LEEWAY * self.views[1] / self.image_size[1]
+        return max(geometry.views / max(geometry.image_size) / densest, 1.0)
 
 
 def is_uneven(geometry: Geometry) -> bool:

@@ -23,18 +23,30 @@ class Descent(nn.Module):
     def forward(self, problem: Problem, x: Tensor, stage: int) -> Tensor:
         if self.trust is None:
             return problem.AT(problem.y - problem.A(x)) / squared_norm(problem)
-        of_noise, of_model = self.trust[stage].exp()
-        return data_step.correction(
-            problem, x, data_step.damping(problem, of_noise, of_model), self.iterations
-        )
+        return _filtered_step(problem, x, self.iterations, *self.trust[stage].exp())
 
 
 def made_consistent(problem: Problem, x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
     """The image after a filtered data step, if it has `iterations`, and a network's view of it."""
     if not iterations:
         return x, with_detail(x)
-    step = data_step.correction(problem, x, data_step.damping(problem), iterations)
+    step = _filtered_step(problem, x, iterations)
     return x + step, torch.cat([with_detail(x + step), 10 * step], dim=1)
+
+
+def _filtered_step(
+    problem: Problem,
+    x: Tensor,
+    iterations: int,
+    of_noise: Tensor | float = 1.0,
+    of_model: Tensor | float = 1.0,
+) -> Tensor:
+    """Dense views let the step fit the projector's own errors, which ring and shift soft tissue.
+
+    A network has learned to undo that only as far as it was trained. Past that, the damping grows.
+    """
+    damping = data_step.damping(problem, of_noise, of_model * problem.excess_views**2)
+    return data_step.correction(problem, x, damping, iterations)
 
 
 def squared_norm(problem: Problem) -> Tensor:
