@@ -191,7 +191,7 @@ def test_the_tooth_from_a_quarter_of_its_views(ctcli, data):
     for model in ("fbp", "anyview"):
         flags = f"--units mu --center auto --take-views 45 --model {model}"
         said = ctcli("reconstruct", tooth, f"{model}.npy", flags).err
-        assert "no image fits" not in said
+        assert "fits" not in said
         assert "too far" not in said
     assert distance(np.load("anyview.npy"), np.load("all.npy")) < 0.5 * distance(
         np.load("fbp.npy"), np.load("all.npy")
