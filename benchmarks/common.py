@@ -4,12 +4,14 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from ctcli import runtime
 from ctcli.rows import Row, to_markdown
+from ctcli.volume import Volume
 
 
 def arguments(description: str, data: str | None = None) -> argparse.ArgumentParser:
@@ -29,6 +31,20 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
         work()
         times.append(time.perf_counter() - began)
     return statistics.median(times)
+
+
+def middle_slices(volumes: list[Volume]) -> list[Volume]:
+    """One slice of each, for tables that would take hours on them all."""
+
+    def middle(volume: Volume) -> Volume:
+        return replace(
+            volume,
+            shape=(1, *volume.shape[1:]),
+            source=lambda _: volume.source(len(volume) // 2),
+            placement=None,
+        )
+
+    return [middle(volume) for volume in volumes]
 
 
 def hardware() -> str:

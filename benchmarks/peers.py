@@ -1,24 +1,34 @@
 """Other programs' reconstructions as methods that an experiment can score."""
 
-import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from benchmarks.astra_peer import Astra
-from ctcli import Projector
+from benchmarks.common import middle_slices
+from ctcli import Geometry, Projector
+from ctcli.evaluation.experiment import Condition
 from ctcli.models.problem import Problem
 from ctcli.models.registry import Method
+from ctcli.volume import Volume
 
+SCAN = Condition(Geometry.load("parallel"), protocol="realistic")
 SWEEPS = 20
-# Not yet tuned. Run `python -m benchmarks.tune DATA/ct/val svmbir` before publishing its scores.
-SHARPNESS = 0.0
-SNR_DB = 45.0
-EXPONENT = 1.1
 
-_CACHE = tempfile.TemporaryDirectory()
+# svmbir's prior, from `python -m benchmarks.tune DATA/ct/val svmbir`. Its `sharpness` is left
+# alone, because SNR_DB and THRESHOLD between them set the same thing.
+SNR_DB = 50.0
+EXPONENT = 1.0
+THRESHOLD = 0.2
+ITERATIONS = 150
+
+
+def slices(volumes: list[Volume]) -> list[Volume]:
+    """All of one pixel size, because svmbir takes minutes to build a matrix for each new one."""
+    return [replace(one, pixel_size=SCAN.scanner.pixel_size) for one in middle_slices(volumes)]
 
 
 def _astra_sart(problem: Problem) -> Tensor:
@@ -41,12 +51,15 @@ def _svmbir(problem: Problem) -> Tensor:
         delta_channel=problem.ray_spacing,
         delta_pixel=1.0,
         roi_radius=geometry.image_radius / geometry.pixel,
-        sharpness=SHARPNESS,
         snr_db=SNR_DB,
         p=EXPONENT,
-        max_iterations=200,
+        T=THRESHOLD,
+        # With its defaults for these four, it stops far from convergence on so few views.
+        max_iterations=ITERATIONS,
+        max_resolutions=3,
+        stop_threshold=0.002,
+        relax_factor=1.7,
         num_threads=torch.get_num_threads(),
-        svmbir_lib_path=_CACHE.name,
         verbose=0,
     )
     return torch.from_numpy(np.ascontiguousarray(image))[None]
@@ -57,8 +70,9 @@ def astra_sart() -> Method:
 
 
 def svmbir() -> Method:
-    """For a parallel beam."""
-    return Method("svmbir", _svmbir, identity=f"svmbir {SHARPNESS} {SNR_DB} {EXPONENT}")
+    """For a parallel beam. It keeps its matrices in ~/.cache/svmbir."""
+    identity = f"svmbir {SNR_DB} {EXPONENT} {THRESHOLD} {ITERATIONS}"
+    return Method("svmbir", _svmbir, identity=identity)
 
 
 def strip_model(projector: Projector, protocol: str) -> Callable[[Tensor], Tensor]:

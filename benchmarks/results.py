@@ -3,7 +3,8 @@
 import shlex
 import sys
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 
 from benchmarks import peers
 from benchmarks.astra_peer import Astra
-from benchmarks.common import arguments, hardware, median_seconds
+from benchmarks.common import arguments, hardware, median_seconds, middle_slices
 from ctcli import Geometry, Projector, simulation
 from ctcli.cli.options import Quality
 from ctcli.cli.scores import load_methods
@@ -24,6 +25,7 @@ from ctcli.models import manifest
 from ctcli.models.registry import Method
 from ctcli.noise import Noise
 from ctcli.rows import Row, to_markdown
+from ctcli.volume import Volume
 
 CPU, VIEWS = torch.device("cpu"), (32, 64, 128)
 CLINICAL = Geometry.load()
@@ -56,24 +58,31 @@ class Page:
     methods: dict[str, Method]
     journal: Journal
 
+    @cached_property
+    def test(self) -> list[Volume]:
+        return open_volumes(self.data / "ct/test")
+
     def scores(
         self,
         methods: dict[str, Method],
         conditions: list[Condition],
-        folder: str = "ct/test",
+        volumes: list[Volume] | None = None,
         **settings: object,
     ) -> list[Row]:
-        return summarise(
-            Experiment(open_volumes(self.data / folder), methods, conditions, CPU, **settings).run(
-                self.journal
-            )
-        )
+        """A row for each condition and, within it, each method."""
+        experiment = Experiment(volumes or self.test, methods, conditions, CPU, **settings)
+        return summarise(experiment.run(self.journal))
 
-    def by_model(self, methods: dict[str, Method], conditions: dict[str, Condition]) -> str:
+    def by_model(
+        self,
+        methods: dict[str, Method],
+        conditions: dict[str, Condition],
+        volumes: list[Volume] | None = None,
+    ) -> str:
         table = {name: {"model": name} for name in methods}
-        for heading, condition in conditions.items():
-            for row in self.scores(methods, [condition]):
-                table[row["model"]][heading] = f"{row['psnr']:.2f} / {row['ssim']:.3f}"
+        rows = self.scores(methods, list(conditions.values()), volumes)
+        for (heading, name), row in zip(product(conditions, methods), rows, strict=True):
+            table[name][heading] = f"{row['psnr']:.2f} / {row['ssim']:.3f}"
         return to_markdown(list(table.values()))
 
     def some(self, *names: str) -> dict[str, Method]:
@@ -101,7 +110,7 @@ class Page:
             ),
             "heads (`formats/ge-head-tilt`)": (
                 Condition(CLINICAL),
-                {"folder": "formats/ge-head-tilt"},
+                {"volumes": open_volumes(self.data / "formats/ge-head-tilt")},
             ),
             "an arc of 120 degrees": (Condition(CLINICAL.replace(arc=120)), {}),
             "scattered angles": (Condition(CLINICAL.replace(angles=scattered)), {}),
@@ -114,7 +123,10 @@ class Page:
                 {"estimate_noise": True},
             ),
             "16 views": (Condition(CLINICAL.replace(views=16)), {}),
-            "512 views": (Condition(CLINICAL.replace(views=512)), {}),
+            "512 views, on each patient's middle slice": (
+                Condition(CLINICAL.replace(views=512)),
+                {"volumes": middle_slices(self.test)},
+            ),
             **{
                 f"256 x 256, {views} views": (
                     Condition(CLINICAL.replace(views=views)),
@@ -133,34 +145,34 @@ class Page:
                 }
             )
         strips = {
-            f"{n} views": Condition(
-                FLAT_FAN.replace(views=n), protocol="strip", forward_model=peers.strip_model
+            "32 views": Condition(
+                FLAT_FAN.replace(views=32), protocol="strip", forward_model=peers.strip_model
             )
-            for n in (32, 64)
         }
+        outside = {"ASTRA SART": peers.astra_sart()} | methods
         return (
             "## Other scans\n\nPSNR in dB under the `ideal` protocol, at 64 views unless "
             f"stated.\n\n{to_markdown(rows)}\n\n"
             "On sinograms that ctcli did not make: ASTRA's strip model, in a flat fan that is no "
             "preset. ASTRA's\n"
             "SART runs 20 sweeps with no negative values. PSNR in dB / "
-            f"SSIM.\n\n{self.by_model({'ASTRA SART': peers.astra_sart()} | methods, strips)}"
+            f"SSIM.\n\n{self.by_model(outside, strips)}"
         )
 
     def dose(self) -> str:
-        doses = {f"{photons:.0e}": Noise(photons=photons) for photons in (1e5, 5e5, 1e6, 5e6, 1e7)}
+        doses = {f"{photons:.0e}": Noise(photons=photons) for photons in (1e5, 1e6, 1e7)}
         doses = {"5e+04, electronic variance 10": Noise(photons=5e4, electronic_noise=10)} | doses
-        table = self.by_model(
-            self.methods, {name: Condition(CLINICAL, noise) for name, noise in doses.items()}
-        )
+        conditions = {name: Condition(CLINICAL, noise) for name, noise in doses.items()}
+        table = self.by_model(self.methods, conditions, middle_slices(self.test))
         return (
             "## Dose\n\nPSNR in dB / SSIM by photons a ray, at 64 views under the `ideal` "
-            f"protocol.\n\n{table}"
+            f"protocol, on each patient's middle slice.\n\n{table}"
         )
 
     def lesions(self) -> str:
+        condition = Condition(CLINICAL, protocol="realistic")
         rows, shared = for_reading(
-            self.scores(self.methods, [Condition(CLINICAL, protocol="realistic")], lesions=True)
+            self.scores(self.methods, [condition], middle_slices(self.test), lesions=True)
         )
         kept = [
             {
@@ -170,7 +182,7 @@ class Page:
             for row in rows
         ]
         return (
-            "## Lesions\n\n[Trust](trust.md) explains the "
+            "## Lesions\n\nOn each patient's middle slice. [Trust](trust.md) explains the "
             f"test.\n\n{to_markdown(kept, shared + '.')}"
         )
 
@@ -178,18 +190,17 @@ class Page:
         methods = {"ASTRA SART": peers.astra_sart(), "svmbir": peers.svmbir()} | self.some(
             "fbp", "tv", "anyview"
         )
-        conditions = {
-            f"{n} views": Condition(Geometry.load("parallel", views=n), protocol="realistic")
-            for n in VIEWS
-        }
+        table = self.by_model(methods, {"64 views": peers.SCAN}, peers.slices(self.test))
         return (
             "## Other programs\n\nPSNR in dB / SSIM in the `parallel` preset, under the "
-            f"`realistic` protocol.\n\n{self.by_model(methods, conditions)}"
+            "`realistic` protocol, on each patient's middle slice\nwith the preset's pixel size. "
+            "svmbir's prior was tuned on `ct/val`, by `python -m benchmarks.tune DATA/ct/val "
+            f"svmbir`.\n\n{table}"
         )
 
     def time(self) -> str:
         """Never from the journal: times are only comparable within one run on an idle machine."""
-        volume = open_volumes(self.data / "ct/test")[0]
+        volume = self.test[0]
         A = Projector(simulation.geometry_for(volume, CLINICAL))
         image = simulation.attenuation_of(volume.read(0)[None], A.geometry, CPU)
         peer, methods = Astra(A.geometry.replace(detector="flat")), dict(self.methods)
@@ -238,8 +249,8 @@ def main() -> None:
     opening = (
         "# Results\n\nThis page is written by\n\n```\npython -m benchmarks.results "
         f"{command}\n```\n\n"
-        f"Scores are means over the {sum(map(len, open_volumes(given.data / 'ct/test')))} slices "
-        "of `ct/test` ([data](data.md)), which nothing was trained or tuned\n"
+        f"Scores are means over the {sum(map(len, page.test))} slices of {len(page.test)} "
+        "patients in `ct/test` ([data](data.md)), which nothing was trained or tuned\n"
         f"on, at 512 x 512 in the `clinical` preset unless stated. They are taken on {Scoring()}.\n"
         f"Minutes of CPU training behind the weights: {trained}. Nothing was run on a GPU."
     )

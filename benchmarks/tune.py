@@ -30,7 +30,12 @@ NEIGHBOURS = {
     "art-tv": {"STEP": (0.15, 0.5), "iterations": (15, 60)},
     "sart": {"RELAXATION": (0.5, 1.5), "iterations": (10, 40)},
     "cgls": {"iterations": (20, 80)},
-    "svmbir": {"SHARPNESS": (-1.0, 1.0), "SNR_DB": (40.0, 50.0), "EXPONENT": (1.0, 1.2)},
+    "svmbir": {
+        "SNR_DB": (46.0, 54.0),
+        "EXPONENT": (1.1,),
+        "THRESHOLD": (0.07, 0.6),
+        "ITERATIONS": (300,),
+    },
 }
 
 
@@ -42,12 +47,14 @@ def main() -> None:
     module = import_module(
         "benchmarks.peers" if peer else f"ctcli.models.{given.model.replace('-', '_')}"
     )
-    scanner, volumes = Geometry.load("parallel" if peer else "clinical"), open_volumes(given.data)
+    scanner, volumes = Geometry.load("clinical"), open_volumes(given.data)
     conditions = {
         "32 views": Condition(scanner.replace(views=32)),
         "64, realistic": Condition(scanner, protocol="realistic"),
+        "64, 1e5 photons": Condition(scanner, Noise(photons=1e5)),
     }
-    conditions |= {} if peer else {"64, 1e5 photons": Condition(scanner, Noise(photons=1e5))}
+    if peer:  # it takes half a minute a slice
+        conditions, volumes = {"64, realistic": module.SCAN}, module.slices(volumes)[:2]
     rows = []
     for change in [
         {},
