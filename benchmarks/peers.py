@@ -20,7 +20,7 @@ SWEEPS = 20
 
 # svmbir's prior, from `python -m benchmarks.tune DATA/ct/val svmbir`. Its `sharpness` is left
 # alone, because SNR_DB and THRESHOLD between them set the same thing.
-SNR_DB = 50.0
+SNR_DB = 54.0
 EXPONENT = 1.0
 THRESHOLD = 0.2
 ITERATIONS = 150

@@ -31,7 +31,7 @@ NEIGHBOURS = {
     "sart": {"RELAXATION": (0.5, 1.5), "iterations": (10, 40)},
     "cgls": {"iterations": (20, 80)},
     "svmbir": {
-        "SNR_DB": (46.0, 54.0),
+        "SNR_DB": (50.0, 58.0),
         "EXPONENT": (1.1,),
         "THRESHOLD": (0.07, 0.6),
         "ITERATIONS": (300,),
@@ -53,7 +53,7 @@ def main() -> None:
         "64, realistic": Condition(scanner, protocol="realistic"),
         "64, 1e5 photons": Condition(scanner, Noise(photons=1e5)),
     }
-    if peer:  # it takes half a minute a slice
+    if peer:  # it takes a minute a slice
         conditions, volumes = {"64, realistic": module.SCAN}, module.slices(volumes)[:2]
     rows = []
     for change in [
