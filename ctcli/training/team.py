@@ -1,5 +1,6 @@
 """The processes of one run under torchrun. Alone, a process is a team of one."""
 
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,6 +66,9 @@ def joined(device: torch.device) -> Iterator[Team]:
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         torch.cuda.set_device(device)
+    # Imported once a group exists, this module holds it in default arguments. The group's threads
+    # then outlive it, and one that frees a tensor while Python exits aborts the process.
+    importlib.import_module("torch.distributed.nn")
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield Team(device, distributed.get_rank(), distributed.get_world_size())

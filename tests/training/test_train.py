@@ -161,7 +161,7 @@ def test_mistakes_are_named_and_no_run_is_lost(ctcli):
 
 def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
     Path("spy.py").write_text(
-        "import os, safetensors.torch\n"
+        "import glob, os, safetensors.torch\n"
         "from ctcli.cli import main\n"
         "from ctcli.io import atomic\n"
         "from ctcli.training import loop\n"
@@ -173,7 +173,11 @@ def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
         "def noted(*args):\n"
         "    open(f'wrote{rank}', 'w').close(); write(*args)\n"
         "loop.Trainer.run, atomic.write_bytes = spied, noted\n"
-        "main()\n"
+        "try:\n"
+        "    main()\n"
+        "finally:  # a thread of the group that outlives it can abort the exit\n"
+        "    threads = [open(name).read() for name in glob.glob('/proc/self/task/*/comm')]\n"
+        "    assert 'gloo' not in ''.join(threads), threads\n"
     )
 
     def torchrun(*words):
