@@ -10,6 +10,7 @@ DETECTORS = 32_768
 RAYS = 2**25
 SLICES = 100_000
 LOADED_BYTES = 4 * 2**30
+BUFFER_BYTES = 2**27  # a scratch array past this goes to a temporary file
 TEXT_BYTES = 16 * 2**20
 TEXT_VALUES = 500_000
 NESTING = 16

@@ -23,6 +23,7 @@ class Scan:
     noise: Noise | None = None
     placement: Placement | None = None
     streamed: bool = False  # slices come once and in order; the latest can be read again
+    source_field: tuple[float, float] | None = None  # mm, of the images that `simulate` projected
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")

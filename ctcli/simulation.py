@@ -25,6 +25,8 @@ def resize(images: Tensor, shape: tuple[int, int]) -> Tensor:
         return images
     if rows % shape[0] == 0 and columns % shape[1] == 0:
         return functional.avg_pool2d(images, (rows // shape[0], columns // shape[1]))
+    if images.device.type == "mps":  # it has no antialiasing
+        return resize(images.cpu(), shape).to(images.device)
     if shape[0] < rows:
         return functional.interpolate(images[None], shape, mode="bilinear", antialias=True)[0]
     return functional.interpolate(images[None], shape, mode="bicubic")[0]

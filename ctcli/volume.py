@@ -54,6 +54,10 @@ class Placement(Settings):
     def normal(self) -> Floats:
         return np.cross(*self.axes)
 
+    def centers(self, grid: Grid) -> Floats:
+        """(slices, 3): the middle of each slice."""
+        return np.array(self.positions) + _to_center(grid) @ self.axes
+
     def regridded(self, old: Grid, new: Grid) -> "Placement":
         """The same slices on another pixel grid with the same centre."""
         shift = (_to_center(old) - _to_center(new)) @ self.axes
@@ -67,7 +71,7 @@ def _to_center(grid: Grid) -> Floats:
 
 @dataclass(frozen=True)
 class Volume:
-    """Images in HU, ascending along the slice normal."""
+    """Images, ascending along the slice normal. `open_volume` gives them in HU."""
 
     name: str
     shape: tuple[int, int, int]
@@ -75,6 +79,8 @@ class Volume:
     pixel_size: tuple[float, float] | None = None
     placement: Placement | None = None
     streamed: bool = False  # slices come once and in order
+    slice_spacing: float | None = None  # in mm, from a file that has no placement
+    unit: str | None = None  # what the file says that its values are
 
     def __post_init__(self) -> None:
         limits.check_image(self.name, *self.shape)

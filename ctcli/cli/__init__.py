@@ -1,7 +1,6 @@
 """The `ctcli` command. Subcommands import the engine when they run, which keeps --help instant."""
 
 import os
-import signal
 import sys
 import warnings
 from typing import Annotated
@@ -9,7 +8,8 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, simulate, train
+from ctcli import inputs
+from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, signals, simulate, train
 from ctcli.cli.console import say
 from ctcli.errors import CtWarning, InputError
 from ctcli.startup import share_cores
@@ -55,10 +55,10 @@ def main() -> None:
     share_cores()
     warnings.simplefilter("default", CtWarning)
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-    # As an exception, SIGTERM lets half-written outputs be removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(prog_name="ctcli")
+        # As an exception, a signal lets half-written outputs be removed.
+        with signals.handled(lambda number: sys.exit(128 + number)), inputs.recording():
+            app(prog_name="ctcli")
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)

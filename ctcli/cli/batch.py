@@ -6,9 +6,9 @@ from pathlib import Path
 
 import typer
 
+from ctcli import inputs
 from ctcli.cli.console import say
 from ctcli.errors import InputError
-from ctcli.io.atomic import check_distinct
 
 NAME = "{name}"
 
@@ -28,13 +28,14 @@ def each(
     if NAME not in output and shard:
         raise InputError(f"--shard splits a folder of inputs. Put {NAME} in the output's name.")
     jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
+    for job in jobs:
+        inputs.add(Path(job[0]))
     part, parts = _parse_shard(shard) if shard else (0, 1)
     # Split before skipping, so that a shard's inputs do not depend on what the others have done.
     jobs = [job for job in jobs[part::parts] if not (skip_existing and _is_done(job[1]))]
     failures: list[Exception] = []
     for job in jobs:
         try:
-            check_distinct(*job)
             work(*job)
         except (InputError, MemoryError, RuntimeError) as error:
             if NAME not in output:
@@ -72,15 +73,15 @@ def _jobs(source: str, output: str, is_input: Callable[[Path], bool]) -> list[tu
     entries = sorted(
         e for e in folder.iterdir() if not e.name.startswith(".") and e.resolve() not in written
     )
-    inputs = [entry for entry in entries if is_input(entry)]
-    if not inputs:
+    found = [entry for entry in entries if is_input(entry)]
+    if not found:
         raise InputError(
             f"{source}: no inputs here. The batch form takes a folder with one file or folder a "
             "scan."
         )
-    name, repeats = Counter(stem(entry).casefold() for entry in inputs).most_common(1)[0]
+    name, repeats = Counter(stem(entry).casefold() for entry in found).most_common(1)[0]
     if repeats > 1:
         raise InputError(
             f"{source}: {repeats} inputs are named {name}, and would share one output. Rename one."
         )
-    return [(str(entry), output.replace(NAME, stem(entry))) for entry in inputs]
+    return [(str(entry), output.replace(NAME, stem(entry))) for entry in found]

@@ -39,7 +39,11 @@ def doctor(
     for device in devices:
         for name in [name for name in selection.HOMES if name != "numba" or device.type == "cpu"]:
             missing = selection.unavailable(name, device)
-            fault = None if missing else selection.self_check(name, device)
+            fault = (
+                None
+                if missing
+                else selection.self_check(name, device) or runtime.device_fault(device)
+            )
             speed = None
             if not (missing or fault or (name == "triton" and device.type == "cpu")):
                 timed = partial(

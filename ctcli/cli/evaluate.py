@@ -39,6 +39,7 @@ def evaluate(
     weights: scores.Weights = None,
     quality: options.QualityOption = None,
     seed: options.Seed = 0,
+    input_units: options.InputUnits = None,
     series: options.Series = None,
     journal: scores.JournalFile = None,
     json: options.Json = False,
@@ -90,6 +91,7 @@ def evaluate(
             geometry,
             journal,
             presentation,
+            input_units,
             conditions=scores.conditions(geometry, views, photons, electronic_noise, protocol),
             methods=scores.load_methods(model, weights, where, quality),
             device=where,
@@ -105,8 +107,8 @@ def evaluate(
     from ctcli.io.volumes import open_volume
 
     reference, finished = (
-        open_volume(data, series),
-        [open_volume(image) for image in dict.fromkeys(images)],
+        open_volume(data, series, input_units),
+        [open_volume(image, unit=input_units) for image in dict.fromkeys(images)],
     )
     pictures: list[Pictures] = []
     rows = compare(

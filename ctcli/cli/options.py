@@ -31,6 +31,11 @@ class ProtocolName(StrEnum):
     realistic = "realistic"
 
 
+class Units(StrEnum):
+    hu = "hu"
+    mu = "mu"
+
+
 class Quality(StrEnum):
     fast = "fast"
     default = "default"
@@ -65,6 +70,13 @@ Seed = Annotated[
 Series = Annotated[
     str | None,
     typer.Option(help="Which DICOM series, where there are several: its row or its UID."),
+]
+InputUnits = Annotated[
+    Units | None,
+    typer.Option(
+        case_sensitive=False,
+        help="What images hold whose file does not say: hu, or mu for attenuation per mm.",
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON array of rows.")]
 Csv = Annotated[bool, typer.Option("--csv", help="Print the rows as CSV.")]

@@ -40,8 +40,6 @@ class Presentation:
     force: bool
 
     def __post_init__(self) -> None:
-        from ctcli.io import atomic
-
         if self.json + self.csv + self.markdown + self.latex > 1:
             raise InputError(
                 "--json, --csv, --markdown and --latex each print the table. Pass one."
@@ -59,6 +57,8 @@ class Presentation:
             raise InputError(
                 f"--zoom {self.zoom}: expected COLUMN,ROW,SIDE in pixels, such as 256,200,96."
             )
+        if self.figure and self.plot and self.figure.resolve() == self.plot.resolve():
+            raise InputError(f"{self.plot}: --figure and --plot name one file. Rename one.")
         pictures = (".png", ".pdf", ".svg")
         for path, endings in (
             (self.report, (".html", ".htm")),
@@ -67,8 +67,13 @@ class Presentation:
         ):
             if path and path.suffix.lower() not in endings:
                 raise InputError(f"{path}: the name must end in {' or '.join(endings)}.")
-            if path:
-                atomic.check_free(path, self.force)
+        self.check_outputs()
+
+    def check_outputs(self) -> None:
+        from ctcli.io import atomic
+
+        for path in filter(None, (self.report, self.figure, self.plot)):
+            atomic.Target(path, self.force).check()
 
     @property
     def scoring(self) -> "Scoring":
@@ -89,6 +94,7 @@ class Presentation:
         """`pictures` is read after `rows`, which fills it."""
         from ctcli.evaluation import tables
 
+        self.check_outputs()  # again, now that the inputs are known
         listed = list(rows) if self.per_slice else None
         summary = tables.summarise(rows if listed is None else listed)
         readable, shared = tables.for_reading(listed or summary)
@@ -136,6 +142,6 @@ class Presentation:
                 errors="replace"
             )
         for path, data in files.items():
-            atomic.write_bytes(path, data)
+            atomic.write_bytes(path, data, self.force)
             # A script that reads the table from stdout must find nothing else there.
             (say if self.json or self.csv or self.markdown or self.latex else print)(str(path))

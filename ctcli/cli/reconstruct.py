@@ -1,7 +1,6 @@
 """`ctcli reconstruct`."""
 
 from dataclasses import replace
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,14 +9,10 @@ import typer
 from ctcli import windows
 from ctcli.cli import batch, options
 from ctcli.cli.console import progress_bar, say
+from ctcli.cli.options import Units
 from ctcli.errors import InputError
 
 MEASURED, TUNING = "Measured scans", "The model's settings"
-
-
-class Units(StrEnum):
-    hu = "hu"
-    mu = "mu"
 
 
 def reconstruct(
@@ -134,6 +129,14 @@ def reconstruct(
             min=1, metavar="N", help="Keep N evenly spread views.", rich_help_panel=MEASURED
         ),
     ] = None,
+    dataset: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Which array of a .mat, .npz or HDF5 file is the scan.",
+            rich_help_panel=MEASURED,
+        ),
+    ] = None,
     size: options.Size = None,
     views: Annotated[
         int | None,
@@ -156,7 +159,7 @@ def reconstruct(
     """Reconstruct images from a sinogram. The output's name picks its format."""
     shown, axis = windows.parse(window) if window else None, _center(center, detector_offset)
     where = options.start(device, threads)
-    from ctcli.io import images, measurement
+    from ctcli.io import images, scans
     from ctcli.measured.loading import Preparation, load_scan
     from ctcli.models import registry
     from ctcli.noise import noise_from
@@ -190,7 +193,7 @@ def reconstruct(
         "detector_offset": detector_offset,
     }
     how = Preparation(
-        geometry, flags, counts, flat, dark, projections, remove_rings, axis, take_views
+        geometry, flags, counts, flat, dark, projections, remove_rings, axis, take_views, dataset
     )
 
     def work(source: str, output: str) -> None:
@@ -219,11 +222,11 @@ def reconstruct(
         )
         run = Reconstruction(scan, method, where, backend.value)
         with progress_bar(f"{method.name} on {scan.name}", scan.slices) as run.on_progress:
-            images.write(output, layout, map(to_hu, run) if units is Units.hu else run)
+            images.write(output, layout, map(to_hu, run) if units is Units.hu else run, force)
         say(f"{scan.name}: {run.monitor}.")
         run.warn_of_misfit()
 
-    batch.each(source, output, shard, skip_existing, measurement.could_be_scan, work)
+    batch.each(source, output, shard, skip_existing, scans.could_be_scan, work)
 
 
 def _center(text: str | None, offset: float | None) -> float | str | None:

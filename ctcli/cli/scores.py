@@ -182,13 +182,18 @@ def conditions(
 
 
 def run_experiment(
-    data: str, geometry: str, journal_file: Path | None, presentation: Presentation, **settings: Any
+    data: str,
+    geometry: str,
+    journal_file: Path | None,
+    presentation: Presentation,
+    unit: str | None,
+    **settings: Any,
 ) -> None:
     from ctcli.evaluation.experiment import Experiment
     from ctcli.evaluation.journal import Journal
     from ctcli.io.volumes import open_volumes
 
-    volumes = open_volumes(data)
+    volumes = open_volumes(data, unit)
     pictured = presentation.pictured(sum(map(len, volumes)))
     experiment = Experiment(volumes, scoring=presentation.scoring, pictured=pictured, **settings)
     identity = Path(data).resolve(), list(experiment.methods), experiment.conditions

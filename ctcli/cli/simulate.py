@@ -38,6 +38,7 @@ def simulate(
     seed: options.Seed = 0,
     protocol: options.Protocol = options.ProtocolName.ideal,
     series: options.Series = None,
+    input_units: options.InputUnits = None,
     force: options.Force = False,
     arc: options.Arc = None,
     start_angle: options.StartAngle = None,
@@ -77,8 +78,8 @@ def simulate(
         if output == "-":
             stream.check_output(sys.stdout.buffer)
         else:
-            sinograms.check_output(Path(output), force, skip_existing)
-        volume = volumes.open_volume(source, series)
+            targets = sinograms.targets(Path(output), force, skip_existing)
+        volume = volumes.open_volume(source, series, input_units)
         fitted = simulation.geometry_for(volume, scanner, size, pixel_size)
         scan = simulation.simulate(
             volume, fitted, noise, seed, protocol.value, where, backend.value
@@ -93,7 +94,7 @@ def simulate(
                 slices,
             )
         else:
-            sinograms.write(Path(output), scan, slices)
+            sinograms.write(targets, scan, slices)
 
     name = "stdin" if source == "-" else folders.stem(Path(source))
     batch.each(

@@ -4,12 +4,13 @@ import math
 import shlex
 import signal
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ctcli.cli import options
+from ctcli.cli import options, signals
 from ctcli.cli.console import progress_bar, say
 from ctcli.errors import InputError
 
@@ -69,6 +70,7 @@ def train(
         str | None, typer.Option(metavar="N[,M]", help="Train for N views, or for N to M.")
     ] = None,
     seed: options.Seed = 0,
+    input_units: options.InputUnits = None,
     force: options.Force = False,
     device: options.Device = options.DeviceName.auto,
     backend: options.Backend = options.BackendName.auto,
@@ -80,6 +82,7 @@ def train(
             raise InputError(f"{flag} {value:g}: expected a time above 0.")
     counts = options.counts(views, "--views") if views else None
     where = options.start(device, threads)
+    from ctcli.io import atomic
     from ctcli.training import checkpoint, loop, runs, team
 
     request = runs.Request(
@@ -95,20 +98,21 @@ def train(
         total_minutes=total_minutes,
         steps=steps,
         seed=seed,
+        input_units=input_units,
         resume=resume,
         force=force,
         backend=backend.value,
         # Weights get shared, and a path can name a patient or a user.
         command=shlex.join(["ctcli", *(Path(word).name or word for word in sys.argv[1:])]),
     )
-    with team.joined(where) as group:
+    with team.joined(where) as group, atomic.exclusive(out) if group.leads else nullcontext():
         trainer = runs.prepare(request, group)
         progress = trainer.record.progress
         if progress.fraction >= 1 and group.leads:
             say(f"{out}: this run has finished its schedule. Pass --minutes to train it further.")
         received: list[int] = []
 
-        def stop(number: int, _: object) -> None:
+        def stop(number: int) -> None:
             if received and number == signal.SIGINT:
                 raise KeyboardInterrupt
             received.append(number)
@@ -120,9 +124,10 @@ def train(
             if group.leads:
                 say(f"step {point.step}, {point.minutes:.1f} min{loss}{score}")
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, stop)
-        with progress_bar(f"training {trainer.record.model}", 1) as update:
+        with (
+            signals.handled(stop, signal.SIGINT),
+            progress_bar(f"training {trainer.record.model}", 1) as update,
+        ):
             trainer.run(60 * (minutes or math.inf), lambda: update(progress.fraction), report)
     if received:
         say(f"Stopped at step {progress.step}. Go on with --resume.")

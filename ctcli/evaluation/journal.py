@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import ctcli
-from ctcli.errors import InputError, reading
+from ctcli import inputs
+from ctcli.errors import InputError, reading, writing
 
 _FIRST_LINE = b'{"ctcli_journal": true, "format_version": 1}\n'
 
@@ -51,11 +52,12 @@ class Journal:
 
     def add(self, key: str, result: dict[str, Any]) -> None:
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with self.path.open("ab") as file:
-                file.write(
-                    (b"\n" if file.tell() else _FIRST_LINE) + json.dumps([key, result]).encode()
-                )
+            with writing(self.path, "The results already in it are kept."):
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                with self.path.open("ab") as file:
+                    start = b"\n" if file.tell() else _FIRST_LINE
+                    file.write(start + json.dumps([key, result]).encode())
+            inputs.add(self.path)
         except OSError:
             if self.keep:  # a read-only home only costs the resume
                 raise

@@ -1,106 +1,214 @@
-"""Outputs appear whole or not at all: they are written under a hidden name, then renamed."""
+"""Outputs appear whole or not at all, and replace only what they were allowed to.
 
+They are written in a hidden folder, and moved into place by operations that fail where the name
+is taken.
+"""
+
+import errno
 import os
-import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
-from ctcli.errors import InputError
+from ctcli import inputs
+from ctcli.errors import InputError, writing
+from ctcli.io.folders import suffix
 
-SLICE_NAME = re.compile(r"slice-\d+\.dcm")
-
-
-def check_free(path: Path, force: bool, folder: bool = False) -> None:
-    """Called before the work starts, so that nobody waits for a result that has nowhere to go."""
-    parent = next(p for p in path.absolute().parents if p.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {parent}. Choose another output.")
-    if not path.exists():
-        return
-    if path.is_dir() != folder:
-        raise InputError(
-            f"{path}: this is a {'folder' if path.is_dir() else 'file'}. Choose another output."
-        )
-    if not folder and not path.is_file():
-        raise InputError(f"{path}: not an ordinary file. Choose another output.")
-    inside = [entry.name for entry in path.iterdir()] if folder else []
-    if folder and path.resolve() == Path.cwd():
-        raise InputError(f"{path}: a series cannot replace the current folder. Name a new one.")
-    if not all(SLICE_NAME.fullmatch(name) or name == ".DS_Store" for name in inside):
-        raise InputError(
-            f"{path}: the folder holds files that ctcli did not write. Choose another output."
-        )
-    if not force and (inside or not folder):
-        raise InputError(f"{path}: it exists already. Pass --force to replace it.")
+_LOCK_NAME = ".ctcli.lock"
 
 
-def check_distinct(source: str, output: str) -> None:
-    if (
-        output != "-"
-        and Path(output).exists()
-        and Path(source).exists()
-        and Path(output).samefile(source)
-    ):
-        raise InputError(f"{output}: this is the input. Choose another output.")
+@dataclass(frozen=True)
+class Target:
+    """An output's name. With `force`, what stands there may be replaced."""
+
+    path: Path
+    force: bool = False
+    folder: bool = False
+
+    def check(self) -> None:
+        """Called before the work starts, so that nobody waits for a result with nowhere to go."""
+        parent = next(p for p in self.path.absolute().parents if p.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(f"{self.path}: cannot write in {parent}. Choose another output.")
+        if reason := self.obstacle(self.path):
+            raise InputError(f"{self.path}: {reason}")
+
+    def obstacle(self, present: Path) -> str | None:
+        """Why the file or folder `present` may not give way to this output, or None."""
+        if not present.exists():
+            return None
+        if present.is_dir() != self.folder:
+            return f"this is a {'folder' if present.is_dir() else 'file'}. Choose another output."
+        if not self.folder and not present.is_file():
+            return "not an ordinary file. Choose another output."
+        if self.folder and present.resolve() == Path.cwd():
+            return "a series cannot replace the current folder. Name a new one."
+        files = list(present.iterdir()) if self.folder else [present]
+        if any(map(inputs.contains, files)):
+            return "this is the input, or a file that the command reads. Choose another output."
+        if self.folder and files:
+            from ctcli.io.dicom.ownership import is_our_slice
+
+            if not all(file.name == ".DS_Store" or is_our_slice(file) for file in files):
+                return "the folder holds files that ctcli did not write. Choose another output."
+        if files and not self.force:
+            return "it exists already. Pass --force to replace it."
+        return None
 
 
 @contextmanager
-def staging(*targets: Path) -> Iterator[list[Path]]:
+def staging(*targets: Target, checked: bool = False) -> Iterator[list[Path]]:
     """Paths to write, which become `targets` when the block ends well. The first appears last.
 
     Several targets share a folder and belong together, as a sinogram and its JSON do: a crash
     between their renames leaves the first missing, never paired with the wrong companion.
     """
-    targets = tuple(Path(os.path.realpath(target)) for target in targets)
-    made = [parent for parent in targets[0].parents if not parent.exists()]
-    targets[0].parent.mkdir(parents=True, exist_ok=True)
-    stage = Path(tempfile.mkdtemp(prefix=".ctcli-", suffix=".partial", dir=targets[0].parent))
+    for target in () if checked else targets:
+        target.check()
+    places = [Path(os.path.realpath(target.path)) for target in targets]
+    with writing(targets[0].path, "Nothing was changed."), _folder(places[0].parent):
+        stage = Path(tempfile.mkdtemp(prefix=".ctcli-", suffix=".partial", dir=places[0].parent))
+        try:
+            drafts = [stage / place.name for place in places]
+            yield drafts
+            for draft in drafts:
+                _flush(draft)
+            if not _publish(drafts, targets, places):
+                kept = _keep_beside(drafts, places)
+                raise RuntimeError(
+                    f"{targets[0].path}: something else was written there while this job ran, and "
+                    f"it is left as it is. The result is in {_shown(kept, targets[0].path)}."
+                )
+        finally:
+            # What was set aside and could not be put back is somebody's only copy.
+            if not (stage / ".earlier").exists() or not any((stage / ".earlier").iterdir()):
+                shutil.rmtree(stage, ignore_errors=True)
+
+
+def write_bytes(path: Path, data: bytes, force: bool = True) -> None:
+    """Publish a finished result. Whether its name is free was checked before the work."""
+    with staging(Target(path, force), checked=True) as (draft,):
+        draft.write_bytes(data)
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold a folder that a job writes to again and again. A second job is refused."""
+    from filelock import FileLock, Timeout
+
+    Target(folder / _LOCK_NAME, force=True).check()
+    with _folder(folder):
+        lock = FileLock(folder / _LOCK_NAME)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"{folder}: another run is writing here. Wait for it, or choose another --out."
+            ) from None
+        except (OSError, NotImplementedError):  # a file system with no locks
+            pass
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / _LOCK_NAME).unlink()
+            lock.release()
+
+
+@contextmanager
+def _folder(path: Path) -> Iterator[None]:
+    """Make a folder and its parents. Those that are still empty afterwards go again."""
+    made = [folder for folder in (path, *path.parents) if not folder.exists()]
     try:
-        drafts = [stage / target.name for target in targets]
-        yield drafts
-        for draft in drafts:
-            _flush(draft)
-        _publish(drafts, targets, stage)
-        made = []
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise OSError(
-            f"{targets[0]}: could not be written ({cause}). Nothing was changed."
-        ) from error
+        with writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+        yield
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
         with suppress(OSError):
-            for parent in made:
-                parent.rmdir()
+            for folder in made:
+                folder.rmdir()
 
 
-def _publish(drafts: list[Path], targets: tuple[Path, ...], stage: Path) -> None:
-    if len(targets) == 1 and not targets[0].is_dir():
-        drafts[0].replace(targets[0])
-        return
-    moves = [(t, stage / f".earlier-{n}") for n, t in enumerate(targets) if t.exists()]
-    moves += reversed(list(zip(drafts, targets, strict=True)))
-    done = []
+def _publish(drafts: list[Path], targets: Sequence[Target], places: list[Path]) -> bool:
+    """Move the drafts into place. False, with nothing changed, where a name is taken."""
+    if any(target.obstacle(place) for target, place in zip(targets, places, strict=True)):
+        return False
+    if len(targets) == 1 and targets[0].force and not targets[0].folder:
+        drafts[0].replace(places[0])
+        return True
+    earlier = drafts[0].with_name(".earlier")
+    earlier.mkdir(exist_ok=True)
+    moves: list[tuple[Path, Path]] = []
     try:
-        for source, destination in moves:
-            done.append((source, destination))
-            source.replace(destination)
-    except BaseException:
-        for source, destination in reversed(done):
+        for target, place in zip(targets, places, strict=True):
+            if target.force and place.exists():
+                moves.append((place, earlier / place.name))
+                place.rename(earlier / place.name)
+                # Looked at once more, now that nobody else can add to it.
+                if target.folder and target.obstacle(earlier / place.name):
+                    raise FileExistsError
+        for draft, place in reversed(list(zip(drafts, places, strict=True))):
+            moves.append((draft, place))
+            _move_to_free_name(draft, place)
+    except BaseException as error:
+        for source, destination in reversed(moves):
             if destination.exists() and not source.exists():
-                destination.replace(source)
+                _move_to_free_name(destination, source)
+        if isinstance(error, FileExistsError):
+            return False
         raise
+    earlier.rename(earlier.with_name(".replaced"))
+    return True
+
+
+def _move_to_free_name(source: Path, destination: Path) -> None:
+    """Rename, or raise FileExistsError. Only an empty folder gives way."""
+    if source.is_dir():
+        try:
+            with suppress(FileNotFoundError):
+                destination.rmdir()
+            source.rename(destination)
+        except OSError as error:
+            if error.errno in (errno.ENOTEMPTY, errno.ENOTDIR):
+                raise FileExistsError from error
+            raise
+        return
+    try:
+        os.link(source, destination)
+    except FileExistsError:
+        raise
+    except OSError:  # no hard links, as on exFAT: take the name first
+        destination.touch(exist_ok=False)
+        source.replace(destination)
+    else:
+        source.unlink()
+
+
+def _keep_beside(drafts: list[Path], places: list[Path]) -> Path:
+    """Publish under the first free name of the form out-kept-1.npy."""
+
+    def renamed(draft: Path, place: Path, number: int) -> Path:
+        cut = len(place.name) - (0 if draft.is_dir() else len(suffix(place)))
+        return place.with_name(f"{place.name[:cut]}-kept-{number}{place.name[cut:]}")
+
+    for number in count(1):
+        names = [renamed(*pair, number) for pair in zip(drafts, places, strict=True)]
+        targets = [Target(name, folder=d.is_dir()) for name, d in zip(names, drafts, strict=True)]
+        if not any(map(os.path.lexists, names)) and _publish(drafts, targets, names):
+            break
+    return names[0]
+
+
+def _shown(kept: Path, asked: Path) -> Path:
+    beside = asked.with_name(kept.name)
+    return beside if beside.exists() and beside.samefile(kept) else kept
 
 
 def _flush(path: Path) -> None:
     for file in path.iterdir() if path.is_dir() else [path]:
         with file.open("rb+") as handle:
             os.fsync(handle.fileno())
-
-
-def write_bytes(path: Path, data: bytes) -> None:
-    with staging(path) as (draft,):
-        draft.write_bytes(data)

@@ -36,7 +36,7 @@ def walk(root: Path) -> Iterator[Path]:
 
 def suffix(path: Path) -> str:
     name = path.name.lower()
-    return ".nii.gz" if name.endswith(".nii.gz") else path.suffix.lower()
+    return name[-7:] if name.endswith((".nii.gz", ".npy.gz")) else path.suffix.lower()
 
 
 def stem(path: Path) -> str:

@@ -72,16 +72,21 @@ def check_output(output: str, force: bool) -> None:
     if kind == "stream":
         stream.check_output(sys.stdout.buffer)
     else:
-        atomic.check_free(Path(output), force, folder=kind == "series")
+        atomic.Target(Path(output), force, folder=kind == "series").check()
 
 
-def write(output: str, layout: Layout, slices: Iterable[Array]) -> None:
+def write(output: str, layout: Layout, slices: Iterable[Array], force: bool = False) -> None:
     kind = format_of(output)
     if kind == "stream":
-        header = {"pixel_size": layout.pixel_size, "placement": layout.placement.model_dump()}
+        header: dict[str, object] = {
+            "pixel_size": layout.pixel_size,
+            "placement": layout.placement.model_dump(),
+        }
+        if layout.units != "hu":
+            header |= {"format_version": 2, "units": layout.units}
         stream.send(sys.stdout.buffer, "images", header, layout.shape, slices)
         return
-    with atomic.staging(Path(output)) as (draft,):
+    with atomic.staging(atomic.Target(Path(output), force, kind == "series")) as (draft,):
         if kind == "npy":
             with draft.open("wb") as file:
                 npy.write(file, layout.shape, slices)

@@ -13,8 +13,9 @@ import scipy.io
 
 from ctcli import limits
 from ctcli.errors import reading
-from ctcli.io.hdf5 import datasets
-from ctcli.io.measurement import Measurement, Values, from_arrays, pick
+from ctcli.io.containers import from_arrays, leaf, nearest, pick
+from ctcli.io.hdf5.tree import Tree
+from ctcli.io.measurement import Choice, Measurement, Values
 from ctcli.io.npy import check_array
 
 _HELSINKI = {
@@ -27,28 +28,34 @@ _HELSINKI_IMAGE = 512
 _COMPRESSED = 15
 
 
-def read(path: Path) -> Measurement:
+def read(path: Path, choice: Choice) -> Measurement:
     with reading(path, "MATLAB"):
         arrays = _version_7_3(path) if h5py.is_hdf5(path) else _version_5(path)
-        keys = pick(path, {key: array.shape for key, array in arrays.items()})
+        keys = pick(path, {key: array.shape for key, array in arrays.items()}, choice)
         check_array(path, arrays[keys["data"]].shape, arrays[keys["data"]].dtype)
-        parts = {part: arrays[key] for part, key in keys.items()}
-        named = {key.rsplit("/", 1)[-1]: array for key, array in arrays.items()}
-        if not all(name in named for name in _HELSINKI.values()):
-            return from_arrays(path, parts)
-        stated: dict[str, Any] = {key: named[name].item() for key, name in _HELSINKI.items()}
+        found = {
+            key: nearest((other for other in arrays if leaf(other) == name.lower()), keys["data"])
+            for key, name in _HELSINKI.items()
+        }
+        if not all(found.values()):
+            return from_arrays(path, keys, arrays)
+        stated: dict[str, Any] = {key: arrays[names[0]].item() for key, names in found.items()}
         stated |= {
             "beam": "fan",
             "image_size": _HELSINKI_IMAGE,
-            "angles": parts.pop("angles").ravel().tolist(),
+            "angles": arrays[keys.pop("angles")].ravel().tolist(),
         }
-        return replace(from_arrays(path, parts), stated=stated)
+        return replace(from_arrays(path, keys, arrays), stated=stated)
 
 
 def _version_7_3(path: Path) -> dict[str, Values]:
     """HDF5, with every array's axes reversed."""
     with h5py.File(path, "r") as file:
-        found = {key: dataset for key, dataset in datasets(file).items() if not key.startswith("#")}
+        found = {
+            key: dataset
+            for key, dataset in Tree(path, file).arrays.items()
+            if not key.startswith("#")
+        }
         limits.check_loaded(
             path, sum(math.prod(d.shape) * d.dtype.itemsize for d in found.values())
         )

@@ -3,7 +3,6 @@
 import gzip
 import logging
 import math
-import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,18 +13,18 @@ import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 
-from ctcli import limits
+from ctcli import limits, units
 from ctcli.errors import InputError, reading, warn
 from ctcli.geometry import Floats
 from ctcli.io.images import Layout
 from ctcli.io.npy import check_array
+from ctcli.io.spool import gunzipped
 from ctcli.settings import validate
 from ctcli.textfile import Document
 from ctcli.volume import Array, Placement, Volume
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
-_BLOCK = 1 << 20
 
 
 def read(path: Path) -> Volume:
@@ -52,7 +51,10 @@ def read(path: Path) -> Volume:
     def slice_at(index: int) -> NDArray[np.generic]:
         with reading(path, "NIfTI"):
             voxels = apply_orientation(np.memmap(data, dtype, "r", offset, stored, "F"), turn)
-            return voxels[:, :, index].T.astype(np.float64) * (slope or 1.0) + (intercept or 0.0)
+            values = np.array(voxels[:, :, index].T)
+        if (slope or 1.0, intercept or 0.0) == (1.0, 0.0):
+            return values
+        return values.astype(np.float64) * (slope or 1.0) + (intercept or 0.0)
 
     if not isinstance(data, Path):
         weakref.finalize(slice_at, data.close)
@@ -65,7 +67,8 @@ def read(path: Path) -> Volume:
     placement = validate(Placement, Document(str(path), values))
     # The header holds float32, and 0.7 should stay 0.7.
     pixel_size = float(f"{height:.7g}"), float(f"{width:.7g}")
-    return Volume(str(path), (slices, rows, columns), slice_at, pixel_size, placement)
+    unit = units.stated(*(header[k].item().decode("latin-1") for k in ("intent_name", "descrip")))
+    return Volume(str(path), (slices, rows, columns), slice_at, pixel_size, placement, unit=unit)
 
 
 def _header(path: Path) -> tuple[Any, bool]:
@@ -96,23 +99,11 @@ def _turn(affine: Floats, shape: tuple[int, ...]) -> Any:
 
 def _uncompressed(path: Path, zipped: bool, needed: int) -> Path | IO[bytes]:
     """A compressed file is unpacked to disk, so that memory does not grow with its slices."""
-    size = path.stat().st_size
-    if needed > size * (limits.BEST_DEFLATE if zipped else 1):
+    if zipped:
+        return gunzipped(path, needed)
+    if needed > (size := path.stat().st_size):
         raise ValueError(f"its header claims {needed} bytes, and it holds {size}")
-    if not zipped:
-        return path
-    spool = tempfile.TemporaryFile()  # noqa: SIM115
-    try:
-        with gzip.open(path) as file:
-            while spool.tell() <= needed and (block := file.read(_BLOCK)):
-                spool.write(block)
-        if spool.tell() < needed:
-            raise ValueError(f"its header claims {needed} bytes, and it holds {spool.tell()}")
-        spool.flush()
-    except BaseException:
-        spool.close()
-        raise
-    return spool
+    return path
 
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
@@ -122,6 +113,7 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     header.set_data_shape((columns, rows, count))
     header.set_data_dtype(np.float32)
     header.set_xyzt_units("mm")
+    header["intent_name"] = units.LABELS[layout.units].encode()
     header.set_sform(affine, code="scanner")
     header.set_qform(affine, code="scanner")
     if not np.allclose(

@@ -1,8 +1,10 @@
 """NumPy's .npy, read and written a slice at a time. Nothing is ever unpickled."""
 
+import gzip
 import io
 import math
 import warnings
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +14,12 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from ctcli import limits
 from ctcli.errors import InputError, reading
+from ctcli.io.spool import gunzipped
 from ctcli.volume import Array
 
+SUFFIXES = (".npy", ".npy.gz")
 _LONGEST_HEADER = 10_000
 
 
@@ -57,7 +62,10 @@ def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.d
 
 @dataclass(frozen=True)
 class NpyFile:
+    """An array in a .npy or .npy.gz file. `data` is the file, or its unpacked copy."""
+
     path: Path
+    data: Path | IO[bytes]
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     fortran: bool
@@ -65,15 +73,24 @@ class NpyFile:
 
     @classmethod
     def open(cls, path: Path) -> "NpyFile":
-        with reading(path, ".npy"), path.open("rb") as file:
-            shape, fortran, dtype = read_header(file, path.stat().st_size)
-            return cls(path, check_array(path, shape, dtype), dtype, fortran, file.tell())
+        with reading(path, ".npy"):
+            with path.open("rb") as raw:
+                zipped, size = raw.read(2) == b"\x1f\x8b", path.stat().st_size
+            file: Any = gzip.open(path) if zipped else path.open("rb")  # noqa: SIM115
+            with file:
+                shape, fortran, dtype = read_header(file, size * limits.BEST_DEFLATE**zipped)
+                shape, offset = check_array(path, shape, dtype), file.tell()
+            data = gunzipped(path, offset + math.prod(shape) * dtype.itemsize) if zipped else path
+        array = cls(path, data, shape, dtype, fortran, offset)
+        if not isinstance(data, Path):
+            weakref.finalize(array, data.close)
+        return array
 
     def read(self, index: int) -> NDArray[np.generic]:
         """Mapped anew for each slice, so that the pages already read do not pile up."""
         with reading(self.path, ".npy"):
             whole = np.memmap(
-                self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C"
+                self.data, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C"
             )
             return np.array(whole[index])
 

@@ -9,10 +9,11 @@ import numpy as np
 from ctcli import limits
 from ctcli.errors import reading
 from ctcli.io import npy
-from ctcli.io.measurement import Measurement, from_arrays, pick
+from ctcli.io.containers import from_arrays, pick
+from ctcli.io.measurement import Choice, Measurement
 
 
-def read(path: Path) -> Measurement:
+def read(path: Path, choice: Choice) -> Measurement:
     with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
         headers, most = {}, path.stat().st_size * limits.BEST_DEFLATE
         for member in archive.infolist():
@@ -21,14 +22,14 @@ def read(path: Path) -> Measurement:
                     headers[member.filename[:-4]] = npy.read_header(
                         file, min(member.file_size, most)
                     )
-        keys = pick(path, {key: header[0] for key, header in headers.items()})
+        keys = pick(path, {key: header[0] for key, header in headers.items()}, choice)
         limits.check_sinogram(path, *npy.check_array(path, *headers[keys["data"]][::2]))
         limits.check_loaded(
             path, sum(math.prod(headers[k][0]) * headers[k][2].itemsize for k in keys.values())
         )
         arrays = {}
-        for part, key in keys.items():
+        for key in keys.values():
             npy.check_array(f"{path}, {key}", (1, 1), headers[key][2])
             with archive.open(f"{key}.npy") as file:
-                arrays[part] = np.lib.format.read_array(file, allow_pickle=False)
-        return from_arrays(path, arrays)
+                arrays[key] = np.lib.format.read_array(file, allow_pickle=False)
+        return from_arrays(path, keys, arrays)

@@ -7,10 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from ctcli import limits
+from ctcli import inputs, limits
 from ctcli.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.io import atomic, npy
+from ctcli.io.folders import suffix
 from ctcli.noise import Noise
 from ctcli.scan import Scan
 from ctcli.settings import Count, Settings, check_version, validate
@@ -53,7 +54,8 @@ def parse_description(document: Document) -> Description:
 
 
 def companion(path: Path) -> Path:
-    names = [path.with_suffix(".json"), path.with_suffix(".JSON")]
+    bare = path.name[: len(path.name) - len(suffix(path))]
+    names = [path.with_name(bare + ending) for ending in (".json", ".JSON")]
     return next((name for name in names if name.exists()), names[0])
 
 
@@ -68,22 +70,35 @@ def read_description(path: Path, optional: bool = False) -> Description | None:
 
 
 def is_sinogram(path: Path) -> bool:
+    """Whether the JSON beside a .npy is one that `simulate` wrote."""
     try:
-        return read_description(path) is not None
+        with inputs.recording(False):
+            return read_description(path) is not None
     except InputError:
         return False
 
 
-def check_output(path: Path, force: bool, finishing: bool = False) -> None:
-    """When `finishing` a batch, a JSON of ours that a killed job left with no array may go."""
+def targets(path: Path, force: bool, finishing: bool = False) -> tuple[atomic.Target, ...]:
+    """The array and its JSON, checked. The user never named the JSON, so only ours is replaced.
+
+    When `finishing` a batch, a JSON of ours that a killed job left with no array may go.
+    """
     if path.suffix.lower() != ".npy":
         raise InputError(f"{path}: a sinogram's name must end in .npy, or be - for stdout.")
-    atomic.check_free(path, force)
-    atomic.check_free(companion(path), force or (finishing and is_sinogram(path)))
+    array, text = atomic.Target(path, force), atomic.Target(companion(path), force or finishing)
+    array.check()
+    atomic.Target(text.path, force=True).check()
+    if text.path.exists() and text.path.stat().st_size and not is_sinogram(path):
+        raise InputError(
+            f"{text.path}: the sinogram's JSON would replace this file, which ctcli did not "
+            "write. Choose another output."
+        )
+    text.check()
+    return array, text
 
 
-def write(path: Path, scan: Scan, slices: Iterable[Array]) -> None:
-    with atomic.staging(path, companion(path)) as (array, text):
+def write(outputs: tuple[atomic.Target, ...], scan: Scan, slices: Iterable[Array]) -> None:
+    with atomic.staging(*outputs) as (array, text):
         with array.open("wb") as file:
             npy.write(file, (scan.slices, *scan.geometry.sinogram_shape), slices)
         text.write_text(json.dumps(describe(scan), indent=2, allow_nan=False) + "\n")

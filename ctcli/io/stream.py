@@ -6,7 +6,7 @@ A bare .npy is read too. Slices are sent as they are ready, and read as they arr
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -18,9 +18,10 @@ from ctcli.geometry import Length
 from ctcli.io import npy
 from ctcli.settings import Settings, check_version, validate
 from ctcli.textfile import Document, decode, parse_json
+from ctcli.units import UNLABELLED
 from ctcli.volume import Array, Placement, Volume
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a stream is marked 1 unless it needs what 2 added
 NAME = "stdin"
 _MAGIC = b"ctcli "
 _BLOCK = 1 << 20
@@ -29,6 +30,7 @@ _BLOCK = 1 << 20
 class _Images(Settings):
     pixel_size: tuple[Length, Length] | None = None
     placement: Placement | None = None
+    units: Literal["hu", "mu"] | None = None
 
 
 @dataclass
@@ -106,7 +108,13 @@ def read_volume(file: IO[bytes]) -> Volume:
             "positions."
         )
     return Volume(
-        NAME, incoming.shape, incoming.read, header.pixel_size, header.placement, streamed=True
+        NAME,
+        incoming.shape,
+        incoming.read,
+        header.pixel_size,
+        header.placement,
+        streamed=True,
+        unit=header.units or (UNLABELLED if incoming.document else None),
     )
 
 
@@ -127,6 +135,6 @@ def send(
             yield values
             file.flush()
 
-    header = {"kind": kind, "format_version": FORMAT_VERSION, **header}
+    header = {"kind": kind, "format_version": 1, **header}
     file.write(_MAGIC + json.dumps(header, allow_nan=False).encode() + b"\n")
     npy.write(file, shape, flushed())

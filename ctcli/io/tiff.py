@@ -13,68 +13,94 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from ctcli import limits
+from ctcli import limits, units
 from ctcli.errors import InputError, reading
 from ctcli.io.images import Layout
 from ctcli.io.npy import check_array
-from ctcli.volume import Array
+from ctcli.io.ordering import in_order
+from ctcli.volume import Array, Volume
 
 SUFFIXES = (".tif", ".tiff")
-_MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3, "\\u00B5m": 1e-3}
-_BEST_COMPRESSION = 4096
+_BEST_COMPRESSION = 2**16
+_POLYNOMIALS = range(4)  # ImageJ's calibration functions 0 to 3 have degrees 1 to 4
+_UNCALIBRATED = 20
 
 # It logs the damage that it reads past. Here damage is an error, with a message of its own.
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
 
 @dataclass(frozen=True)
-class TiffStack:
-    planes: list[tuple[Path, int]]
+class _Header:
+    path: Path
     shape: tuple[int, int, int]
     pixel_size: tuple[float, float] | None
+    slice_spacing: float | None
+    calibration: tuple[float, ...]  # a polynomial in the stored value, lowest power first
+    unit: str
+    description: str
+
+
+@dataclass(frozen=True)
+class TiffStack:
+    """The pages of one file or of several, as one stack."""
+
+    planes: list[tuple[_Header, int]]
+    shape: tuple[int, int, int]
 
     @classmethod
     def open(cls, path: Path) -> "TiffStack":
-        files = [path]
-        if path.is_dir():
-            files = [
-                f
-                for f in path.iterdir()
-                if f.suffix.lower() in SUFFIXES and not f.name.startswith(".")
-            ]
-            files.sort(
-                key=lambda f: [
-                    int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", f.name.lower())
-                ]
-            )
+        files = files_in(path) if path.is_dir() else [path]
         if not files:
             raise InputError(
                 f"{path}: no TIFF files here. For a folder of scans, put {{name}} in the output's "
                 "name."
             )
-        headers = [_header(file) for file in files]
-        for file, (shape, _) in zip(files, headers, strict=True):
-            if shape[1:] != headers[0][0][1:]:
+        return cls.of(files)
+
+    @classmethod
+    def of(cls, files: list[Path]) -> "TiffStack":
+        first, *_ = headers = [_header(file) for file in in_order(files)]
+        for header in headers:
+            if header.shape[1:] != first.shape[1:]:
                 raise InputError(
-                    f"{file}: it is {shape[1:]}, and {files[0].name} is {headers[0][0][1:]}. Move "
-                    "one away."
+                    f"{header.path}: it is {header.shape[1:]}, and {first.path.name} is "
+                    f"{first.shape[1:]}. Move one away."
                 )
-        planes = [
-            (file, page)
-            for file, (shape, _) in zip(files, headers, strict=True)
-            for page in range(shape[0])
-        ]
-        return cls(planes, (len(planes), *headers[0][0][1:]), headers[0][1])
+        planes = [(header, page) for header in headers for page in range(header.shape[0])]
+        return cls(planes, (len(planes), *first.shape[1:]))
 
     def read(self, index: int) -> NDArray[np.generic]:
-        path, page = self.planes[index]
-        with reading(path, "TIFF"):
-            file = _open(path, path.stat().st_mtime_ns)
+        header, page = self.planes[index]
+        with reading(header.path, "TIFF"):
+            file = _open(header.path, header.path.stat().st_mtime_ns)
             file.filehandle.open()
             try:
-                return _plane(file, path, page, self.shape[1:])
+                stored = _plane(file, header.path, page, self.shape[1:])
             finally:
                 file.filehandle.close()
+        if header.calibration:
+            return np.polynomial.polynomial.polyval(stored.astype(np.float64), header.calibration)
+        return stored
+
+    def volume(self, name: str) -> Volume:
+        first = self.planes[0][0]
+        return Volume(
+            name,
+            self.shape,
+            self.read,
+            first.pixel_size,
+            slice_spacing=first.slice_spacing,
+            unit=units.stated(first.unit, first.description),
+        )
+
+
+def files_in(folder: Path) -> list[Path]:
+    with reading(folder, "folder"):
+        return [
+            file
+            for file in folder.iterdir()
+            if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
+        ]
 
 
 @lru_cache(maxsize=1)
@@ -86,74 +112,107 @@ def _open(path: Path, stamp: int) -> tifffile.TiffFile:
     return file
 
 
+@lru_cache(maxsize=1)
+def _only_page(file: Any) -> NDArray[np.generic]:
+    return file.pages.first.asarray()
+
+
 def _plane(file: Any, path: Path, page: int, shape: tuple[int, int]) -> NDArray[np.generic]:
     first = file.pages.first
-    if (
-        len(file.pages) == 1 and first.is_final
-    ):  # ImageJ lays large stacks end to end behind one page
+    if len(file.pages) == 1 and first.is_final:  # ImageJ lays large stacks behind one page
         offset = first.dataoffsets[0] + page * math.prod(shape) * first.dtype.itemsize
         return np.array(
             np.memmap(path, first.dtype.newbyteorder(file.byteorder), "r", offset, shape)
         )
     if len(file.pages) == 1 and len(first.shape) == 3:
-        return first.asarray()[page]
-    try:
-        return file.pages[page].asarray().reshape(shape)
-    except (ValueError, ImportError) as error:
-        if "imagecodecs" not in str(error):
-            raise
-    from PIL import Image  # it decodes LZW, for which tifffile needs another package
-
-    with Image.open(path) as image:
-        image.seek(page)
-        return np.asarray(image)
+        return _only_page(file)[page]
+    return file.pages[page].asarray().reshape(shape)
 
 
-def _header(path: Path) -> tuple[tuple[int, int, int], tuple[float, float] | None]:
+def _header(path: Path) -> _Header:
     with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
         first: Any = file.pages.first
-        pages, stated = len(file.pages), file.imagej_metadata or {}
-        if first.samplesperpixel != 1 and not (
-            pages == 1 and first.planarconfig == 2 and file.is_shaped
-        ):
+        stated = file.imagej_metadata or {}
+        if first.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise InputError(
-                f"{path}: it is a colour picture. Save the values in one grey channel."
+                f"{path}: its pixels are compressed as "
+                f"{getattr(first.compression, 'name', first.compression)}, which ctcli cannot "
+                "decode. Save it with LZW, deflate or no compression."
             )
-        claimed = int(stated.get("images", pages)) * first.samplesperpixel
-        if file.is_shaped and (shaped := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
-            claimed = max(
-                claimed,
-                math.prod(map(int, shaped[1].split(","))) // (first.imagelength * first.imagewidth),
-            )
-        shape = check_array(path, (claimed, first.imagelength, first.imagewidth), first.dtype)
-        limits.check_sinogram(path, *shape)
-        needed, size = math.prod(shape) * first.bitspersample // 8, path.stat().st_size
-        if (
-            needed > size * (1 if first.compression == 1 else _BEST_COMPRESSION)
-            or 1 < pages < claimed
-        ):
-            raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
-        if any(page.shape != first.shape for page in file.pages):
-            raise InputError(f"{path}: its pages differ in size. Save one stack a file.")
-        unit = _MILLIMETRES.get(stated.get("unit", ""))
+        shape = _shape(path, file, stated)
+        millimetres = units.millimetres(str(stated.get("unit", "")))
         across, down = first.resolution
-        return shape, (unit / down, unit / across) if unit and across and down else None
+        return _Header(
+            path,
+            shape,
+            (millimetres / down, millimetres / across) if millimetres and across and down else None,
+            abs(millimetres * float(stated.get("spacing", 0))) or None if millimetres else None,
+            _calibration(path, stated) if first.dtype.kind != "f" else (),
+            str(stated.get("vunit", "")),
+            str(stated.get("Info", "")),
+        )
+
+
+def _shape(path: Path, file: Any, stated: dict[str, Any]) -> tuple[int, int, int]:
+    first, pages = file.pages.first, len(file.pages)
+    if first.samplesperpixel != 1 and not (
+        pages == 1 and first.planarconfig == 2 and file.is_shaped
+    ):
+        raise InputError(f"{path}: it is a colour picture. Save the values in one grey channel.")
+    claimed = int(stated.get("images", pages)) * first.samplesperpixel
+    axes = {name: int(stated.get(name, 1)) for name in ("channels", "slices", "frames")}
+    if file.is_ome:
+        sizes = dict(re.findall(r'Size([CZT])="(\d+)"', first.description))
+        axes = {name: int(sizes.get(key, 1)) for name, key in zip(axes, "CZT", strict=True)}
+    if file.is_shaped and (shaped := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
+        dimensions = [int(n) for n in shaped[1].split(",")]
+        claimed = max(claimed, math.prod(dimensions) // (first.imagelength * first.imagewidth))
+        if sum(n > 1 for n in dimensions) > 3:
+            check_array(path, tuple(dimensions), first.dtype)
+    # One axis alone is a stack under any name: tifffile calls a plain stack's pages channels.
+    if sum(size > 1 for size in axes.values()) > 1 or stated.get("mode") == "composite":
+        held = " and ".join(f"{size} {name}" for name, size in axes.items() if size > 1)
+        if held:
+            raise InputError(f"{path}: it holds {held}. Split it, and pass one stack of slices.")
+    shape = check_array(path, (claimed, first.imagelength, first.imagewidth), first.dtype)
+    limits.check_sinogram(path, *shape)
+    needed, size = math.prod(shape) * first.bitspersample // 8, path.stat().st_size
+    if needed > size * (1 if first.compression == 1 else _BEST_COMPRESSION) or 1 < pages < claimed:
+        raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
+    if any(page.shape != first.shape for page in file.pages):
+        raise InputError(f"{path}: its pages differ in size. Save one stack a file.")
+    return shape
+
+
+def _calibration(path: Path, stated: dict[str, Any]) -> tuple[float, ...]:
+    function = stated.get("cf", _UNCALIBRATED)
+    if function == _UNCALIBRATED:
+        return ()
+    if function not in _POLYNOMIALS:
+        raise InputError(
+            f"{path}: its ImageJ calibration (function {function}) is no polynomial. Convert it "
+            "to 32 bits in ImageJ, which applies it."
+        )
+    return tuple(float(stated[f"c{power}"]) for power in range(function + 2))
 
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
-    """float32 in ImageJ's layout, with the pixel size."""
+    """float32 in ImageJ's layout, with the pixel size and the unit."""
     metadata = {
         "axes": "ZYX",
         "unit": "mm",
         "spacing": layout.slice_spacing,
+        "vunit": units.LABELS[layout.units],
         "Info": layout.description,
     }
     tifffile.imwrite(
         path,
-        iter(slices),
+        # As bytes: NumPy's own writing hides the cause when the disk is full.
+        (values.astype("=f4", copy=False).tobytes() for values in slices),
         shape=layout.shape,
         dtype="float32",
         imagej=True,
+        rowsperstrip=layout.shape[1],
         resolution=(1 / layout.pixel_size[1], 1 / layout.pixel_size[0]),
         metadata=metadata,
     )

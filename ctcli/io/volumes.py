@@ -3,39 +3,50 @@
 import sys
 from pathlib import Path
 
-from ctcli import phantom
-from ctcli.errors import InputError
+from ctcli import phantom, units
+from ctcli.errors import InputError, warn
+from ctcli.input_units import in_hu
 from ctcli.io.folders import suffix, walk
 from ctcli.volume import Volume
 
-ARRAY_SUFFIXES = (".npy", ".nii", ".nii.gz", ".tif", ".tiff")
+_TIFF = (".tif", ".tiff")
+ARRAY_SUFFIXES = (".npy", ".npy.gz", ".nii", ".nii.gz", *_TIFF)
 
 
-def open_volume(source: str | Path, series: str | None = None) -> Volume:
-    """One stack of images. `series` chooses among several in a DICOM folder."""
+def open_volume(source: str | Path, series: str | None = None, unit: str | None = None) -> Volume:
+    """One stack of images, in HU.
+
+    `series` chooses among several in a DICOM folder, and `unit` serves a file that states none.
+    """
+    return in_hu(open_stored(source, series), unit)
+
+
+def open_stored(source: str | Path, series: str | None = None) -> Volume:
+    """One stack of images, in its file's own unit."""
     if str(source) == "-":
         from ctcli.io import stream
 
         return stream.read_volume(sys.stdin.buffer)
     path = locate(source)
     if path is None:
-        image = phantom.head()
-        return Volume(
-            "phantom", (1, phantom.SIZE, phantom.SIZE), lambda _: image, (phantom.PIXEL_SIZE,) * 2
-        )
+        image, size = phantom.head(), (phantom.PIXEL_SIZE,) * 2
+        return Volume("phantom", (1, phantom.SIZE, phantom.SIZE), lambda _: image, size, unit="hu")
     if path.is_file() and suffix(path) in ARRAY_SUFFIXES:
         return _open_array(path)
     from ctcli.io.dicom.series import choose, find_series
 
-    found = find_series(path, walk(path) if path.is_dir() else [path])
-    return choose(path, found, series).volume(str(source))
+    files = list(walk(path)) if path.is_dir() else [path]
+    has_tiff = any(file.parent == path and suffix(file) in _TIFF for file in files)
+    if found := find_series(path, files, required=not has_tiff):
+        return choose(path, found, series).volume(str(source))
+    return _open_array(path)
 
 
-def open_volumes(source: str | Path) -> list[Volume]:
-    """Every stack of images in a file or below a folder."""
+def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
+    """Every stack of images in a file or below a folder, in HU."""
     path = locate(source)
     if path is None or (path.is_file() and suffix(path) in ARRAY_SUFFIXES):
-        return [open_volume(source)]
+        return [open_volume(source, unit=unit)]
     from ctcli.io.dicom.series import find_series
 
     files = list(walk(path)) if path.is_dir() else [path]
@@ -48,9 +59,13 @@ def open_volumes(source: str | Path) -> list[Volume]:
         f"{name}#{names[: n + 1].count(name)}" if names.count(name) > 1 else name
         for n, name in enumerate(names)
     ]
-    return [series.volume(name) for series, name in zip(found, names, strict=True)] + [
-        _open_array(f) for f in arrays
-    ]
+    volumes = [series.volume(name) for series, name in zip(found, names, strict=True)]
+    volumes += map(_open_array, arrays)
+    usable = [v for v in volumes if v.unit in (None, "hu", units.UNLABELLED, *units.PER_MM)]
+    for volume in volumes if usable else ():
+        if volume not in usable:
+            warn(f"{volume.name}: skipped, because its values are in {volume.unit} and not HU.")
+    return [in_hu(volume, unit) for volume in usable or volumes]
 
 
 def could_be_volume(path: Path) -> bool:
@@ -79,22 +94,20 @@ def locate(source: str | Path) -> Path | None:
 
 
 def _open_array(path: Path) -> Volume:
+    if path.is_dir() or suffix(path) in _TIFF:
+        from ctcli.io.tiff import TiffStack
+
+        return TiffStack.open(path).volume(str(path))
     if suffix(path).startswith(".nii"):
         from ctcli.io import nifti
 
         return nifti.read(path)
-    if suffix(path) == ".npy":
-        from ctcli.io.npy import NpyFile
-        from ctcli.io.sinograms import is_sinogram
+    from ctcli.io.npy import NpyFile
+    from ctcli.io.sinograms import is_sinogram
 
-        if is_sinogram(path):
-            raise InputError(
-                f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli "
-                "reconstruct`."
-            )
-        array = NpyFile.open(path)
-        return Volume(str(path), array.shape, array.read)
-    from ctcli.io.tiff import TiffStack
-
-    stack = TiffStack.open(path)
-    return Volume(str(path), stack.shape, stack.read, stack.pixel_size)
+    if is_sinogram(path):
+        raise InputError(
+            f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli reconstruct`."
+        )
+    array = NpyFile.open(path)
+    return Volume(str(path), array.shape, array.read)

@@ -1,5 +1,7 @@
 """Flat and dark correction, and the logarithm."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,8 +14,10 @@ _DEAD = 0.02  # of the typical open beam: an element that gives less than this i
 _EDGE = 0.02  # of the detector, at each end
 
 
-def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: bool) -> Floats:
-    """(detectors,): the mean of a flat or dark field's frames, for one slice."""
+def field_reader(
+    field: Stack, name: str, data: Stack, by_projection: bool
+) -> Callable[[int], Floats]:
+    """A function that gives (detectors,), the mean of a flat or dark field's frames, by slice."""
     (planes, rows, count), slices = field.shape, data.shape[0]
     if (planes, count) == (1, 1):  # one column
         field, rows, count = Stack.of(field.read(0).T), 1, rows
@@ -22,18 +26,21 @@ def field_for(field: Stack, name: str, data: Stack, index: int, by_projection: b
             f"{name}: it is {count} elements wide, and the scan is {data.shape[2]}. Pass the "
             "scan's own field."
         )
+
+    def plane(index: int) -> Floats:
+        return finite(field.read(index), name).astype(np.float64)
+
     if rows == slices > 1 and (by_projection or planes != slices):
-        frames = np.stack([field.read(plane)[index] for plane in range(planes)])
-    elif planes == slices:
-        frames = field.read(index)
-    elif planes == 1 or rows == 1:
-        frames = np.concatenate([field.read(plane) for plane in range(planes)])
-    else:
-        raise InputError(
-            f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the "
-            "scan's own field."
-        )
-    return finite(frames, name).mean(axis=0, dtype=np.float64)
+        return (sum(map(plane, range(1, planes)), plane(0)) / planes).__getitem__
+    if planes == slices:
+        return lambda index: plane(index).mean(axis=0)
+    if planes == 1 or rows == 1:
+        mean = np.mean([plane(index).mean(axis=0) for index in range(planes)], axis=0)
+        return lambda _: mean
+    raise InputError(
+        f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's "
+        "own field."
+    )
 
 
 def line_integrals(counts: Array, flat: Floats | None, dark: Floats | None, name: str) -> Array:

@@ -1,7 +1,5 @@
 """Settling a measurement's geometry, and which of its axes is which."""
 
-import tempfile
-import weakref
 from typing import Any
 
 import numpy as np
@@ -9,13 +7,25 @@ import numpy as np
 from ctcli import geometry as geometries
 from ctcli.errors import InputError, warn
 from ctcli.geometry import DEFAULT_PRESET, Geometry
-from ctcli.io.measurement import Measurement, Stack, Values
+from ctcli.io.measurement import Measurement, Stack
 from ctcli.textfile import Document
 
 _GRID = ("image_size", "pixel_size")
 
 
-def known_keys(measurement: Measurement, source: str | None) -> Document:
+def stated_views(source: str | None) -> int | None:
+    """The number of views in a geometry file. A preset is a scanner, for any number of them."""
+    if source is None or geometries.is_preset(source):
+        return None
+    return _views(geometries.find(source).values)
+
+
+def _views(values: dict[str, Any]) -> int | None:
+    listed = values.get("angles")
+    return len(listed) if isinstance(listed, list) else _whole(values.get("views"))
+
+
+def known_keys(measurement: Measurement, source: str | None, flags: dict[str, Any]) -> Document:
     """What the file, its JSON and --geometry say. It has `views` only where that is binding."""
     described = measurement.description.geometry.to_dict() if measurement.description else None
     name, (_, *plane) = measurement.name, measurement.data.shape
@@ -29,20 +39,26 @@ def known_keys(measurement: Measurement, source: str | None) -> Document:
             _keep_grid(document, described, source)
         if "angles" in measurement.stated and not document.values.get("angles"):
             document.values["angles"] = measurement.stated["angles"]
+        if measurement.ordered:
+            document.values.setdefault("beam", "parallel")
         for key, value in measurement.stated.items():
             document.values.setdefault(key, value)
         return document
     if described:
         return Document(f"{name}'s JSON", described)
-    if measurement.stated:
-        return Document(name, {"beam": "parallel", **measurement.stated})
     default = geometries.find(DEFAULT_PRESET)
     count = int(default.values["detector_count"])
+    spaced = (
+        flags.get("detector_spacing") and count not in plane and not flags.get("detector_count")
+    )
+    if measurement.stated or measurement.ordered or spaced:
+        return Document(name, dict(measurement.stated))
     if count not in plane:
         raise InputError(
             f"{name}: there is no JSON beside it, and its {plane[1]} detectors are not the "
             f"default scanner's {count}. "
-            "Pass --geometry with a preset (`ctcli presets`) or a YAML file."
+            "Pass --geometry with a preset (`ctcli presets`) or a YAML file, or "
+            "--detector-spacing for a parallel beam."
         )
     warn(
         f"{name}: no JSON beside it and no --geometry, so it is read as the preset "
@@ -80,11 +96,7 @@ def fit(
     }
     data, name = measurement.data, measurement.name
     count = _whole(given.get("detector_count"))
-    views = (
-        len(given["angles"])
-        if isinstance(given.get("angles"), list)
-        else _whole(given.get("views"))
-    )
+    views = _views(given)
     slices, rows, columns = data.shape
     turned = False
     if not measurement.ordered:
@@ -92,11 +104,13 @@ def fit(
             slices > 1 and slices == views != rows and count in (None, columns) and views != columns
         )
         if turned:
-            data = by_rows(data, name, measurement.streamed)
-        elif (rows, columns) != (views or rows, count or columns) and (columns, rows) == (
-            views or columns,
-            count or rows,
-        ):
+            if measurement.streamed:
+                raise InputError(
+                    f"{name}: a stack of projections cannot flow slice by slice. Name the file "
+                    "instead."
+                )
+            data = data.transposed()
+        elif _is_detectors_first(measurement, views, count):
             warn(f"{name}: the array is laid out as (detectors, views), so it is transposed.")
             data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
         elif rows == columns and measurement.description is None:
@@ -115,12 +129,8 @@ def fit(
     values = {"views": rows, "detector_count": columns} | {
         k: v for k, v in keys.values.items() if v is not None
     }
-    if "detector_spacing" not in given and keys.name == name:
-        warn(
-            f"{name} states no scanner: it is read as a parallel beam with elements of 1 mm. "
-            "--geometry or --detector-spacing sets it."
-        )
-        values["detector_spacing"] = 1.0
+    if keys.name == name:
+        values = {"beam": "parallel", "detector_spacing": 1.0} | values
     document = Document(keys.name, values, keys.lines)
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
     if pixel is not None and not 0 < pixel < np.inf:
@@ -148,20 +158,35 @@ def _whole(value: Any) -> int | None:
         return None
 
 
-def by_rows(projections: Stack, name: str, streamed: bool = False) -> Stack:
-    """(views, rows, detectors) to (rows, views, detectors), through a temporary file."""
-    if streamed:
-        raise InputError(
-            f"{name}: a stack of projections cannot flow slice by slice. Name the file instead."
-        )
-    views, rows, count = projections.shape
-    spool = tempfile.TemporaryFile()  # noqa: SIM115
-    for view in range(views):
-        spool.write(projections.read(view).astype(np.float32).tobytes())
-    spool.flush()
+def _is_detectors_first(measurement: Measurement, views: int | None, count: int | None) -> bool:
+    """By the shape where the geometry settles it, and otherwise by the values.
 
-    def read(index: int) -> Values:
-        return np.array(np.memmap(spool, np.float32, "r", shape=projections.shape)[:, index])
+    Every view sees the whole object, so the sum along the detector hardly changes between views.
+    """
+    slices, rows, columns = measurement.data.shape
+    fits, fits_transposed = (
+        shape == (views or shape[0], count or shape[1])
+        for shape in ((rows, columns), (columns, rows))
+    )
+    if not (fits and fits_transposed) or measurement.description or measurement.flat:
+        return fits_transposed and not fits
+    plane = measurement.data.read(0 if measurement.streamed else slices // 2).astype(np.float64)
+    return min(rows, columns) > 8 and bool(plane.mean(axis=1).std() > 8 * plane.mean(axis=0).std())
 
-    weakref.finalize(read, spool.close)
-    return Stack((rows, views, count), read)
+
+def say_assumptions(
+    name: str, keys: Document, flags: dict[str, Any], geometry: Geometry, centred: bool
+) -> None:
+    """One warning with each part of the geometry that neither the files nor the flags gave."""
+    given = {key for key, value in (*keys.values.items(), *flags.items()) if value is not None}
+    assumed = []
+    if "beam" not in given:
+        assumed.append("a parallel beam (--geometry)")
+    if "detector_spacing" not in given:
+        assumed.append("elements of 1 mm (--detector-spacing)")
+    if not given & {"arc", "angles"}:
+        assumed.append(f"views evenly spread over {geometry.arc:g} degrees (--arc)")
+    if "detector_offset" not in given and not centred:
+        assumed.append("a rotation axis in the detector's middle (--center)")
+    if assumed:
+        warn(f"{name}: where nothing states otherwise, ctcli assumes {', '.join(assumed)}.")

@@ -8,7 +8,8 @@ import numpy as np
 
 from ctcli import checks
 from ctcli.errors import InputError, warn
-from ctcli.io.measurement import Measurement, Stack, open_measurement, open_stack
+from ctcli.io.measurement import Choice, Measurement, Stack
+from ctcli.io.scans import open_measurement, open_stack
 from ctcli.measured import counts, fitting
 from ctcli.projector.redundancy import coverage
 from ctcli.scan import Scan, grid
@@ -26,12 +27,16 @@ class Preparation:
     remove_rings: bool = False
     center: float | str | None = None
     take_views: int | None = None
+    dataset: str | None = None
 
 
 def load_scan(source: str, how: Preparation) -> Scan:
-    measurement = open_measurement(source, how.geometry is not None)
-    keys = fitting.known_keys(measurement, how.geometry)
+    choice = Choice(how.dataset, how.flags.get("views") or fitting.stated_views(how.geometry))
+    measurement = open_measurement(source, how.geometry is not None, choice)
+    keys = fitting.known_keys(measurement, how.geometry, how.flags)
     geometry, data, by_projection = fitting.fit(measurement, keys, how.flags, how.projections)
+    if measurement.description is None:
+        fitting.say_assumptions(measurement.name, keys, how.flags, geometry, how.center is not None)
     scan = Scan(measurement.name, geometry, data.shape[0], data.read, streamed=measurement.streamed)
     if (described := measurement.description) is not None:
         expected = len(described.placement.positions) if described.placement else described.slices
@@ -45,7 +50,9 @@ def load_scan(source: str, how: Preparation) -> Scan:
         )
         # With no dose in the JSON it is estimated, because users add noise of their own.
         noise = described.noise if described.noise and described.noise.photons else None
-        scan = replace(scan, noise=noise, placement=placement)
+        (rows, columns), (height, width) = grid(described.geometry)
+        extent = None if described.geometry.fit_to_field else (rows * height, columns * width)
+        scan = replace(scan, noise=noise, placement=placement, source_field=extent)
     if message := checks.radians(geometry):
         warn(f"{scan.name}: {message}")
 
@@ -79,13 +86,15 @@ def _line_integrals(
             )
         return scan
 
+    if flat is None:
+        warn(f"{scan.name}: there is no flat field, so the detector's edges give the open beam.")
+    fields = [
+        counts.field_reader(stack, str(path or scan.name), data, by_projection) if stack else None
+        for stack, path in ((flat, how.flat), (dark, how.dark))
+    ]
+
     def read(index: int) -> Array:
-        open_beam, no_beam = (
-            counts.field_for(stack, str(path or scan.name), data, index, by_projection)
-            if stack
-            else None
-            for stack, path in ((flat, how.flat), (dark, how.dark))
-        )
+        open_beam, no_beam = (reader(index) if reader else None for reader in fields)
         name = f"{scan.name}, slice {index}"
         return counts.line_integrals(finite(data.read(index), name), open_beam, no_beam, name)
 

@@ -19,8 +19,9 @@ def _sinogram(problem: Problem) -> Tensor:
     y, elements = problem.y * problem.projector.geometry.pixel, 1 / problem.ray_spacing
     if elements <= _RESOLVED:
         return y
-    frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]), device=y.device)
-    return filter_views(y, torch.sinc(frequencies * math.sqrt(elements**2 - _RESOLVED**2)))
+    frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]))
+    response = torch.sinc(frequencies * math.sqrt(elements**2 - _RESOLVED**2))  # MPS has no sinc
+    return filter_views(y, response.to(y.device))
 
 
 def fbp(problem: Problem, filter: str = "ramp") -> Tensor:

@@ -1,6 +1,7 @@
 """Which backend serves a device, and the check that it must pass before it is trusted."""
 
 import os
+import shutil
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -53,6 +54,9 @@ def unavailable(name: str, device: torch.device) -> str | None:
             return "Triton is not installed. It comes with PyTorch's CUDA wheels for Linux"
         if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             return "it needs --device cuda"
+        compilers = filter(None, (os.environ.get("CC"), "gcc", "clang"))
+        if device.type == "cuda" and not any(map(shutil.which, compilers)):
+            return "Triton builds its launcher with a C compiler. Install gcc or clang, or set CC"
     if name == "torch-radon":
         if find_spec("torch_radon") is None:
             return (

@@ -18,6 +18,7 @@ from ctcli.geometry import Geometry
 from ctcli.projector.torch_backend import TorchBackend
 
 _MULTIPLE = 16  # version 1 takes only such sizes
+_MOST_ANGLES = 4096
 
 
 class TorchRadonBackend(TorchBackend):
@@ -28,6 +29,8 @@ class TorchRadonBackend(TorchBackend):
         (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
         if geometry.detector == "curved":
             return "it has no curved detector"
+        if geometry.views > _MOST_ANGLES:
+            return f"it takes at most {_MOST_ANGLES} angles"
         if not float(2 * geometry.detector_offset).is_integer():
             return "it takes a detector offset only in halves of an element"
         return (

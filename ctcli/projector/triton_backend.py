@@ -1,4 +1,4 @@
-"""The CUDA backend. Triton comes with PyTorch's CUDA wheels, so users need no compiler."""
+"""The CUDA backend. Triton comes with PyTorch's CUDA wheels, and needs a C compiler."""
 
 import math
 from collections.abc import Iterator

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from ctcli import inputs
 from ctcli.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.io import atomic
@@ -13,7 +14,7 @@ from ctcli.models import catalogue, manifest, weights
 from ctcli.textfile import Document
 from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
-from ctcli.training.loop import WEIGHTS_NAME, Trainer
+from ctcli.training.loop import CURVE_NAME, WEIGHTS_NAME, Trainer
 from ctcli.training.samples import Sampler, Slices
 from ctcli.training.team import Team
 from ctcli.training.validation import Validation
@@ -35,6 +36,7 @@ class Request:
     total_minutes: float | None = None
     steps: int | None = None
     seed: int = 0
+    input_units: str | None = None
     resume: bool = False
     force: bool = False
     backend: str = "auto"
@@ -43,7 +45,7 @@ class Request:
 
 def prepare(request: Request, team: Team) -> Trainer:
     record, tensors = _resumed(request) if request.resume else _fresh(request)
-    slices = Slices(open_volumes(request.data))
+    slices = Slices(open_volumes(request.data, request.input_units))
     if request.resume and len(slices) != record.slices:
         raise InputError(
             f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began "
@@ -64,13 +66,23 @@ def prepare(request: Request, team: Team) -> Trainer:
     sampler = Sampler(
         slices, configuration.training.samples, record.scanner, team.device, request.backend
     )
-    validation = Validation(Slices(open_volumes(request.val)), sampler) if request.val else None
+    validation = (
+        Validation(Slices(open_volumes(request.val, request.input_units)), sampler)
+        if request.val
+        else None
+    )
+    _check_outputs(request)  # again, now that every input is known
     trainer = Trainer(
         request.out, record, configuration.training, network, sampler, validation, team
     )
     if request.resume:
         trainer.restore(tensors)
     return trainer
+
+
+def _check_outputs(request: Request) -> None:
+    for name in (WEIGHTS_NAME, checkpoint.NAME, CURVE_NAME):
+        atomic.Target(request.out / name, request.force or request.resume).check()
 
 
 def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
@@ -85,7 +97,8 @@ def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
 
 
 def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
-    record, tensors = checkpoint.load(request.out)
+    with inputs.recording(False):  # a run replaces its own checkpoint
+        record, tensors = checkpoint.load(request.out)
     if request.model and catalogue.find(request.model)[0] != record.model:
         raise InputError(
             f"{request.out}: this run trains {record.model}, not {request.model}. Choose another "
@@ -104,7 +117,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
             f"{request.out}: it holds a run already. Pass --resume to go on, or --force to "
             "replace it."
         )
-    atomic.check_free(request.out / WEIGHTS_NAME, request.force)
+    _check_outputs(request)
     model = catalogue.find(request.model)[0] if request.model else None
     start = None
     if request.weights:

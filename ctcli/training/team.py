@@ -60,7 +60,8 @@ class Team:
 
 @contextmanager
 def joined(device: torch.device) -> Iterator[Team]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    # Some clusters set WORLD_SIZE for every job. Only torchrun sets RANK beside it.
+    if "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Team(device)
         return
     if device.type == "cuda":

@@ -97,7 +97,12 @@ def test_inputs_that_would_share_an_output_are_refused(ctcli, scans):
 
 @pytest.mark.parametrize(
     ("number", "output"),
-    [(signal.SIGTERM, "out/"), (signal.SIGKILL, "out/"), (signal.SIGKILL, "out.nii.gz")],
+    [
+        (signal.SIGTERM, "out/"),
+        (signal.SIGHUP, "out/"),
+        (signal.SIGKILL, "out/"),
+        (signal.SIGKILL, "out.nii.gz"),
+    ],
 )
 def test_a_signal_in_the_middle_leaves_the_earlier_output(ctcli, scan, number, output):
     def contents():
@@ -134,7 +139,9 @@ def test_a_full_disk_leaves_the_earlier_output(ctcli, scan, output):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert (result.status, result.out) == (1, "")
-    assert "could not be written" in result.err
+    assert result.err.splitlines()[-1:] == [
+        f"error: {output.rstrip('/')}: could not be written (File too large). Nothing was changed."
+    ]
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
 
 

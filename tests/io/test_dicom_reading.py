@@ -9,6 +9,7 @@ from pydicom import uid
 
 from ctcli.errors import CtWarning
 from ctcli.io.volumes import open_volume, open_volumes
+from tests.io import builders
 from tests.io.builders import ct_slice, item, marked, marks, save, series
 
 SAMPLES = Path(pydicom.__file__).parent / "data" / "test_files"
@@ -177,3 +178,37 @@ def test_an_archives_series_is_whole_and_ascending(data):
 def test_a_study_with_no_extensions_has_its_two_series(data):
     with pytest.warns(CtWarning, match="skipped 2 files"):
         assert sorted(map(len, open_volumes(data / "formats/philips-study"))) == [3, 4]
+
+
+@pytest.mark.parametrize(
+    ("syntax", "codec", "options", "error"),
+    [
+        (uid.JPEGExtended12Bit, "jpeg8", {"level": 100, "bitspersample": 12}, 3),
+        (uid.HTJ2KLossless, "htj2k", {"reversible": True}, 0),
+    ],
+)
+def test_encodings_that_pydicom_lacks_are_read(ctcli, syntax, codec, options, error):
+    import imagecodecs
+    from pydicom.encaps import encapsulate
+
+    stored = (builders.marked(300) + 1024).astype(np.uint16)
+    dataset = builders.ct_slice(0, stored, RescaleIntercept=-1024)
+    dataset.BitsStored, dataset.HighBit = 12, 11
+    if not hasattr(imagecodecs, f"{codec}_encode"):
+        pytest.skip(f"this imagecodecs cannot write {codec}")
+    packed = getattr(imagecodecs, f"{codec}_encode")(stored, **options)
+    dataset.PixelData, dataset.file_meta.TransferSyntaxUID = encapsulate([packed]), syntax
+    builders.save("a.dcm", dataset)
+    assert np.abs(open_volume("a.dcm").read(0) - builders.marked(300)).max() <= error
+    dataset.file_meta.TransferSyntaxUID = uid.MPEG2MPML
+    builders.save("a.dcm", dataset)
+    message = ctcli.refuses("simulate a.dcm")
+    assert "MPEG2" in message
+    assert "damaged" not in message
+
+
+def test_a_file_from_before_dicom_3_has_one_grey_sample_a_pixel(tmp_path):
+    dataset = builders.ct_slice(0, builders.marked(70))
+    del dataset.PhotometricInterpretation, dataset.SamplesPerPixel
+    builders.save(tmp_path / "a.dcm", dataset)
+    assert builders.marks(open_volume(tmp_path / "a.dcm")) == [70]

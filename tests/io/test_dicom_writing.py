@@ -5,7 +5,7 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from ctcli.io.volumes import open_volume
+from ctcli.io.volumes import open_stored, open_volume
 from tests.io import builders
 from tests.support import tool
 
@@ -32,7 +32,7 @@ def test_output_is_valid_derived_and_reads_back_in_place(ctcli, heights, output,
     ctcli("reconstruct s.npy exact.npy --model fbp", flags * ("mu" in flags))
     if kind == uid.EnhancedCTImageStorage and "mu" in flags:
         kind = uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
-    written, source = open_volume(output), open_volume("scan")
+    written, source = open_stored(output), open_volume("scan")
     assert np.abs(np.stack(list(written)) - np.load("exact.npy")).max() <= (
         1e-6 if "mu" in flags else 0.5
     )
@@ -109,3 +109,20 @@ def test_the_json_identifies_nobody(ctcli):
     assert not any(
         word in Path("s.json").read_text() for word in ("Test", "Patient", "secret", "1.2.826")
     )
+
+
+@pytest.mark.parametrize("output", ["out/", "out.dcm"])
+def test_like_keeps_what_marks_an_animal_and_a_lossy_or_anonymised_source(ctcli, output):
+    marks = {
+        "PatientSpeciesDescription": "Mus musculus",
+        "AnatomicalOrientationType": "QUADRUPED",
+        "PatientIdentityRemoved": "YES",
+        "DeidentificationMethod": "by hand",
+        "LossyImageCompression": "01",
+    }
+    builders.series("scan", [0, 1], **marks)
+    ctcli("simulate scan s.npy --views 8")
+    ctcli("reconstruct s.npy", output, "--model fbp --like scan")
+    written = pydicom.dcmread(files(output)[0])
+    assert {keyword: written.get(keyword) for keyword in marks} == marks
+    assert "Error" not in (report := tool("dciodvfy", files(output)[0])), report

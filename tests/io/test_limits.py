@@ -19,10 +19,11 @@ from tests.io import builders
 
 CAPPED = """
 import json, resource, sys
-import ctcli.io.dicom.series, ctcli.io.matlab, ctcli.io.nifti, ctcli.io.npz, ctcli.io.tiff
+import ctcli.io.dicom.series, ctcli.io.matlab, ctcli.io.hdf5,\\
+    ctcli.io.nifti, ctcli.io.npz, ctcli.io.tiff
 from ctcli import Geometry
 from ctcli.errors import InputError
-from ctcli.io.measurement import open_measurement
+from ctcli.io.scans import open_measurement
 from ctcli.io.volumes import open_volume
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

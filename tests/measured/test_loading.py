@@ -218,3 +218,12 @@ def test_the_helsinki_disc_has_holes_with_no_geometry_typed(ctcli, data):
 def test_pixels_far_wider_than_the_elements_are_no_wrong_geometry(ctcli):
     ctcli("simulate phantom s.npy --size 256 --views 48")
     assert "no image fits" not in ctcli("reconstruct s.npy a.npy --size 32 --model fbp").err
+
+
+def test_two_arrays_are_told_apart_by_name_or_by_views(ctcli):
+    scans = {n: analytic(ELLIPSES, small(beam="parallel", views=n)).numpy() for n in (20, 200)}
+    scipy.io.savemat("two.mat", {f"sinogram{n}": scan.T for n, scan in scans.items()})
+    assert "--dataset" in ctcli.refuses("reconstruct two.mat", FBP)
+    for views, how in ((20, {"dataset": "sinogram20"}), (200, {})):
+        flags = {"detector_spacing": 2.0} | ({} if how else {"views": views})
+        assert np.array_equal(loaded("two.mat", None, flags=flags, **how)[0], scans[views])

@@ -11,8 +11,9 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
-from ctcli import limits
+from ctcli import limits, units
 from ctcli.errors import InputError, reading
+from ctcli.io.dicom.ownership import is_ours
 
 _CT_CLASSES = (
     uid.CTImageStorage,
@@ -40,6 +41,7 @@ class Frame:
     thickness: float | None
     slope: float
     intercept: float
+    unit: str | None
     phase: tuple[str, ...]
     order: tuple[int, int]
 
@@ -53,7 +55,8 @@ def parsing(path: Path) -> Iterator[None]:
 
 
 def looks_like_dicom(path: Path) -> bool:
-    with reading(path, "DICOM"), path.open("rb") as file:
+    """A look at a file's first bytes, which does not make it an input."""
+    with reading(str(path), "DICOM"), path.open("rb") as file:
         start = file.read(132)
     bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00"
     return start[128:] == b"DICM" or (bare and len(start) == 132)
@@ -66,6 +69,11 @@ def read_header(path: Path) -> pydicom.FileDataset:
         implicit, little = dataset.original_encoding
         explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
         dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    if _PIXEL_DATA in dataset:  # files from before DICOM 3 leave out what a CT slice implies
+        implied: dict[str, Any] = {"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2"}
+        implied |= {"BitsStored": dataset.get("BitsAllocated")}
+        for keyword, value in implied.items():
+            setattr(dataset, keyword, dataset.get(keyword) or value)
     return dataset
 
 
@@ -102,6 +110,22 @@ def _other_kind(dataset: pydicom.FileDataset) -> str | None:
     return "localizer" if "LOCALIZER" in image_type or "SCOUT" in image_type else None
 
 
+def undecodable(path: Path, syntax: uid.UID) -> InputError:
+    return InputError(
+        f"{path}: its pixels are encoded as {syntax.name}, which ctcli cannot decode. Export it "
+        "uncompressed."
+    )
+
+
+def _unit(dataset: pydicom.FileDataset, rescale_type: str, rescaled: bool) -> str | None:
+    """CT is in HU unless its Rescale Type names another unit. US stands for unspecified."""
+    if rescale_type.upper() in ("US", "UNSPECIFIED", "NORMALIZED"):
+        return "mu" if is_ours(dataset) else None
+    if not rescale_type:
+        return "hu" if rescaled else None
+    return units.stated(rescale_type) or f"{rescale_type[:64]} (its Rescale Type)"
+
+
 def _frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
     if _PIXEL_DATA not in dataset or not dataset.get("Rows") or not dataset.get("Columns"):
         raise ValueError("it ends before its pixels")
@@ -110,6 +134,8 @@ def _frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
     count = int(dataset.get("NumberOfFrames") or 1)
     limits.check_image(path, count, dataset.Rows, dataset.Columns)
     syntax, size = dataset.file_meta.TransferSyntaxUID, path.stat().st_size
+    if not syntax.is_transfer_syntax:
+        raise undecodable(path, syntax)
     needed = count * dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8
     if (8 * count if syntax.is_compressed or syntax.is_deflated else needed) > size:
         raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
@@ -166,6 +192,11 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
         thickness=thickness if thickness > 0 else None,
         slope=(numbers(scale, "RescaleSlope", 1) or (1.0,))[0] or 1.0,
         intercept=(numbers(scale, "RescaleIntercept", 1) or (0.0,))[0],
+        unit=_unit(
+            dataset,
+            str(value(scale, "RescaleType") or "").strip(),
+            value(scale, "RescaleIntercept") is not None or "ModalityLUTSequence" in dataset,
+        ),
         phase=tuple(str(value(*where) or "").zfill(12) for where in phase),
         order=(int(dataset.get("InstanceNumber") or 0), index),
     )

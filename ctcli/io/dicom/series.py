@@ -10,7 +10,7 @@ import numpy as np
 
 from ctcli.errors import InputError, warn
 from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames
-from ctcli.io.dicom.pixels import read_hu
+from ctcli.io.dicom.pixels import read_values
 from ctcli.settings import validate
 from ctcli.textfile import Document
 from ctcli.volume import AXIAL, Placement, Volume
@@ -35,7 +35,14 @@ class Series:
             placement = validate(Placement, Document(str(first.path), values))
         spacing = (first.spacing[0], first.spacing[1]) if first.spacing else None
         shape = (len(self.frames), *first.shape)
-        return Volume(name, shape, lambda index: read_hu(self.frames[index]), spacing, placement)
+        return Volume(
+            name,
+            shape,
+            lambda index: read_values(self.frames[index]),
+            spacing,
+            placement,
+            unit=first.unit,
+        )
 
 
 def find_series(name: Path, files: Iterable[Path], required: bool = True) -> list[Series]:
@@ -67,8 +74,8 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
     kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.most_common())
     if not stacks and required:
         raise InputError(
-            f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, NIfTI or "
-            ".npy."
+            f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, NIfTI, "
+            "TIFF or .npy."
         )
     if skipped and stacks:
         warn(f"{name}: skipped {skipped.total()} files that are not CT slices ({kinds}).")
@@ -79,7 +86,7 @@ def _same_grid(a: Frame, b: Frame) -> bool:
     def close(p: tuple[float, ...] | None, q: tuple[float, ...] | None, tolerance: float) -> bool:
         return p == q or bool(p and q and np.allclose(p, q, rtol=0, atol=tolerance))
 
-    same = (a.series, a.shape) == (b.series, b.shape)
+    same = (a.series, a.shape, a.unit or "hu") == (b.series, b.shape, b.unit or "hu")
     return same and close(a.spacing, b.spacing, 1e-4) and close(a.orientation, b.orientation, 1e-3)
 
 

@@ -1,7 +1,6 @@
 """Derived CT images: a file a slice, or one file of many frames."""
 
 import copy
-import tempfile
 import warnings
 from collections.abc import Iterable
 from datetime import datetime
@@ -14,6 +13,7 @@ from pydicom.valuerep import format_number_as_ds
 
 import ctcli
 from ctcli.errors import InputError
+from ctcli.io.dicom import ownership
 from ctcli.io.images import Layout
 from ctcli.volume import Array
 from ctcli.windows import NAMED
@@ -60,11 +60,11 @@ def _series(layout: Layout) -> Dataset:
         SeriesTime=time,
         ContentDate=date,
         ContentTime=time,
-        Manufacturer="ctcli",
+        Manufacturer=ownership.MANUFACTURER,
         ManufacturerModelName=layout.model,
         DeviceSerialNumber="none",
         SoftwareVersions=ctcli.__version__,
-        ImageComments=f"Reconstructed by ctcli with the model {layout.model}. Research software, "
+        ImageComments=f"{ownership.COMMENT} with the model {layout.model}. Research software, "
         "not a medical device.",
         BurnedInAnnotation="NO",
         LossyImageCompression="00",
@@ -169,10 +169,11 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         raise InputError(
             f"{path.name}: one DICOM file holds at most 4 GB. End the name in / for a series."
         )
-    # The frames share one slope, which is known only after the last of them.
+    # The frames share one slope, which is known only after the last of them. The scratch
+    # files are plain ones in the staging folder: pydicom cannot stream Windows's TemporaryFile.
     with (
-        tempfile.TemporaryFile(dir=path.parent) as floats,
-        tempfile.TemporaryFile(dir=path.parent) as pixels,
+        path.with_name(".floats").open("w+b") as floats,
+        path.with_name(".pixels").open("w+b") as pixels,
     ):
         peak = 0.0
         for values in slices:
@@ -181,19 +182,31 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         slope = _slope(peak, layout)
         floats.seek(0)
         # Validators hold Enhanced CT to HU. The class that takes any unit is unsigned.
-        in_hu = layout.units == "hu"
+        enhanced = layout.units == "hu" and not _lossy_in_an_unknown_way(layout.like)
         while block := floats.read(1 << 22):
-            pixels.write(_stored(np.frombuffer(block, np.float32), slope, 0 if in_hu else _LARGEST))
+            pixels.write(
+                _stored(np.frombuffer(block, np.float32), slope, 0 if enhanced else _LARGEST)
+            )
         pixels.seek(0)
-        dataset = _enhanced(layout, slope) if in_hu else _secondary_capture(layout, slope)
+        dataset = _enhanced(layout, slope) if enhanced else _secondary_capture(layout, slope)
         dataset.add_new("PixelData", "OW", pixels)
         _save(
             path,
             dataset,
             uid.EnhancedCTImageStorage
-            if in_hu
+            if enhanced
             else uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
         )
+
+
+def _lossy_in_an_unknown_way(like: Dataset | None) -> bool:
+    """Enhanced CT cannot be marked as lossy without the method and the ratio."""
+    details = ("LossyImageCompressionRatio", "LossyImageCompressionMethod")
+    return (
+        like is not None
+        and like.get("LossyImageCompression") == "01"
+        and not all(map(like.get, details))
+    )
 
 
 def _multiframe(layout: Layout, shared: dict[str, Dataset], **attributes: Any) -> Dataset:

@@ -1,0 +1,110 @@
+"""Opening a scan, whatever its format."""
+
+import re
+import sys
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from ctcli import limits
+from ctcli.errors import InputError, warn
+from ctcli.io import npy, sinograms, stream
+from ctcli.io.folders import suffix
+from ctcli.io.measurement import Choice, Measurement, Stack
+
+_CONTAINERS = dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5"), "hdf5")
+_CONTAINERS |= {".npz": "npz", ".mat": "matlab"}
+_TIFF = (".tif", ".tiff")
+SUFFIXES = (*npy.SUFFIXES, *_TIFF, *_CONTAINERS)
+
+_FIELD_NAMES = {
+    "flat": re.compile(r"(?<![a-z])(flats?|flatfield|white|openbeam)(?![a-z])"),
+    "dark": re.compile(r"(?<![a-z])(darks?|darkfield)(?![a-z])"),
+}
+
+
+def open_measurement(
+    source: str, has_geometry: bool = False, choice: Choice | None = None
+) -> Measurement:
+    path, choice = Path(source), choice or Choice()
+    if suffix(path) in _CONTAINERS and path.is_file():
+        found = import_module(f"ctcli.io.{_CONTAINERS[suffix(path)]}").read(path, choice)
+    elif choice.dataset is not None and (source == "-" or path.exists()):
+        raise InputError(
+            f"{source}: --dataset names an array in a .mat, .npz or HDF5 file. Leave it out."
+        )
+    elif source == "-":
+        incoming = stream.receive(sys.stdin.buffer, "sinograms")
+        description = sinograms.parse_description(incoming.document) if incoming.document else None
+        found = Measurement(
+            stream.NAME, Stack(incoming.shape, incoming.read), description, streamed=True
+        )
+    elif path.is_dir():
+        found = _open_folder(source)
+    else:
+        found = Measurement(source, open_stack(path))
+        if suffix(path) in npy.SUFFIXES:
+            found = replace(found, description=sinograms.read_description(path, has_geometry))
+    limits.check_sinogram(found.name, *found.data.shape)
+    return found
+
+
+def could_be_scan(path: Path) -> bool:
+    if path.is_dir():
+        return any(suffix(file) in _TIFF for file in path.iterdir())
+    return suffix(path) in SUFFIXES
+
+
+def open_stack(path: Path) -> Stack:
+    """A bare array: .npy, TIFF, or a folder of TIFF files."""
+    if not path.exists():
+        hint = (
+            f"Run `ctcli simulate {path}` first."
+            if str(path) in ("sample", "phantom")
+            else "Check the path."
+        )
+        raise InputError(f"{path}: no such file or folder. {hint}")
+    if path.is_dir() or suffix(path) in _TIFF:
+        from ctcli.io.tiff import TiffStack
+
+        pages = TiffStack.open(path)
+        return Stack(pages.shape, pages.read)
+    if suffix(path) not in npy.SUFFIXES:
+        raise InputError(
+            f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli "
+            "simulate` first."
+        )
+    array = npy.NpyFile.open(path)
+    return Stack(array.shape, array.read)
+
+
+def _open_folder(source: str) -> Measurement:
+    """TIFF files named as flat or dark fields are those, and the rest are the scan.
+
+    Where only such fields lie in the folder, the scan is in its one subfolder of TIFF files.
+    """
+    from ctcli.io.tiff import TiffStack, files_in
+
+    folder = Path(source)
+    files = files_in(folder)
+    fields = {
+        part: named
+        for part, name in _FIELD_NAMES.items()
+        if (named := [file for file in files if name.search(file.stem.lower())])
+    }
+    views = sorted(set(files).difference(*fields.values()))
+    if fields and not views:
+        below = [e for e in folder.iterdir() if e.is_dir() and could_be_scan(e)]
+        views = files_in(below[0]) if len(below) == 1 else []
+    if not (fields and views):
+        return Measurement(source, open_stack(folder))
+
+    def stack(part: list[Path]) -> Stack:
+        pages = TiffStack.of(part)
+        return Stack(pages.shape, pages.read)
+
+    for part, named in fields.items():
+        more = f" and {len(named) - 1} more" * (len(named) > 1)
+        warn(f"{source}: by its name, {min(named).name}{more} is taken as the {part} field.")
+    flat, dark = (stack(fields[part]) if part in fields else None for part in _FIELD_NAMES)
+    return Measurement(source, stack(views), flat=flat, dark=dark)
