@@ -38,3 +38,12 @@ compact:
     layers: [2, 2]
     heads: [2, 2]
     data_iterations: 4
+# For a run that starts from trained weights. Half of its scans are short, as the paper's are.
+continued:
+  base: compact
+  training:
+    learning_rate: 1.2e-3
+    phases:
+      - {share: 0.7, sizes: [192, 256]}
+      - {share: 0.3, sizes: [256, 256, 512]}
+    samples: {short_scans: 0.5}

@@ -42,6 +42,7 @@ class Samples(Settings):
     mismatched: Share = 0.0
     synthetic: Share = 0.0
     unusual: Share = 0.0  # short arcs, uneven angles, and coarse or fine detectors
+    short_scans: Share = 0.0  # fan beams over 200 to 300 degrees
 
     @model_validator(mode="after")
     def _check(self) -> Self:

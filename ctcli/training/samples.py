@@ -126,7 +126,7 @@ class Sampler:
         else:
             own = {"image_size": scanners.image_sizes(samples), "beams": ("fan", "parallel")}
             angles = {
-                "least_arc": scanners.LEAST_ARC if samples.unusual else 360,
+                "least_arc": scanners.least_arc(samples),
                 "uneven_angles": samples.unusual > 0,
             }
         return Scope.model_validate(shared | own | angles)

@@ -16,8 +16,9 @@ from ctcli.training.objects import log_uniform
 
 FULL_SIZE = 512
 LEAST_ARC = 60.0
+SHORT_SCAN_ARCS = (200.0, 300.0)
 
-_RAY_SPACINGS = {"fine": (0.3, 0.72), "coarse": (1.3, 3.0)}  # in pixels
+_RAY_SPACINGS = {"fine": (0.3, 0.72), "coarse": (1.3, 3.0), "short scan": (0.58, 1.3)}  # pixels
 
 
 def image_sizes(samples: Samples) -> tuple[int, int]:
@@ -26,6 +27,13 @@ def image_sizes(samples: Samples) -> tuple[int, int]:
     With `usual_views`, its rare draws reach further, to the sparsity of other widths.
     """
     return (128, 1024) if samples.usual_views else (256, 512)
+
+
+def least_arc(samples: Samples) -> float:
+    """The shortest rotation that `random_geometry` draws, in degrees."""
+    if samples.unusual:
+        return LEAST_ARC
+    return SHORT_SCAN_ARCS[0] if samples.short_scans else 360.0
 
 
 def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
@@ -41,11 +49,15 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
         if random.random() < samples.unusual
         else None
     )
+    if samples.short_scans and random.random() < samples.short_scans:
+        oddity = "short scan"
     spacing = log_uniform(random, *_RAY_SPACINGS.get(str(oddity), (0.72, 1.3)))
 
     radius = size / math.sqrt(2)
     values: dict[str, Any] = {"beam": "parallel", "arc": 180.0, "detector_spacing": spacing}
     detector = random.choice(["curved", "flat", "parallel"], p=[0.5, 0.25, 0.25])
+    if (oddity, detector) == ("short scan", "parallel"):
+        detector = "curved"
     if detector != "parallel":
         source = size * log_uniform(random, 1.15, 2.4 if random.random() < 0.8 else 12)
         half_fan = math.asin(radius / source)
@@ -56,13 +68,17 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
         values["arc"] = random.uniform(0.9 * LEAST_ARC, 180)
     elif oddity == "short":
         values["arc"] = random.uniform(180, 300) if detector != "parallel" else 360.0
+    elif oddity == "short scan":
+        values["arc"] = random.uniform(*SHORT_SCAN_ARCS)
     elif oddity == "angles":
         jitter = random.uniform(-0.5, 0.5, views) * random.choice([1, 3, views])
         values["angles"] = (np.arange(views) + jitter) % views * values["arc"] / views
     # Rounded up, so that networks on the sinogram meet few shapes and reuse their compiled layers.
     count = 32 * math.ceil(2 * radius / spacing / 32)
     offset = random.uniform(-1, 1) * (random.random() < 0.3)
-    start = random.uniform(0, 360) * (oddity in ("arc", "short") or random.random() < 0.3)
+    start = random.uniform(0, 360) * (
+        oddity in ("arc", "short", "short scan") or random.random() < 0.3
+    )
     grid = {
         "image_size": size,
         "pixel_size": 1.0,
