@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
-from ctcli import runtime
-from ctcli.rows import Row, to_markdown
-from ctcli.volume import Volume
+from ctcli.base import runtime
+from ctcli.base.rows import Row, to_markdown
+from ctcli.imaging.volume import Volume
 
 
 def arguments(description: str, data: str | None = None) -> argparse.ArgumentParser:

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import arguments, show
-from ctcli import Geometry, Projector, consistency, simulation
+from ctcli import Geometry, Projector, simulation
+from ctcli.imaging.noise import Noise
 from ctcli.io.volumes import open_volumes
-from ctcli.noise import Noise
+from ctcli.measured import misfit
 
 MISTAKES = {
     "none": {},
@@ -36,7 +37,7 @@ def main() -> None:
             for name, changes in MISTAKES.items():
                 found[name].append(
                     100
-                    * consistency.nearest(
+                    * misfit.nearest(
                         Projector(geometry.replace(**changes)),
                         torch.from_numpy(scan.read(0))[None],
                         None,

@@ -6,8 +6,9 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.common import arguments
-from ctcli import Geometry, Projector, phantom
-from ctcli.units import to_attenuation, to_hu
+from ctcli import Geometry, Projector
+from ctcli.imaging import phantom
+from ctcli.imaging.units import to_attenuation, to_hu
 
 MISTAKES = {
     "right": {},

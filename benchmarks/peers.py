@@ -11,9 +11,9 @@ from benchmarks.astra_peer import Astra
 from benchmarks.common import middle_slices
 from ctcli import Geometry, Projector
 from ctcli.evaluation.experiment import Condition
+from ctcli.imaging.volume import Volume
+from ctcli.models.methods import Method
 from ctcli.models.problem import Problem
-from ctcli.models.registry import Method
-from ctcli.volume import Volume
 
 SCAN = Condition(Geometry.load("parallel"), protocol="realistic")
 SWEEPS = 20

@@ -12,7 +12,8 @@ import torch
 
 from benchmarks.astra_peer import Astra
 from benchmarks.common import arguments, median_seconds, show
-from ctcli import Geometry, Projector, phantom
+from ctcli import Geometry, Projector
+from ctcli.imaging import phantom
 
 STACK = 32
 Pair = Callable[[torch.Tensor], object]

@@ -14,18 +14,17 @@ from benchmarks import peers
 from benchmarks.astra_peer import Astra
 from benchmarks.common import arguments, hardware, median_seconds, middle_slices
 from ctcli import Geometry, Projector, simulation
+from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
-from ctcli.cli.scores import load_methods
 from ctcli.evaluation.experiment import Condition, Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.metrics import Scoring
 from ctcli.evaluation.tables import for_reading, summarise
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_volumes
-from ctcli.models import manifest
-from ctcli.models.registry import Method
-from ctcli.noise import Noise
-from ctcli.rows import Row, to_markdown
-from ctcli.volume import Volume
+from ctcli.models.methods import Method, load_methods
+from ctcli.models.weights import shipped
 
 CPU, VIEWS = torch.device("cpu"), (32, 64, 128)
 CLINICAL = Geometry.load()
@@ -243,7 +242,7 @@ def main() -> None:
     command = shlex.join("DATA" if Path(word) == given.data else word for word in sys.argv[1:])
     trained = ", ".join(
         f"`{name}` {entry['minutes']:.0f}"
-        for name, entry in manifest.entries().items()
+        for name, entry in shipped.entries().items()
         if name in page.methods
     )
     opening = (

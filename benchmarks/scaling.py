@@ -9,9 +9,9 @@ import time
 import numpy as np
 
 from benchmarks.common import arguments, show
-from ctcli import phantom
+from ctcli.imaging import phantom
+from ctcli.imaging.volume import Placement
 from ctcli.io import images
-from ctcli.volume import Placement
 
 COUNTS = (40, 400)
 

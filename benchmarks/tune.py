@@ -12,9 +12,9 @@ from ctcli import Geometry
 from ctcli.evaluation.experiment import Condition, Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import summarise
+from ctcli.imaging.noise import Noise
 from ctcli.io.volumes import open_volumes
-from ctcli.models import registry
-from ctcli.noise import Noise
+from ctcli.models import methods
 
 CPU = torch.device("cpu")
 NEIGHBOURS = {
@@ -45,7 +45,7 @@ def main() -> None:
     given = parser.parse_args()
     peer = given.model == "svmbir"
     module = import_module(
-        "benchmarks.peers" if peer else f"ctcli.models.{given.model.replace('-', '_')}"
+        "benchmarks.peers" if peer else f"ctcli.models.classical.{given.model.replace('-', '_')}"
     )
     scanner, volumes = Geometry.load("clinical"), open_volumes(given.data)
     conditions = {
@@ -65,7 +65,7 @@ def main() -> None:
             method = (
                 module.svmbir()
                 if peer
-                else registry.load(given.model, CPU, iterations=change.get("iterations"))
+                else methods.load_method(given.model, CPU, iterations=change.get("iterations"))
             )
             experiment = Experiment(volumes, {given.model: method}, list(conditions.values()), CPU)
             scores = summarise(experiment.run(Journal(Path(folder, "journal"), keep=False)))

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from ctcli import limits, resources
-from ctcli.errors import InputError
-from ctcli.settings import AnyCase, Count, Real, Settings, check_version, validate
-from ctcli.textfile import Document, read_yaml
+from ctcli.base import limits, resources
+from ctcli.base.errors import InputError
+from ctcli.base.settings import AnyCase, Count, Real, Settings, check_version, validate
+from ctcli.base.textfile import Document, read_yaml
 
 FORMAT_VERSION = 1
 DEFAULT_PRESET = "clinical"
@@ -223,6 +223,7 @@ def find(source: str | PathLike[str]) -> Document:
 
 
 def is_preset(source: str | PathLike[str]) -> bool:
+    """Whether a name means a preset, and no file."""
     return str(source).lower() in resources.preset_names() and not Path(source).is_file()
 
 

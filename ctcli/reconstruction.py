@@ -1,6 +1,8 @@
-"""Running a method over a scan, and the Python API's `reconstruct`."""
+"""The job: load a scan, solve it, judge the result and write it. Python's `reconstruct` is here."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,56 +12,71 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctcli import checks, progress
-from ctcli.consistency import Monitor
-from ctcli.errors import InputError, warn
+from ctcli.base import progress
+from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Geometry
-from ctcli.models import registry
-from ctcli.models.registry import Method
-from ctcli.noise import noise_from, ray_variance
+from ctcli.imaging import plausibility
+from ctcli.imaging.noise import ray_variance, told_noise
+from ctcli.imaging.scan import Scan, stacks
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array
+from ctcli.io.images import Destination
+from ctcli.measured.loading import Preparation, load_scan
+from ctcli.measured.misfit import Monitor
+from ctcli.models.methods import Method, load_method
 from ctcli.projector import Projector
-from ctcli.scan import Scan, stacks
-from ctcli.units import to_hu
-from ctcli.volume import Array
 
 
-class Reconstruction:
-    """Iterating gives each slice's attenuation per mm, as soon as it is ready."""
+@dataclass(frozen=True)
+class Job:
+    """A method on a device. `say` takes lines for the user, and `bar` shows the progress."""
 
-    def __init__(self, scan: Scan, method: Method, device: torch.device, backend: str) -> None:
-        method.check(scan.geometry, scan.noise)
-        self.scan, self.method, self.device = scan, method, device
-        self.projector = Projector(scan.geometry, backend)
-        self.monitor = Monitor(self.projector, scan.noise)
-        self.on_progress: Callable[[float], None] = lambda slices: None
+    method: Method
+    device: torch.device
+    backend: str = "auto"
+    say: Callable[[str], None] = lambda line: None
+    bar: progress.Bar = lambda label, total: nullcontext(lambda done: None)
 
-    def __iter__(self) -> Iterator[Array]:
-        scan, done = self.scan, 0
-        for stack in stacks(
-            scan, 1 if scan.streamed else self.method.slices_at_once(scan.geometry)
-        ):
+    def on_file(self, source: str, how: Preparation, destination: Destination) -> None:
+        """Reconstruct the scan in a file or on stdin, and write its images."""
+        destination.check()
+        scan = load_scan(source, how)
+        if how.center == "auto":
+            center = scan.geometry.center
+            self.say(f"{scan.name}: the rotation axis is at detector index {center:.2f}.")
+        self.run(scan, destination.writer(scan, self.method.name))
+
+    def run(self, scan: Scan, write: Callable[[Iterator[Array]], None]) -> None:
+        """Solve a scan and judge the result. `write` gets each slice's attenuation per mm."""
+        self.method.check(scan.geometry, scan.noise)
+        monitor = Monitor(Projector(scan.geometry, self.backend), scan.noise)
+        with self.bar(f"{self.method.name} on {scan.name}", scan.slices) as report:
+            write(self._solve(scan, monitor, report))
+        self.say(f"{scan.name}: {monitor}.")
+        if message := monitor.warning(scan.name, self.method.name, self.method.learned):
+            warn(message)
+
+    def _solve(
+        self, scan: Scan, monitor: Monitor, report: Callable[[float], None]
+    ) -> Iterator[Array]:
+        def report_part(done: int, under_way: int, fraction: float) -> None:
+            report(done + fraction * under_way)
+
+        done = 0
+        at_once = 1 if scan.streamed else self.method.slices_at_once(scan.geometry)
+        for stack in stacks(scan, at_once):
             sinogram = torch.from_numpy(stack).to(self.device)
             variance = ray_variance(sinogram, scan.noise)
-            with progress.watched(partial(self._report, done, len(stack))):
-                image = self.method.with_variance(self.projector, sinogram, variance)
+            with progress.watched(partial(report_part, done, len(stack))):
+                image = self.method.with_variance(monitor.projector, sinogram, variance)
             if not image.isfinite().all():
                 raise InputError(
                     f"{scan.name}: values up to {np.abs(stack).max():.3g} overflow. Line "
                     "integrals are mostly under 20."
                 )
-            self.monitor.add(image, sinogram, variance)
-            done += len(stack)
-            self.on_progress(done)
+            monitor.add(image, sinogram, variance)
+            report(done := done + len(stack))
             yield from image.cpu().numpy()
-
-    def _report(self, done: int, under_way: int, fraction: float) -> None:
-        self.on_progress(done + fraction * under_way)
-
-    def warn_of_misfit(self) -> None:
-        if message := self.monitor.warning(
-            self.scan.name, self.method.name, self.method.scope is not None
-        ):
-            warn(message)
 
 
 def reconstruct(
@@ -88,21 +105,14 @@ def reconstruct(
         )
     if units not in ("hu", "mu"):
         raise InputError(f"units is {units!r}, but should be 'hu' or 'mu'.")
-    if message := checks.radians(geometry):
+    if message := plausibility.radians(geometry):
         warn(message)
     planes = sinogram.detach().reshape(-1, *geometry.sinogram_shape).float().cpu().numpy()
-    noise = noise_from(photons, electronic_noise) if photons or electronic_noise else None
-    method = registry.load(model, sinogram.device, Path(weights) if weights else None, **options)
-    run = Reconstruction(
-        Scan("sinogram", geometry, len(planes), planes.__getitem__, noise),
-        method,
-        sinogram.device,
-        backend,
-    )
-    image = (
-        torch.from_numpy(np.stack(list(run)))
-        .to(sinogram.device)
-        .reshape(*sinogram.shape[:-2], *geometry.image_size)
-    )
-    run.warn_of_misfit()
+    noise = told_noise(photons or None, electronic_noise)
+    method = load_method(model, sinogram.device, Path(weights) if weights else None, **options)
+    slices: list[Array] = []
+    scan = Scan("sinogram", geometry, len(planes), planes.__getitem__, noise)
+    Job(method, sinogram.device, backend).run(scan, slices.extend)
+    image = torch.from_numpy(np.stack(slices)).to(sinogram.device)
+    image = image.reshape(*sinogram.shape[:-2], *geometry.image_size)
     return to_hu(image) if units == "hu" else image

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli import checks, limits
-from ctcli.errors import InputError, warn
+from ctcli.base import limits
+from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Geometry
-from ctcli.noise import Noise
+from ctcli.imaging import plausibility
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.units import to_attenuation
+from ctcli.imaging.volume import Array, Volume
 from ctcli.projector import Projector
-from ctcli.scan import Scan, grid
-from ctcli.units import to_attenuation
-from ctcli.volume import Array, Volume
 
 
 def resize(images: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -83,9 +84,10 @@ def attenuation_of(hu: Array, geometry: Geometry, device: torch.device) -> Tenso
 
 
 def forward_model(projector: Projector, protocol: str) -> Callable[[Tensor], Tensor]:
+    """The map from attenuation to line integrals under a protocol."""
     if protocol == "ideal":
         return projector
-    return projector.keep(
+    return projector.cached(
         "fine", lambda: FineProjector(projector.geometry, backend=projector.backend)
     )
 
@@ -123,7 +125,7 @@ def simulate(
                 "with air at -1000."
             )
         if not warned and (
-            message := checks.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)
+            message := plausibility.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)
         ):
             warned.add(message)
             warn(f"{volume.name}: {message}")

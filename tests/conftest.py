@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from ctcli import cli, phantom
+from ctcli import cli
+from ctcli.imaging import phantom
 
 settings.register_profile(
     "seeded",

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctcli import Geometry, resources
-from ctcli.errors import InputError
+from ctcli import Geometry
+from ctcli.base import resources
+from ctcli.base.errors import InputError
 
 TEXT = (
     "# Röntgen\nbeam: fan\ndetector_count: 100\ndetector_spacing: 1.5\nsource_to_center: "

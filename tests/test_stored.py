@@ -16,7 +16,7 @@ from ctcli.training import checkpoint, config
 @pytest.fixture(autouse=True)
 def _version_1(ctcli, monkeypatch):
     shutil.copytree(Path(__file__).parent / "stored" / "v1", ".", dirs_exist_ok=True)
-    monkeypatch.setattr("ctcli.runtime.has_bfloat16", lambda kind: False)
+    monkeypatch.setattr("ctcli.base.runtime.has_bfloat16", lambda kind: False)
 
 
 def test_a_geometry_and_a_sinograms_json_open_whole():

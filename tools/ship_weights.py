@@ -6,8 +6,8 @@ import json
 import shutil
 from pathlib import Path
 
-from ctcli import resources
-from ctcli.models import manifest, weights
+from ctcli.base import resources
+from ctcli.models.weights import files, shipped
 
 DATA = (
     "595 chest, abdomen and pelvis slices of 65 patients from The Cancer Imaging Archive (CC BY "
@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("weights", type=Path)
     parser.add_argument("--data", default=DATA, help="what they were trained on")
     arguments = parser.parse_args()
-    loaded = weights.load(arguments.weights)
+    loaded = files.load(arguments.weights)
     header, target = loaded.header, resources.WEIGHTS / f"{loaded.header.model}.safetensors"
     shutil.copyfile(arguments.weights, target)
     entry = {
@@ -31,9 +31,9 @@ def main() -> None:
         "minutes": round(sum(run.minutes for run in header.runs), 1),
         **header.model_dump(mode="json", exclude={"network"}),
     }
-    entries = manifest.entries() | {header.model: entry}
+    entries = shipped.entries() | {header.model: entry}
     listing = {
-        "format_version": manifest.FORMAT_VERSION,
+        "format_version": shipped.FORMAT_VERSION,
         "weights": [entries[model] for model in sorted(entries)],
     }
     resources.MANIFEST.write_text(json.dumps(listing, indent=2) + "\n")

@@ -8,11 +8,12 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli import inputs
+from ctcli.base import inputs
+from ctcli.base.errors import CtWarning, InputError
+from ctcli.base.startup import share_cores
 from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, signals, simulate, train
 from ctcli.cli.console import say
-from ctcli.errors import CtWarning, InputError
-from ctcli.startup import share_cores
+from ctcli.cli.groups import with_groups_expanded
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -30,7 +31,7 @@ for command in (
     listings.presets,
     doctor.doctor,
 ):
-    app.command()(command)
+    app.command()(with_groups_expanded(command))
 
 
 def _version(wanted: bool) -> None:
@@ -52,6 +53,7 @@ def _root(
 
 
 def main() -> None:
+    """The entry point: run a command, and turn its errors into one line and an exit status."""
     share_cores()
     warnings.simplefilter("default", CtWarning)
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

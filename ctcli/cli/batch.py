@@ -2,53 +2,75 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from ctcli import inputs
+from ctcli.base import inputs
+from ctcli.base.errors import InputError
 from ctcli.cli.console import say
-from ctcli.errors import InputError
+from ctcli.cli.groups import FlagGroup
 
 NAME = "{name}"
+PANEL = "Many scans"
 
 
-def each(
-    source: str,
-    output: str,
-    shard: str | None,
-    skip_existing: bool,
-    is_input: Callable[[Path], bool],
-    work: Callable[[str, str], None],
-) -> None:
-    """Call `work(input, output)` for each.
+@dataclass(frozen=True)
+class Batch(FlagGroup):
+    """Flags that choose among a folder's inputs."""
 
-    In a batch, a bad input is reported and the rest go on.
-    """
-    if NAME not in output and shard:
-        raise InputError(f"--shard splits a folder of inputs. Put {NAME} in the output's name.")
-    jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
-    for job in jobs:
-        inputs.add(Path(job[0]))
-    part, parts = _parse_shard(shard) if shard else (0, 1)
-    # Split before skipping, so that a shard's inputs do not depend on what the others have done.
-    jobs = [job for job in jobs[part::parts] if not (skip_existing and _is_done(job[1]))]
-    failures: list[Exception] = []
-    for job in jobs:
-        try:
-            work(*job)
-        except (InputError, MemoryError, RuntimeError) as error:
-            if NAME not in output:
-                raise
-            named = "" if job[0] in str(error) else f"{job[0]}: "
-            say(f"error: {named}{str(error) or 'out of memory'}")
-            failures.append(error.with_traceback(None))
-        else:
-            if job[1] != "-":
-                print(job[1], flush=True)
-    if failures:
-        say(f"error: {len(failures)} of {len(jobs)} inputs failed.")
-        raise typer.Exit(2 if all(isinstance(f, InputError) for f in failures) else 1)
+    shard: Annotated[
+        str | None,
+        typer.Option(
+            metavar="K/N",
+            help="Take the K-th of N parts of the inputs, counted from 0.",
+            rich_help_panel=PANEL,
+        ),
+    ] = None
+    skip_existing: Annotated[
+        bool,
+        typer.Option(
+            "--skip-existing", help="Do only what has no output yet.", rich_help_panel=PANEL
+        ),
+    ] = False
+
+    def each(
+        self,
+        source: str,
+        output: str,
+        is_input: Callable[[Path], bool],
+        work: Callable[[str, str], None],
+    ) -> None:
+        """Call `work(input, output)` for each.
+
+        In a batch, a bad input is reported and the rest go on.
+        """
+        if NAME not in output and self.shard:
+            raise InputError(f"--shard splits a folder. Put {NAME} in the output's name.")
+        jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
+        for job in jobs:
+            inputs.add(Path(job[0]))
+        part, parts = _parse_shard(self.shard) if self.shard else (0, 1)
+        # Split before skipping, so that a shard does not depend on what the others have done.
+        jobs = [job for job in jobs[part::parts] if not (self.skip_existing and _is_done(job[1]))]
+        failures: list[Exception] = []
+        for job in jobs:
+            try:
+                work(*job)
+            except (InputError, MemoryError, RuntimeError) as error:
+                if NAME not in output:
+                    raise
+                named = "" if job[0] in str(error) else f"{job[0]}: "
+                say(f"error: {named}{str(error) or 'out of memory'}")
+                failures.append(error.with_traceback(None))
+            else:
+                if job[1] != "-":
+                    print(job[1], flush=True)
+        if failures:
+            say(f"error: {len(failures)} of {len(jobs)} inputs failed.")
+            raise typer.Exit(2 if all(isinstance(f, InputError) for f in failures) else 1)
 
 
 def _is_done(output: str) -> bool:

@@ -14,6 +14,7 @@ def printable(text: str) -> str:
 
 
 def say(message: str) -> None:
+    """Print a line on stderr."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
@@ -45,6 +46,7 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 
 
 def tracked(items: Iterable[T], label: str, total: int) -> Iterator[T]:
+    """The items, with a progress bar while they are read."""
     with progress_bar(label, total) as update:
         for done, item in enumerate(items, 1):
             update(done)

@@ -5,9 +5,9 @@ from functools import partial
 
 import typer
 
+from ctcli.base.rows import Row
 from ctcli.cli import options
 from ctcli.cli.tables import print_rows
-from ctcli.rows import Row
 
 _REPEATS = 3
 
@@ -16,11 +16,11 @@ def doctor(
     json: options.Json = False, csv: options.Csv = False, threads: options.Threads = None
 ) -> None:
     """Check every device and projector backend here, and time it."""
-    options.start(options.DeviceName.cpu, threads)
+    options.Compute(options.DeviceName.cpu, threads=threads).start()
     import torch
 
     import ctcli
-    from ctcli import runtime
+    from ctcli.base import runtime
     from ctcli.projector import selection
 
     devices = [

@@ -1,18 +1,19 @@
 """`ctcli models` and `ctcli presets`: what is installed."""
 
+from ctcli.base.rows import Row
 from ctcli.cli import options
 from ctcli.cli.tables import print_rows
-from ctcli.rows import Row
 
 
 def models(json: options.Json = False, csv: options.Csv = False) -> None:
     """List the reconstruction methods, and the weights that are installed."""
-    from ctcli.models import catalogue, manifest
+    from ctcli.models import registry
+    from ctcli.models.weights import shipped
 
-    shipped = manifest.entries()
+    installed = shipped.entries()
     rows: list[Row] = []
-    for name, entry in catalogue.MODELS.items():
-        listed = shipped.get(name, {})
+    for name, entry in registry.MODELS.items():
+        listed = installed.get(name, {})
         views = listed.get("trained_for", {}).get("views")
         rows.append(
             {
@@ -29,7 +30,8 @@ def models(json: options.Json = False, csv: options.Csv = False) -> None:
 
 def presets(json: options.Json = False, csv: options.Csv = False) -> None:
     """List the scanners that --geometry knows by name."""
-    from ctcli import geometry, resources
+    from ctcli import geometry
+    from ctcli.base import resources
 
     keys = [
         "beam",

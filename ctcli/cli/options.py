@@ -1,11 +1,13 @@
 """Flags that several commands share. Nothing here may import more than typer."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.cli.groups import FlagGroup
 
 if TYPE_CHECKING:
     import torch
@@ -42,18 +44,8 @@ class Quality(StrEnum):
     best = "best"
 
 
-SCANNER, COMPUTE, BATCH = "Scanner (these override --geometry)", "Computing", "Many scans"
+SCANNER, COMPUTE = "Scanner (these override --geometry)", "Computing"
 
-Device = Annotated[
-    DeviceName,
-    typer.Option(case_sensitive=False, help="Where to compute.", rich_help_panel=COMPUTE),
-]
-Backend = Annotated[
-    BackendName,
-    typer.Option(
-        case_sensitive=False, help="The projector's implementation.", rich_help_panel=COMPUTE
-    ),
-]
 Threads = Annotated[
     int | None,
     typer.Option(
@@ -109,56 +101,69 @@ Protocol = Annotated[
     ),
 ]
 
-Arc = Annotated[
-    float | None,
-    typer.Option(help="Rotation in degrees, end point left out.", rich_help_panel=SCANNER),
-]
-StartAngle = Annotated[
-    float | None, typer.Option(help="The first view's angle, in degrees.", rich_help_panel=SCANNER)
-]
-PixelSize = Annotated[
-    float | None, typer.Option(help="The image's pixel size, in mm.", rich_help_panel=SCANNER)
-]
-DetectorCount = Annotated[
-    int | None, typer.Option(help="The number of detector elements.", rich_help_panel=SCANNER)
-]
-DetectorSpacing = Annotated[
-    float | None,
-    typer.Option(help="Element spacing at the detector, in mm.", rich_help_panel=SCANNER),
-]
-DetectorOffset = Annotated[
-    float | None,
-    typer.Option(
-        help="The rotation axis from the detector's middle, in elements.", rich_help_panel=SCANNER
-    ),
-]
 
-Shard = Annotated[
-    str | None,
-    typer.Option(
-        metavar="K/N",
-        help="Take the K-th of N parts of the inputs, counted from 0.",
-        rich_help_panel=BATCH,
-    ),
-]
-SkipExisting = Annotated[
-    bool,
-    typer.Option("--skip-existing", help="Do only what has no output yet.", rich_help_panel=BATCH),
-]
+@dataclass(frozen=True)
+class Scanner(FlagGroup):
+    """Flags that override the geometry's keys of the same names."""
+
+    arc: Annotated[
+        float | None,
+        typer.Option(help="Rotation in degrees, end point left out.", rich_help_panel=SCANNER),
+    ] = None
+    start_angle: Annotated[
+        float | None,
+        typer.Option(help="The first view's angle, in degrees.", rich_help_panel=SCANNER),
+    ] = None
+    pixel_size: Annotated[
+        float | None, typer.Option(help="The image's pixel size, in mm.", rich_help_panel=SCANNER)
+    ] = None
+    detector_count: Annotated[
+        int | None, typer.Option(help="The number of detector elements.", rich_help_panel=SCANNER)
+    ] = None
+    detector_spacing: Annotated[
+        float | None,
+        typer.Option(help="Element spacing at the detector, in mm.", rich_help_panel=SCANNER),
+    ] = None
+    detector_offset: Annotated[
+        float | None,
+        typer.Option(
+            help="The rotation axis from the detector's middle, in elements.",
+            rich_help_panel=SCANNER,
+        ),
+    ] = None
 
 
-def start(device: DeviceName, threads: int | None) -> "torch.device":
-    from ctcli import runtime
+@dataclass(frozen=True)
+class Compute(FlagGroup):
+    """Flags that say where and how the work runs."""
 
-    runtime.configure(threads)
-    return runtime.choose_device(device.value)
+    device: Annotated[
+        DeviceName,
+        typer.Option(case_sensitive=False, help="Where to compute.", rich_help_panel=COMPUTE),
+    ] = DeviceName.auto
+    backend: Annotated[
+        BackendName,
+        typer.Option(
+            case_sensitive=False, help="The projector's implementation.", rich_help_panel=COMPUTE
+        ),
+    ] = BackendName.auto
+    threads: Threads = None
+
+    def start(self) -> "torch.device":
+        """Load torch, set it up, and choose the device."""
+        from ctcli.base import runtime
+
+        runtime.configure(self.threads)
+        return runtime.choose_device(self.device.value)
 
 
 def words(text: str) -> list[str]:
+    """The distinct words of a list with commas, in lower case."""
     return list(dict.fromkeys(word.strip().lower() for word in text.split(",") if word.strip()))
 
 
 def numbers(text: str, flag: str) -> list[float]:
+    """The numbers of a list with commas."""
     try:
         values = [float(word) for word in text.split(",") if word.strip()]
     except ValueError:
@@ -169,6 +174,7 @@ def numbers(text: str, flag: str) -> list[float]:
 
 
 def counts(text: str, flag: str, distinct: bool = True) -> list[int]:
+    """The whole numbers of a list with commas."""
     values = numbers(text, flag)
     if not all(value >= 1 and value.is_integer() for value in values):
         raise InputError(f"{flag} {text}: expected whole numbers from 1 up, such as 32,64,128.")

@@ -4,40 +4,106 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from ctcli import rows as formats
-from ctcli import windows
+import typer
+
+from ctcli.base import rows as formats
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
 from ctcli.cli import options
 from ctcli.cli.console import say
+from ctcli.cli.groups import FlagGroup
 from ctcli.cli.tables import print_rows
-from ctcli.errors import InputError
-from ctcli.rows import Row
+from ctcli.imaging import display
 
 if TYPE_CHECKING:
     from ctcli.evaluation.experiment import Pictures
     from ctcli.evaluation.metrics import Scoring
 
 
-@dataclass
-class Presentation:
-    """Checked when it is made, so that a mistake shows before an hour of work and not after."""
+SCORES, FIGURES = "Scores and tables", "Figures"
 
-    title: str
-    json: bool
-    csv: bool
-    markdown: bool
-    latex: bool
-    per_slice: bool
-    data_range: float | None
-    window: str | None
-    show_window: str | None
-    zoom: str | None
-    slice_number: int | None
-    report: Path | None
-    figure: Path | None
-    plot: Path | None
-    force: bool
+
+@dataclass
+class Presentation(FlagGroup):
+    """Flags for the table and the figures. A mistake in them shows before the work, not after."""
+
+    json: options.Json = False
+    csv: options.Csv = False
+    markdown: Annotated[
+        bool,
+        typer.Option("--markdown", help="Print the table as Markdown.", rich_help_panel=SCORES),
+    ] = False
+    latex: Annotated[
+        bool, typer.Option("--latex", help="Print the table as LaTeX.", rich_help_panel=SCORES)
+    ] = False
+    per_slice: Annotated[
+        bool, typer.Option("--per-slice", help="A row for every slice.", rich_help_panel=SCORES)
+    ] = False
+    data_range: Annotated[
+        float | None,
+        typer.Option(
+            help="PSNR's and SSIM's range, in HU. Default: each slice's own.",
+            rich_help_panel=SCORES,
+        ),
+    ] = None
+    window: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW,HIGH",
+            help="Score inside this window, in HU; or soft, liver, brain, lung, bone.",
+            rich_help_panel=SCORES,
+        ),
+    ] = None
+    report: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.html", help="The table and figures in one page.", rich_help_panel=FIGURES
+        ),
+    ] = None
+    figure: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The images side by side, at the first view count and dose: .png, .pdf or .svg.",
+            rich_help_panel=FIGURES,
+        ),
+    ] = None
+    slice_number: Annotated[
+        int | None,
+        typer.Option(
+            "--slice",
+            min=0,
+            help="The slice that figures show, from 0. Default: the middle one.",
+            rich_help_panel=FIGURES,
+        ),
+    ] = None
+    zoom: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN,ROW,SIDE",
+            help="The zoomed square's centre and side, in pixels.",
+            rich_help_panel=FIGURES,
+        ),
+    ] = None
+    show_window: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW,HIGH",
+            help="The figures' window, in HU. Default: --window, or soft.",
+            rich_help_panel=FIGURES,
+        ),
+    ] = None
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Score against dose, or against views: .png, .pdf or .svg.",
+            rich_help_panel=FIGURES,
+        ),
+    ] = None
+    force: options.Force = False
 
     def __post_init__(self) -> None:
         if self.json + self.csv + self.markdown + self.latex > 1:
@@ -46,11 +112,11 @@ class Presentation:
             )
         if self.data_range is not None and not 0 < self.data_range < math.inf:
             raise InputError(f"--data-range {self.data_range:g}: expected a range in HU above 0.")
-        self.scored = windows.parse(self.window) if self.window else None
+        self.scored = display.parse(self.window) if self.window else None
         self.shown = (
-            windows.parse(self.show_window, "--show-window")
+            display.parse(self.show_window, "--show-window")
             if self.show_window
-            else self.scored or windows.NAMED["soft"]
+            else self.scored or display.NAMED["soft"]
         )
         self.region = options.counts(self.zoom, "--zoom", distinct=False) if self.zoom else None
         if self.region and len(self.region) != 3:
@@ -90,8 +156,10 @@ class Presentation:
             return None
         return slices // 2 if self.slice_number is None else self.slice_number
 
-    def show(self, rows: Iterable[Row], pictures: "Iterable[Pictures]", setting: str = "") -> None:
-        """`pictures` is read after `rows`, which fills it."""
+    def show(
+        self, title: str, rows: Iterable[Row], pictures: "Iterable[Pictures]", setting: str = ""
+    ) -> None:
+        """Print the table and write the figures. `pictures` is filled while `rows` is read."""
         from ctcli.evaluation import tables
 
         self.check_outputs()  # again, now that the inputs are known
@@ -112,10 +180,15 @@ class Presentation:
         else:
             print_rows(readable, False, False, caption)
         if self.report or self.figure or self.plot:
-            self._write(summary, readable, caption, list(pictures))
+            self._write(title, summary, readable, caption, list(pictures))
 
     def _write(
-        self, summary: list[Row], readable: list[Row], caption: str, pictures: "list[Pictures]"
+        self,
+        title: str,
+        summary: list[Row],
+        readable: list[Row],
+        caption: str,
+        pictures: "list[Pictures]",
     ) -> None:
         from ctcli.evaluation import figures, report
         from ctcli.io import atomic
@@ -138,7 +211,7 @@ class Presentation:
                 drawn.insert(
                     0, ("Score against dose", figures.render(figures.dose_curves(summary, caption)))
                 )
-            files[self.report] = report.page(self.title, readable, caption, drawn).encode(
+            files[self.report] = report.page(title, readable, caption, drawn).encode(
                 errors="replace"
             )
         for path, data in files.items():

@@ -1,210 +1,140 @@
-"""What `evaluate` and `noise-sweep` share: their flags, and running an experiment."""
+"""What `evaluate` and `noise-sweep` share: the flags of an experiment, and running it."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ctcli.base.errors import InputError
 from ctcli.cli import options
 from ctcli.cli.console import say, tracked
+from ctcli.cli.groups import FlagGroup
 from ctcli.cli.presentation import Presentation
-from ctcli.errors import InputError
 
 if TYPE_CHECKING:
-    import torch
-
     from ctcli.evaluation.experiment import Condition
-    from ctcli.models.registry import Method
-
-SCORES, FIGURES = "Scores and tables", "Figures"
-
-Models = Annotated[
-    str | None,
-    typer.Option(
-        metavar="M1,M2",
-        help="Names from `ctcli models`, weights files, or `all`. Default: fbp, tv and the "
-        "default model.",
-    ),
-]
-Weights = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", help="Weights from `ctcli train`, used for the network that they are for."
-    ),
-]
-Views = Annotated[
-    str | None, typer.Option(metavar="N1,N2", help="View counts. Default: the geometry's.")
-]
-Protocols = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ideal,realistic",
-        help="ideal (default): the projector that reconstructs. realistic: a finer grid and "
-        "three rays an element.",
-    ),
-]
-EstimateNoise = Annotated[
-    bool, typer.Option("--estimate-noise", help="Do not tell the models the dose.")
-]
-Lesions = Annotated[
-    bool,
-    typer.Option(
-        "--lesions", help="Also insert faint discs of 4 to 12 mm, and report what becomes of them."
-    ),
-]
-JournalFile = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Keep results here, and reuse those that it has."),
-]
-DataRange = Annotated[
-    float | None,
-    typer.Option(
-        help="PSNR's and SSIM's range, in HU. Default: each slice's own.", rich_help_panel=SCORES
-    ),
-]
-ScoreWindow = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LOW,HIGH",
-        help="Score inside this window, in HU; or soft, liver, brain, lung, bone.",
-        rich_help_panel=SCORES,
-    ),
-]
-PerSlice = Annotated[
-    bool, typer.Option("--per-slice", help="A row for every slice.", rich_help_panel=SCORES)
-]
-Markdown = Annotated[
-    bool, typer.Option("--markdown", help="Print the table as Markdown.", rich_help_panel=SCORES)
-]
-Latex = Annotated[
-    bool, typer.Option("--latex", help="Print the table as LaTeX.", rich_help_panel=SCORES)
-]
-Report = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE.html", help="The table and figures in one page.", rich_help_panel=FIGURES
-    ),
-]
-FigureFile = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE",
-        help="The images side by side, at the first view count and dose: .png, .pdf or .svg.",
-        rich_help_panel=FIGURES,
-    ),
-]
-Slice = Annotated[
-    int | None,
-    typer.Option(
-        "--slice",
-        min=0,
-        help="The slice that figures show, from 0. Default: the middle one.",
-        rich_help_panel=FIGURES,
-    ),
-]
-Zoom = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMN,ROW,SIDE",
-        help="The zoomed square's centre and side, in pixels.",
-        rich_help_panel=FIGURES,
-    ),
-]
-ShowWindow = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LOW,HIGH",
-        help="The figures' window, in HU. Default: --window, or soft.",
-        rich_help_panel=FIGURES,
-    ),
-]
 
 
-def load_methods(
-    names: str | None, weights: Path | None, device: "torch.device", quality: options.Quality | None
-) -> "dict[str, Method]":
-    from ctcli.models import catalogue, manifest, registry
+@dataclass(frozen=True)
+class Trials(FlagGroup):
+    """Flags that say which models are scored, and on which scans."""
 
-    own = registry.load(None, device, weights) if weights else None
-    wanted = [
-        word.strip()
-        for word in (names or f"fbp,tv,{own.name if own else registry.default_model()}").split(",")
-        if word.strip()
-    ]
-    everything = [
-        name
-        for name, entry in catalogue.MODELS.items()
-        if not entry.learned or name in manifest.entries()
-    ]
-    wanted = [name for word in wanted for name in (everything if word.lower() == "all" else [word])]
-    methods = {}
-    for word in wanted:
-        is_file = word.lower().endswith(".safetensors")
-        name = None if is_file else catalogue.find(word)[0]
-        path = Path(word) if is_file else weights if own and name == own.name else None
-        method = registry.load(name, device, path)
-        if quality and method.name == "anyview":
-            method = registry.load(name, device, path, quality=quality.value)
-        methods[name or word] = method
-    if not methods or (own and own.name not in methods):
-        raise InputError(
-            f"--model {names}: name a model"
-            + (f", and {own.name} among them, which {weights} is for." if own else ".")
-        )
-    return methods
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="M1,M2",
+            help="Names from `ctcli models`, weights files, or `all`. Default: fbp, tv and the "
+            "default model.",
+        ),
+    ] = None
+    views: Annotated[
+        str | None, typer.Option(metavar="N1,N2", help="View counts. Default: the geometry's.")
+    ] = None
+    geometry: Annotated[
+        str | None,
+        typer.Option(
+            help="The scanner: a preset (`ctcli presets`) or a YAML file. Default: clinical."
+        ),
+    ] = None
+    size: options.Size = None
+    electronic_noise: options.ElectronicNoise = 0.0
+    protocol: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ideal,realistic",
+            help="ideal (default): the projector that reconstructs. realistic: a finer grid and "
+            "three rays an element.",
+        ),
+    ] = None
+    lesions: Annotated[
+        bool,
+        typer.Option(
+            "--lesions",
+            help="Also insert faint discs of 4 to 12 mm, and report what becomes of them.",
+        ),
+    ] = False
+    estimate_noise: Annotated[
+        bool, typer.Option("--estimate-noise", help="Do not tell the models the dose.")
+    ] = False
+    weights: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Weights from `ctcli train`, used for the network that they are for.",
+        ),
+    ] = None
+    quality: options.QualityOption = None
+    seed: options.Seed = 0
+    input_units: options.InputUnits = None
+    journal: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Keep results here, and reuse those that it has."),
+    ] = None
 
+    def conditions(self, photons: str | None) -> "list[Condition]":
+        """Every protocol, view count and dose, in that order."""
+        from ctcli.evaluation.experiment import Condition
+        from ctcli.geometry import DEFAULT_PRESET, Geometry
+        from ctcli.imaging.noise import noise_from
 
-def conditions(
-    geometry: str,
-    views: str | None,
-    photons: str | None,
-    electronic_noise: float,
-    protocols: str | None,
-) -> "list[Condition]":
-    from ctcli.evaluation.experiment import Condition
-    from ctcli.geometry import Geometry
-    from ctcli.noise import noise_from
-
-    chosen = options.words(protocols or "ideal")
-    if not chosen or not set(chosen) <= set(options.ProtocolName):
-        raise InputError(f"--protocol {protocols}: expected ideal, realistic or both.")
-    counts: list[Any] = options.counts(views, "--views") if views else [None]
-    doses: list[Any] = (
-        list(dict.fromkeys(options.numbers(photons, "--photons"))) if photons else [None]
-    )
-    scanners = [Geometry.load(geometry, views=count) for count in counts]
-    return [
-        Condition(scanner, noise_from(dose, electronic_noise), protocol)
-        for protocol in chosen
-        for scanner in scanners
-        for dose in doses
-    ]
+        protocols = options.words(self.protocol or "ideal")
+        if not protocols or not set(protocols) <= set(options.ProtocolName):
+            raise InputError(f"--protocol {self.protocol}: expected ideal, realistic or both.")
+        counts: list[Any] = options.counts(self.views, "--views") if self.views else [None]
+        doses: list[Any] = [None]
+        if photons:
+            doses = list(dict.fromkeys(options.numbers(photons, "--photons")))
+        scanners = [Geometry.load(self.geometry or DEFAULT_PRESET, views=n) for n in counts]
+        return [
+            Condition(scanner, noise_from(dose, self.electronic_noise), protocol)
+            for protocol in protocols
+            for scanner in scanners
+            for dose in doses
+        ]
 
 
 def run_experiment(
+    title: str,
     data: str,
-    geometry: str,
-    journal_file: Path | None,
+    photons: str | None,
+    trials: Trials,
     presentation: Presentation,
-    unit: str | None,
-    **settings: Any,
+    compute: options.Compute,
 ) -> None:
+    """Simulate, reconstruct and score the images in `data`, and show the result."""
+    device = compute.start()
     from ctcli.evaluation.experiment import Experiment
     from ctcli.evaluation.journal import Journal
+    from ctcli.geometry import DEFAULT_PRESET
     from ctcli.io.volumes import open_volumes
+    from ctcli.models.methods import load_methods
 
-    volumes = open_volumes(data, unit)
-    pictured = presentation.pictured(sum(map(len, volumes)))
-    experiment = Experiment(volumes, scoring=presentation.scoring, pictured=pictured, **settings)
-    identity = Path(data).resolve(), list(experiment.methods), experiment.conditions
-    journal = Journal(journal_file, keep=True) if journal_file else Journal.temporary(*identity)
+    conditions = trials.conditions(photons)
+    methods = load_methods(trials.model, trials.weights, device, trials.quality)
+    volumes = open_volumes(data, trials.input_units)
+    experiment = Experiment(
+        volumes,
+        methods,
+        conditions,
+        device,
+        scoring=presentation.scoring,
+        size=trials.size,
+        seed=trials.seed,
+        lesions=trials.lesions,
+        estimate_noise=trials.estimate_noise,
+        backend=compute.backend.value,
+        pictured=presentation.pictured(sum(map(len, volumes))),
+    )
+    if trials.journal:
+        journal = Journal(trials.journal, keep=True)
+    else:
+        journal = Journal.temporary(Path(data).resolve(), list(methods), conditions)
     if journal.known:
         say(f"Going on from {len(journal.known)} earlier results.")
-    setting = f"geometry: {geometry}" + (f"; size: {experiment.size}" if experiment.size else "")
-    setting += "; dose not told" * experiment.estimate_noise
-    presentation.show(
-        tracked(experiment.run(journal), "scoring", len(experiment)),
-        experiment.pictures.values(),
-        setting,
-    )
+    setting = f"geometry: {trials.geometry or DEFAULT_PRESET}"
+    setting += f"; size: {trials.size}" * bool(trials.size)
+    setting += "; dose not told" * trials.estimate_noise
+    rows = tracked(experiment.run(journal), "scoring", len(experiment))
+    presentation.show(title, rows, experiment.pictures.values(), setting)
     journal.finish()

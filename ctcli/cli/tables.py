@@ -3,10 +3,10 @@
 import sys
 from collections.abc import Sequence
 
-from ctcli import rows as formats
+from ctcli.base import rows as formats
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
 from ctcli.cli.console import printable
-from ctcli.errors import InputError
-from ctcli.rows import Row
 
 _PROSE, _PROSE_WIDTH = ("summary", "note", "image", "volume"), 24  # columns that may wrap
 

@@ -10,9 +10,9 @@ from typing import Annotated
 
 import typer
 
+from ctcli.base.errors import InputError
 from ctcli.cli import options, signals
 from ctcli.cli.console import progress_bar, say
-from ctcli.errors import InputError
 
 
 def train(
@@ -26,6 +26,7 @@ def train(
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The run's folder: weights, checkpoint and curve.")
     ],
+    *,
     model: Annotated[
         str | None, typer.Option(help="The network. Default: that of --weights, or anyview.")
     ] = None,
@@ -72,18 +73,16 @@ def train(
     seed: options.Seed = 0,
     input_units: options.InputUnits = None,
     force: options.Force = False,
-    device: options.Device = options.DeviceName.auto,
-    backend: options.Backend = options.BackendName.auto,
-    threads: options.Threads = None,
+    compute: options.Compute,
 ) -> None:
     """Train a network on your images. Scans are simulated from them as it goes."""
     for flag, value in (("--minutes", minutes), ("--total-minutes", total_minutes)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} {value:g}: expected a time above 0.")
     counts = options.counts(views, "--views") if views else None
-    where = options.start(device, threads)
+    where = compute.start()
     from ctcli.io import atomic
-    from ctcli.training import checkpoint, loop, runs, team
+    from ctcli.training import checkpoint, loop, processes, runs
 
     request = runs.Request(
         data=data,
@@ -101,14 +100,17 @@ def train(
         input_units=input_units,
         resume=resume,
         force=force,
-        backend=backend.value,
+        backend=compute.backend.value,
         # Weights get shared, and a path can name a patient or a user.
         command=shlex.join(["ctcli", *(Path(word).name or word for word in sys.argv[1:])]),
     )
-    with team.joined(where) as group, atomic.exclusive(out) if group.leads else nullcontext():
+    with (
+        processes.process_group(where) as group,
+        atomic.exclusive(out) if group.is_main else nullcontext(),
+    ):
         trainer = runs.prepare(request, group)
         progress = trainer.record.progress
-        if progress.fraction >= 1 and group.leads:
+        if progress.fraction >= 1 and group.is_main:
             say(f"{out}: this run has finished its schedule. Pass --minutes to train it further.")
         received: list[int] = []
 
@@ -121,7 +123,7 @@ def train(
         def report(point: checkpoint.Point) -> None:
             loss = "" if point.loss is None else f", loss {point.loss:.4g}"
             score = "" if point.val_psnr is None else f", validation {point.val_psnr:.2f} dB"
-            if group.leads:
+            if group.is_main:
                 say(f"step {point.step}, {point.minutes:.1f} min{loss}{score}")
 
         with (
@@ -132,6 +134,6 @@ def train(
     if received:
         say(f"Stopped at step {progress.step}. Go on with --resume.")
         raise typer.Exit(128 + received[0])
-    if group.leads:
+    if group.is_main:
         for name in (loop.WEIGHTS_NAME, checkpoint.NAME, loop.CURVE_NAME):
             print(out / name)

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
 from ctcli.evaluation.experiment import Pictures
 from ctcli.evaluation.metrics import Scoring
-from ctcli.rows import Row
-from ctcli.volume import Placement, Volume
+from ctcli.imaging.volume import Placement, Volume
 
 _PLACE_TOLERANCE = 0.1  # pixels
 
@@ -23,6 +23,7 @@ def compare(
     pictured: int | None,
     pictures: list[Pictures],
 ) -> Iterator[Row]:
+    """A row of scores for each slice of each image. Slice `pictured` goes to `pictures`."""
     images = [_matched(reference, _turned_like(reference, image)) for image in images]
     for index, truth in enumerate(reference):
         if index == pictured:
@@ -42,9 +43,7 @@ def compare(
 
 
 def _turned_like(reference: Volume, image: Volume) -> Volume:
-    """The same voxels, stored the other way along an axis or two, as a prone patient's
-    are in NIfTI.
-    """
+    """The image with its axes in the reference's directions, which NIfTI may have reversed."""
     if not (reference.placement and image.placement and image.pixel_size):
         return image
     turn = np.round(reference.placement.axes @ image.placement.axes.T, 3)

@@ -11,20 +11,22 @@ import torch
 from torch import Tensor
 
 from ctcli import simulation
+from ctcli.base.rows import Row
 from ctcli.evaluation import lesions
 from ctcli.evaluation.journal import Journal, fingerprint
 from ctcli.evaluation.metrics import Scoring
 from ctcli.geometry import Geometry
-from ctcli.models.registry import Method
-from ctcli.noise import Noise
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array, Volume
+from ctcli.models.methods import Method
 from ctcli.projector import Projector
-from ctcli.rows import Row
-from ctcli.units import to_hu
-from ctcli.volume import Array, Volume
 
 
 @dataclass(frozen=True)
 class Condition:
+    """One way to scan: a scanner, a dose and a protocol."""
+
     scanner: Geometry
     noise: Noise = field(default_factory=Noise)
     protocol: str = "ideal"
@@ -57,6 +59,8 @@ class Pictures:
 
 @dataclass
 class Experiment:
+    """Methods, conditions and images, of which every combination is scored."""
+
     volumes: list[Volume]
     methods: dict[str, Method]
     conditions: list[Condition]

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import ndimage
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
 from ctcli.evaluation.experiment import Pictures
-from ctcli.rows import Row
-from ctcli.units import AIR_HU
-from ctcli.windows import Window
+from ctcli.imaging.display import Window
+from ctcli.imaging.units import AIR_HU
 
 Zoom = tuple[int, int, int]  # the centre's column and row, and the side, in pixels
 
@@ -23,6 +23,7 @@ _ACCENT = "#ffb000"
 
 
 def render(figure: Figure, suffix: str = ".png", dpi: int = 150) -> bytes:
+    """A figure as the bytes of a file with that ending."""
     buffer = io.BytesIO()
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none"}):
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -123,6 +124,7 @@ def _legend(axes: Any, names: list[str], **where: Any) -> None:
 
 
 def dose_curves(rows: list[Row], caption: str) -> Figure:
+    """PSNR and SSIM against the dose, with a line for each model."""
     figure = Figure((10, 4), layout="constrained")
     series: dict[str, list[Row]] = {}
     for row in sorted((row for row in rows if row["photons"]), key=lambda row: row["photons"]):

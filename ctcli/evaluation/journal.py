@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import ctcli
-from ctcli import inputs
-from ctcli.errors import InputError, reading, writing
+from ctcli.base import inputs
+from ctcli.base.errors import InputError, reading, writing
 
 _FIRST_LINE = b'{"ctcli_journal": true, "format_version": 1}\n'
 
 
 def fingerprint(*parts: object) -> str:
+    """A hash of the parts and of this release."""
     digest = hashlib.sha256(ctcli.__version__.encode())
     for part in parts:
         digest.update(part if isinstance(part, bytes) else repr(part).encode())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from ctcli.volume import Array
+from ctcli.imaging.volume import Array
 
 DIAMETERS = (4.0, 12.0)  # mm
 CONTRASTS = (20.0, 100.0)  # HU, brighter or darker
@@ -21,6 +21,8 @@ Spacing = tuple[float, float]
 
 @dataclass(frozen=True)
 class Lesion:
+    """A disc, with its diameter in mm and its contrast in HU."""
+
     row: int
     column: int
     diameter: float
@@ -63,6 +65,7 @@ def plan(reference: Array, spacing: Spacing, random: np.random.Generator) -> lis
 
 
 def insert(reference: Array, lesions: list[Lesion], spacing: Spacing) -> Array:
+    """The image with the lesions added."""
     return (
         reference
         + sum(lesion.contrast * lesion.mask(reference.shape, spacing) for lesion in lesions)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctcli.evaluation.fsim import fsim
-from ctcli.units import AIR_HU
-from ctcli.windows import Window
+from ctcli.imaging.display import Window
+from ctcli.imaging.units import AIR_HU
 
 NAMES = ("psnr", "ssim", "fsim", "rmse_hu", "mae_hu", "nmse", "rrmse")
 _SSIM_SIDE, _SSIM_SIGMA = 11, 1.5
@@ -17,6 +17,8 @@ _SSIM_SIDE, _SSIM_SIGMA = 11, 1.5
 
 @dataclass(frozen=True)
 class Scoring:
+    """How images are scored: over which range, and inside which window."""
+
     data_range: float | None = None
     window: Window | None = None
 

@@ -4,7 +4,7 @@ import base64
 from html import escape
 
 import ctcli
-from ctcli.rows import Row, columns, text
+from ctcli.base.rows import Row, columns, text
 
 _HEAD = """<!doctype html>
 <html lang="en">

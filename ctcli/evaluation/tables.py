@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ctcli.base.rows import Row, text
 from ctcli.evaluation.metrics import NAMES
-from ctcli.rows import Row, text
 
 _LABELS = ("model", "image", "views", "photons", "electronic_noise", "protocol")
 _PER_LESION = ("lesion_contrast", "lesions_kept")

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
-from ctcli import inputs
-from ctcli.errors import InputError, writing
+from ctcli.base import inputs
+from ctcli.base.errors import InputError, writing
 from ctcli.io.folders import suffix
 
 _LOCK_NAME = ".ctcli.lock"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
 from ctcli.io.measurement import Choice, Measurement, Stack, Values
 
 Shapes = dict[str, tuple[int, ...]]
@@ -23,10 +23,12 @@ _ANGLE_WORD = re.compile(r"(angle|theta)(?!s?_?(white|dark|flat))")
 
 
 def leaf(key: str) -> str:
+    """An array's own name, without its groups and in lower case."""
     return key.rsplit("/", 1)[-1].lower()
 
 
 def group_of(key: str) -> str:
+    """The path of the group that holds an array."""
     return key.rpartition("/")[0]
 
 
@@ -56,12 +58,14 @@ def named(path: Path, shapes: Shapes, dataset: str) -> list[str]:
 
 
 def listing(shapes: Shapes) -> str:
+    """The arrays and their shapes, for a message."""
     planes = {key: shape for key, shape in shapes.items() if _is_plane(shape)} or shapes
     held = [f"{key} ({' x '.join(map(str, shape)) or 1})" for key, shape in planes.items()]
     return ", ".join(held[:12]) + ", ..." * (len(held) > 12) or "no arrays"
 
 
 def only(path: Path, shapes: Shapes, candidates: list[str]) -> str:
+    """The one candidate for the scan, or an error that lists them."""
     if len(candidates) != 1:
         held = listing({key: shapes[key] for key in candidates} or shapes)
         raise InputError(f"{path}: it holds {held}. Name the scan with --dataset.")

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ctcli import limits
-from ctcli.errors import InputError, reading
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading
 
 
 def walk(root: Path) -> Iterator[Path]:
@@ -35,6 +35,7 @@ def walk(root: Path) -> Iterator[Path]:
 
 
 def suffix(path: Path) -> str:
+    """The ending that names a file's format, in lower case."""
     name = path.name.lower()
     return name[-7:] if name.endswith((".nii.gz", ".npy.gz")) else path.suffix.lower()
 

@@ -2,22 +2,19 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.imaging.display import Window
+from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy, stream
 from ctcli.io.folders import suffix
-from ctcli.volume import Array, Placement
-from ctcli.windows import Window
-
-if TYPE_CHECKING:
-    from pydicom import Dataset
+from ctcli.io.layout import Layout
 
 _FORMATS = {
     ".npy": "npy",
@@ -31,30 +28,54 @@ _FORMATS = {
 
 
 @dataclass(frozen=True)
-class Layout:
-    """All that a writer needs before the first slice is ready."""
+class Destination:
+    """Where images go, and in which form. `like` and `series` name a series to file them with."""
 
-    shape: tuple[int, int, int]
-    pixel_size: tuple[float, float]
-    placement: Placement
-    model: str
-    views: int
+    name: str
+    force: bool = False
     units: str = "hu"
     window: Window | None = None
-    like: "Dataset | None" = None
+    like: str | None = None
+    series: str | None = None
 
-    @property
-    def description(self) -> str:
-        return f"ctcli {self.model}, {self.views} views, research only"
+    def __post_init__(self) -> None:
+        if format_of(self.name) not in ("dicom", "series") and self.like:
+            raise InputError(
+                f"{self.name}: --like applies to DICOM output. End the name in .dcm or /."
+            )
 
-    @property
-    def slice_spacing(self) -> float:
-        steps = np.diff(np.array(self.placement.positions) @ self.placement.normal)
-        typical = abs(float(np.median(steps))) if len(steps) else 0
-        return typical or self.placement.thickness or self.pixel_size[0]
+    def check(self) -> None:
+        """Refuse, before the work starts, an output that could not be written."""
+        kind = format_of(self.name)
+        if kind == "stream":
+            stream.check_output(sys.stdout.buffer)
+        else:
+            atomic.Target(Path(self.name), self.force, folder=kind == "series").check()
+
+    def writer(self, scan: Scan, model: str) -> Callable[[Iterable[Array]], None]:
+        """A function that takes a scan's slices in attenuation per mm, and writes them."""
+        patient, placement = None, scan.placement
+        if self.like:
+            from ctcli.io.dicom.like import read_like
+
+            patient, placement = read_like(self.like, self.series, scan)
+        layout = Layout(
+            shape=(scan.slices, *scan.geometry.image_size),
+            pixel_size=scan.geometry.pixel_size,
+            placement=placement or Placement.centred(scan.slices, grid(scan.geometry)),
+            model=model,
+            views=scan.geometry.views,
+            units=self.units,
+            window=self.window,
+            like=patient,
+        )
+        return lambda slices: write(
+            self.name, layout, map(to_hu, slices) if self.units == "hu" else slices, self.force
+        )
 
 
 def format_of(output: str) -> str:
+    """The format that an output's name asks for."""
     if output == "-":
         return "stream"
     if output.endswith(("/", os.sep)):
@@ -67,15 +88,8 @@ def format_of(output: str) -> str:
     return _FORMATS[suffix(Path(output))]
 
 
-def check_output(output: str, force: bool) -> None:
-    kind = format_of(output)
-    if kind == "stream":
-        stream.check_output(sys.stdout.buffer)
-    else:
-        atomic.Target(Path(output), force, folder=kind == "series").check()
-
-
 def write(output: str, layout: Layout, slices: Iterable[Array], force: bool = False) -> None:
+    """Write slices as they come, in the format that the name asks for."""
     kind = format_of(output)
     if kind == "stream":
         header: dict[str, object] = {

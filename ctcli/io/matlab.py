@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import scipy.io
 
-from ctcli import limits
-from ctcli.errors import reading
+from ctcli.base import limits
+from ctcli.base.errors import reading
 from ctcli.io.containers import from_arrays, leaf, nearest, pick
 from ctcli.io.hdf5.tree import Tree
 from ctcli.io.measurement import Choice, Measurement, Values
@@ -29,6 +29,7 @@ _COMPRESSED = 15
 
 
 def read(path: Path, choice: Choice) -> Measurement:
+    """The scan in a MATLAB file."""
     with reading(path, "MATLAB"):
         arrays = _version_7_3(path) if h5py.is_hdf5(path) else _version_5(path)
         keys = pick(path, {key: array.shape for key, array in arrays.items()}, choice)

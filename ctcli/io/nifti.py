@@ -13,15 +13,16 @@ import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 
-from ctcli import limits, units
-from ctcli.errors import InputError, reading, warn
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading, warn
+from ctcli.base.settings import validate
+from ctcli.base.textfile import Document
 from ctcli.geometry import Floats
-from ctcli.io.images import Layout
+from ctcli.imaging import units
+from ctcli.imaging.volume import Array, Placement, Volume
+from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
 from ctcli.io.spool import gunzipped
-from ctcli.settings import validate
-from ctcli.textfile import Document
-from ctcli.volume import Array, Placement, Volume
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ctcli import limits
-from ctcli.errors import InputError, reading
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading
+from ctcli.imaging.volume import Array
 from ctcli.io.spool import gunzipped
-from ctcli.volume import Array
 
 SUFFIXES = (".npy", ".npy.gz")
 _LONGEST_HEADER = 10_000
@@ -96,6 +96,7 @@ class NpyFile:
 
 
 def write(file: IO[bytes], shape: tuple[int, int, int], slices: Iterable[Array]) -> None:
+    """A float32 array, from slices as they come."""
     npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
     for values in slices:
         file.write(values.astype("<f4", copy=False).tobytes())

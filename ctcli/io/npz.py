@@ -6,14 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli import limits
-from ctcli.errors import reading
+from ctcli.base import limits
+from ctcli.base.errors import reading
 from ctcli.io import npy
 from ctcli.io.containers import from_arrays, pick
 from ctcli.io.measurement import Choice, Measurement
 
 
 def read(path: Path, choice: Choice) -> Measurement:
+    """The scan in a .npz file."""
     with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
         headers, most = {}, path.stat().st_size * limits.BEST_DEFLATE
         for member in archive.infolist():

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
 
 # A minus is a sign only after a separator: img-12 counts up, and img_-12.5 is an angle.
 _NUMBER = re.compile(r"((?:(?<![^_ =])-)?\d+(?:\.\d+(?!\d|\.\d))?)")

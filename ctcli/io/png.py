@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ctcli.io.images import Layout
-from ctcli.volume import Array
-from ctcli.windows import NAMED
+from ctcli.imaging.display import NAMED
+from ctcli.imaging.volume import Array
+from ctcli.io.layout import Layout
 
 _LONGEST_SIDE = 8192
 
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    """One picture of all slices."""
     count, rows, columns = layout.shape
     across = math.ceil(math.sqrt(count))
     height = rows * layout.pixel_size[0] / layout.pixel_size[1]

@@ -6,8 +6,8 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from ctcli import limits
-from ctcli.errors import InputError, warn
+from ctcli.base import limits
+from ctcli.base.errors import InputError, warn
 from ctcli.io import npy, sinograms, stream
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice, Measurement, Stack
@@ -26,6 +26,7 @@ _FIELD_NAMES = {
 def open_measurement(
     source: str, has_geometry: bool = False, choice: Choice | None = None
 ) -> Measurement:
+    """The scan in a file, in a folder or on stdin."""
     path, choice = Path(source), choice or Choice()
     if suffix(path) in _CONTAINERS and path.is_file():
         found = import_module(f"ctcli.io.{_CONTAINERS[suffix(path)]}").read(path, choice)
@@ -50,6 +51,7 @@ def open_measurement(
 
 
 def could_be_scan(path: Path) -> bool:
+    """Whether a batch should try a folder's entry as a scan."""
     if path.is_dir():
         return any(suffix(file) in _TIFF for file in path.iterdir())
     return suffix(path) in SUFFIXES

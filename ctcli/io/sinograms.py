@@ -7,16 +7,16 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from ctcli import inputs, limits
-from ctcli.errors import InputError
+from ctcli.base import inputs, limits
+from ctcli.base.errors import InputError
+from ctcli.base.settings import Count, Settings, check_version, validate
+from ctcli.base.textfile import Document, parse_json, read_text
 from ctcli.geometry import Geometry
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import Scan
+from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
-from ctcli.noise import Noise
-from ctcli.scan import Scan
-from ctcli.settings import Count, Settings, check_version, validate
-from ctcli.textfile import Document, parse_json, read_text
-from ctcli.volume import Array, Placement
 
 FORMAT_VERSION = 1
 
@@ -39,6 +39,7 @@ class Description(Settings):
 
 
 def describe(scan: Scan) -> dict[str, Any]:
+    """The keys of a scan's JSON."""
     return {
         "format_version": FORMAT_VERSION,
         "geometry": scan.geometry.to_dict(),
@@ -49,11 +50,13 @@ def describe(scan: Scan) -> dict[str, Any]:
 
 
 def parse_description(document: Document) -> Description:
+    """A checked Description from a JSON's keys."""
     check_version(document, FORMAT_VERSION)
     return validate(Description, document)
 
 
 def companion(path: Path) -> Path:
+    """The path of the JSON beside an array."""
     bare = path.name[: len(path.name) - len(suffix(path))]
     names = [path.with_name(bare + ending) for ending in (".json", ".JSON")]
     return next((name for name in names if name.exists()), names[0])
@@ -98,6 +101,7 @@ def targets(path: Path, force: bool, finishing: bool = False) -> tuple[atomic.Ta
 
 
 def write(outputs: tuple[atomic.Target, ...], scan: Scan, slices: Iterable[Array]) -> None:
+    """A scan's array and its JSON, to the outputs from `targets`."""
     with atomic.staging(*outputs) as (array, text):
         with array.open("wb") as file:
             npy.write(file, (scan.slices, *scan.geometry.sinogram_shape), slices)

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ctcli import limits
-from ctcli.errors import writing
+from ctcli.base import limits
+from ctcli.base.errors import writing
 
 _BLOCK = 1 << 20
 

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
-from ctcli import limits
-from ctcli.errors import InputError, reading
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading
+from ctcli.base.settings import Settings, check_version, validate
+from ctcli.base.textfile import Document, decode, parse_json
 from ctcli.geometry import Length
+from ctcli.imaging.units import UNLABELLED
+from ctcli.imaging.volume import Array, Placement, Volume
 from ctcli.io import npy
-from ctcli.settings import Settings, check_version, validate
-from ctcli.textfile import Document, decode, parse_json
-from ctcli.units import UNLABELLED
-from ctcli.volume import Array, Placement, Volume
 
 FORMAT_VERSION = 2  # a stream is marked 1 unless it needs what 2 added
 NAME = "stdin"
@@ -35,6 +35,8 @@ class _Images(Settings):
 
 @dataclass
 class Incoming:
+    """An array that is arriving, with its line of JSON if it had one."""
+
     file: IO[bytes]
     document: Document | None
     shape: tuple[int, int, int]
@@ -98,6 +100,7 @@ def receive(file: IO[bytes], kind: str) -> Incoming:
 
 
 def read_volume(file: IO[bytes]) -> Volume:
+    """The images in a stream."""
     incoming, header = receive(file, "images"), _Images()
     if incoming.document:
         check_version(incoming.document, FORMAT_VERSION)
@@ -119,6 +122,7 @@ def read_volume(file: IO[bytes]) -> Volume:
 
 
 def check_output(file: IO[bytes]) -> None:
+    """Refuse to send a stream to a terminal."""
     if file.isatty():
         raise InputError("stdout is a terminal, and the stream is binary. Pipe it, or name a file.")
 
@@ -130,6 +134,8 @@ def send(
     shape: tuple[int, int, int],
     slices: Iterable[Array],
 ) -> None:
+    """Write a stream, flushing after each slice."""
+
     def flushed() -> Iterator[Array]:
         for values in slices:
             yield values

@@ -13,12 +13,13 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from ctcli import limits, units
-from ctcli.errors import InputError, reading
-from ctcli.io.images import Layout
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading
+from ctcli.imaging import units
+from ctcli.imaging.volume import Array, Volume
+from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
 from ctcli.io.ordering import in_order
-from ctcli.volume import Array, Volume
 
 SUFFIXES = (".tif", ".tiff")
 _BEST_COMPRESSION = 2**16
@@ -95,6 +96,7 @@ class TiffStack:
 
 
 def files_in(folder: Path) -> list[Path]:
+    """The TIFF files in a folder, in no order."""
     with reading(folder, "folder"):
         return [
             file

@@ -3,11 +3,11 @@
 import sys
 from pathlib import Path
 
-from ctcli import phantom, units
-from ctcli.errors import InputError, warn
-from ctcli.input_units import in_hu
+from ctcli.base.errors import InputError, warn
+from ctcli.imaging import phantom, units
+from ctcli.imaging.input_units import in_hu
+from ctcli.imaging.volume import Volume
 from ctcli.io.folders import suffix, walk
-from ctcli.volume import Volume
 
 _TIFF = (".tif", ".tiff")
 ARRAY_SUFFIXES = (".npy", ".npy.gz", ".nii", ".nii.gz", *_TIFF)
@@ -69,6 +69,7 @@ def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
 
 
 def could_be_volume(path: Path) -> bool:
+    """Whether a batch should try a folder's entry as images."""
     from ctcli.io.dicom.frames import looks_like_dicom
 
     named = suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima")

@@ -1,3 +1,1 @@
-"""From what a file holds to a Scan: its geometry, its axes, its logarithm, its rings
-and its centre.
-"""
+"""From a file's numbers to a scan that can be trusted: geometry, counts, centre and flaws."""

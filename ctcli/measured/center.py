@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
+from ctcli.imaging.volume import Array
 from ctcli.projector.redundancy import coverage
-from ctcli.volume import Array
 
 _MOST_VIEWS = 48
 _COARSE_TRIALS = 160
@@ -72,9 +72,7 @@ class _Opposites:
         )
 
     def disagreement(self, sinogram: Floats, center: float) -> float:
-        """0 where opposite rays agree, and about 1 where they have nothing to do with
-        each other.
-        """
+        """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
         count = sinogram.shape[1]
         moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
         mirror = 2 * center - np.arange(count)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.geometry import Floats
+from ctcli.imaging.volume import Array, finite
 from ctcli.io.measurement import Stack
-from ctcli.volume import Array, finite
 
 _DEAD = 0.02  # of the typical open beam: an element that gives less than this is dead
 _EDGE = 0.02  # of the detector, at each end

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ctcli import geometry as geometries
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
+from ctcli.base.textfile import Document
 from ctcli.geometry import DEFAULT_PRESET, Geometry
 from ctcli.io.measurement import Measurement, Stack
-from ctcli.textfile import Document
 
 _GRID = ("image_size", "pixel_size")
 
@@ -69,9 +69,7 @@ def known_keys(measurement: Measurement, source: str | None, flags: dict[str, An
 
 
 def _keep_grid(document: Document, described: dict[str, Any], source: str) -> None:
-    """`simulate` took the grid from its input, whatever the geometry said, so the JSON
-    knows best.
-    """
+    """Take the grid from the JSON, since `simulate` took it from its input and not from a file."""
     stated = {key: document.values[key] for key in _GRID if document.values.get(key)}
     document.values |= {key: described[key] for key in _GRID}
     if not geometries.is_preset(source) and any(
@@ -86,9 +84,7 @@ def _keep_grid(document: Document, described: dict[str, Any], source: str) -> No
 def fit(
     measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool
 ) -> tuple[Geometry, Stack, bool]:
-    """The geometry, the data as (slices, views, detectors), and whether it was kept a
-    projection a plane.
-    """
+    """The geometry, the data as (slices, views, detectors), and whether they were projections."""
     given = {
         key: value
         for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items()

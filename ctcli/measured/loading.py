@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ctcli import checks
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
+from ctcli.imaging import plausibility
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.volume import Array, finite
 from ctcli.io.measurement import Choice, Measurement, Stack
 from ctcli.io.scans import open_measurement, open_stack
 from ctcli.measured import counts, fitting
 from ctcli.projector.redundancy import coverage
-from ctcli.scan import Scan, grid
-from ctcli.volume import Array, finite
 
 
 @dataclass(frozen=True)
 class Preparation:
+    """What the user says about a scan, beyond its file. `flags` are geometry keys."""
+
     geometry: str | None = None
     flags: dict[str, Any] = field(default_factory=dict)
     counts: bool | None = None  # None: only where the file has a flat field
@@ -28,9 +31,11 @@ class Preparation:
     center: float | str | None = None
     take_views: int | None = None
     dataset: str | None = None
+    noise: Noise | None = None
 
 
 def load_scan(source: str, how: Preparation) -> Scan:
+    """A file's scan as line integrals in a known geometry."""
     choice = Choice(how.dataset, how.flags.get("views") or fitting.stated_views(how.geometry))
     measurement = open_measurement(source, how.geometry is not None, choice)
     keys = fitting.known_keys(measurement, how.geometry, how.flags)
@@ -53,7 +58,8 @@ def load_scan(source: str, how: Preparation) -> Scan:
         (rows, columns), (height, width) = grid(described.geometry)
         extent = None if described.geometry.fit_to_field else (rows * height, columns * width)
         scan = replace(scan, noise=noise, placement=placement, source_field=extent)
-    if message := checks.radians(geometry):
+    scan = replace(scan, noise=how.noise or scan.noise)
+    if message := plausibility.radians(geometry):
         warn(f"{scan.name}: {message}")
 
     scan = _line_integrals(scan, measurement, data, by_projection, how)
@@ -64,7 +70,7 @@ def load_scan(source: str, how: Preparation) -> Scan:
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
     if how.center is not None:
         scan = _centred(scan, how.center)
-    if message := checks.truncated_sinogram(scan.typical(), scan.geometry):
+    if message := plausibility.truncated_sinogram(scan.typical(), scan.geometry):
         warn(f"{scan.name}: {message}")
     return take_views(scan, how.take_views) if how.take_views else scan
 
@@ -77,7 +83,7 @@ def _line_integrals(
     if how.counts is False and (how.flat or how.dark):
         raise InputError("--flat and --dark apply to counts. Leave out --no-counts.")
     if how.counts is False or not (how.counts or flat or dark):
-        if how.counts is None and checks.looks_like_counts(scan.typical()):
+        if how.counts is None and plausibility.looks_like_counts(scan.typical()):
             raise InputError(
                 f"{scan.name}: the values look like raw counts, not line integrals. Pass "
                 "--counts, with --flat and --dark "

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ctcli.volume import Array
+from ctcli.imaging.volume import Array
 
 _WIDEST = 3.0  # elements: broader structure is taken to be the object's
 

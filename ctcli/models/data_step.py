@@ -14,7 +14,8 @@ IMAGE_ERROR = 0.05  # τ: how far off an image is taken to be, as a share of its
 
 
 def arc_of(problem: Problem) -> float:
-    return problem.projector.keep("arc", lambda: scanned_arc(problem.projector.geometry))
+    """The degrees that the scan covers."""
+    return problem.projector.cached("arc", lambda: scanned_arc(problem.projector.geometry))
 
 
 def spectrum(problem: Problem) -> Tensor:
@@ -36,10 +37,11 @@ def spectrum(problem: Problem) -> Tensor:
             .to(problem.y.device)
         )
 
-    return problem.projector.keep(("spectrum", problem.y.device), make)
+    return problem.projector.cached(("spectrum", problem.y.device), make)
 
 
 def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
+    """Filter each view along the detector, with a response by frequency."""
     length = 2 * (response.shape[-1] - 1)
     return torch.fft.irfft(torch.fft.rfft(sinogram, length) * response, length)[
         ..., : sinogram.shape[-1]
@@ -51,7 +53,7 @@ class Preconditioner:
 
     def __init__(self, problem: Problem, damping: Tensor) -> None:
         damping = damping.detach()
-        mean, usual = damping.mean((-2, -1), keepdim=True), 2 * problem.width
+        mean, usual = problem.mean(damping), 2 * problem.width
         self.response = 1 / (spectrum(problem) + mean)
         # A ray that misses the image can never be fitted, and would only stall the solver.
         hits = problem.ray_lengths().clamp(max=1)
@@ -77,19 +79,17 @@ def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) ->
     precondition = Preconditioner(problem, damping)
     residual = problem.y - problem.A(x)
     direction = precondition(residual)
-    energy = dot(residual, direction)
+    energy = problem.dot(residual, direction)
     total = torch.zeros_like(x)
     for remaining in reversed(range(iterations)):
         image, damped = problem.AT(direction), damping * direction
-        step = energy / (dot(image, image) + dot(direction, damped)).clamp(min=1e-30)
+        step = energy / (problem.dot(image, image) + problem.dot(direction, damped)).clamp(
+            min=1e-30
+        )
         total = torch.addcmul(total, step, image)
         if remaining:
             residual = residual - step * (problem.A(image) + damped)
             filtered = precondition(residual)
-            previous, energy = energy, dot(residual, filtered)
+            previous, energy = energy, problem.dot(residual, filtered)
             direction = torch.addcmul(filtered, energy / previous.clamp(min=1e-30), direction)
     return total
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.detach() * b.detach()).sum((-2, -1), keepdim=True)

@@ -29,6 +29,8 @@ class Extension:
 
 
 def extend(projector: Projector, factor: int, device: torch.device) -> Extension:
+    """The operator's Extension by `factor`, made once."""
+
     def make() -> Extension:
         geometry = projector.geometry
         angles = geometry.view_angles()
@@ -50,4 +52,4 @@ def extend(projector: Projector, factor: int, device: torch.device) -> Extension
         indices = (torch.as_tensor(array, device=device) for array in (here, following, mirrored))
         return Extension(Projector(extended, projector.backend), factor, *indices)
 
-    return projector.keep(("extension", factor, device), make)
+    return projector.cached(("extension", factor, device), make)

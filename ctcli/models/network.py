@@ -8,9 +8,9 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli import progress
+from ctcli.base import progress
+from ctcli.base.settings import Count, Settings
 from ctcli.models.problem import Problem
-from ctcli.settings import Count, Settings
 
 State = dict[str, Tensor]
 Widths = Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)]

@@ -18,17 +18,21 @@ _COARSE_SIDE = 48
 
 @dataclass(frozen=True)
 class Problem:
-    """Images are (slices, 1, rows, columns) and sinograms (slices, 1, views, detectors)."""
+    """A batch of independent systems A x = y, each of which is solved as a whole.
+
+    x is (batch, 1, *domain_shape) and y is (batch, 1, *range_shape), with the operator's shapes.
+    A value that a system has one of is (batch, 1, 1, ...), and broadcasts against either.
+    """
 
     projector: Projector
     y: Tensor
     variance: Tensor
-    scale: Tensor  # (slices, 1, 1, 1): the attenuation per mm that an image value of 1 means
+    scale: Tensor  # of each system: the attenuation per mm that an image value of 1 means
     excess_views: float = 1.0  # how many times denser the scan is than a network was trained for
 
     @classmethod
     def of(cls, projector: Projector, sinogram: Tensor, variance: Tensor) -> "Problem":
-        scale = typical_attenuation(projector, sinogram)[:, None, None, None]
+        scale = typical_attenuation(projector, sinogram).view(-1, *(1,) * sinogram.ndim)
         unit = scale * projector.geometry.pixel
         return cls(projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale)
 
@@ -42,7 +46,7 @@ class Problem:
     def refined(self, factor: int) -> "Problem":
         """The same scan, with each pixel split into `factor` × `factor`."""
         geometry = self.projector.geometry.refined(factor)
-        projector = self.projector.keep(
+        projector = self.projector.cached(
             ("refined", factor), lambda: Projector(geometry, self.projector.backend)
         )
         return Problem(projector, self.y * factor, self.variance * factor**2, self.scale)
@@ -60,16 +64,27 @@ class Problem:
     def ray_spacing(self) -> float:
         return self.projector.geometry.ray_spacing / self.projector.geometry.pixel
 
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes of x and of y that one system spans."""
+        return tuple(range(-len(self.projector.domain_shape), 0))
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Each system's inner product, of two images or two sinograms. It has no gradient."""
+        return (a.detach() * b.detach()).sum(self.axes, keepdim=True)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Each system's mean."""
+        return values.mean(self.axes, keepdim=True)
+
     def noise_level(self) -> Tensor:
-        """(slices, 1, 1, 1): the noise of a ray through the object, as noise in its pixels."""
+        """Each system's noise in a ray through the object, as noise in its pixels."""
         weights = self.y.clamp(min=0) + 1e-12
-        variance = (self.variance * weights).sum((2, 3), keepdim=True) / weights.sum(
-            (2, 3), keepdim=True
-        )
+        variance = self.mean(self.variance * weights) / self.mean(weights)
         return (variance / self.width).sqrt()
 
     def zeros(self) -> Tensor:
-        return self.y.new_zeros(len(self), 1, *self.projector.geometry.image_size)
+        return self.y.new_zeros(len(self), 1, *self.projector.domain_shape)
 
     def A(self, x: Tensor) -> Tensor:  # noqa: N802
         return self.projector(x) / self.projector.geometry.pixel
@@ -81,8 +96,10 @@ class Problem:
         return self.projector.fbp(sinogram * self.projector.geometry.pixel)
 
     def ray_lengths(self) -> Tensor:
-        """(1, 1, views, detectors): how far each ray runs inside the image."""
-        return self.projector.keep(("lengths", self.y.device), lambda: self.A(self.zeros()[:1] + 1))
+        """How far each ray runs inside the image, as a batch of one."""
+        return self.projector.cached(
+            ("lengths", self.y.device), lambda: self.A(self.zeros()[:1] + 1)
+        )
 
     def attenuation(self, x: Tensor) -> Tensor:
         return (x * self.scale)[:, 0]
@@ -98,7 +115,7 @@ def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
         p * old / new
         for p, old, new in zip(geometry.pixel_size, geometry.image_size, shape, strict=True)
     )
-    coarse = projector.keep(
+    coarse = projector.cached(
         "coarse",
         lambda: Projector(
             geometry.model_copy(update={"image_size": shape, "pixel_size": sizes}),

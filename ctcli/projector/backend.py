@@ -35,12 +35,12 @@ class Backend(ABC):
         """The transpose of `project`."""
 
     @abstractmethod
-    def smear(self, sinogram: Tensor) -> Tensor:
+    def backproject_pixels(self, sinogram: Tensor) -> Tensor:
         """FBP's back projection: each pixel sums the views, with the fan's distance weights."""
 
     @abstractmethod
-    def collect(self, image: Tensor) -> Tensor:
-        """The transpose of `smear`."""
+    def project_pixels(self, image: Tensor) -> Tensor:
+        """The transpose of `backproject_pixels`."""
 
 
 def pixel_grid(geometry: Geometry) -> list[NDArray[np.float32]]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
 from ctcli.projector.redundancy import ray_weights
 

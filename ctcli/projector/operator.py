@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend
 from ctcli.projector.fbp import Filtration
 from ctcli.projector.selection import choose
 
 Map = Callable[[Tensor], Tensor]
+
+AXES = {("image", 2): "(rows, columns)", ("sinogram", 2): "(views, detectors)"}
 
 
 class _Linear(torch.autograd.Function):
@@ -41,31 +43,44 @@ class Projector:
         self.geometry, self.backend = geometry, backend
         self._kept: dict[Any, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}}
+
+    @property
+    def domain_shape(self) -> tuple[int, ...]:
+        """The shape of one image."""
+        return self.geometry.image_size
+
+    @property
+    def range_shape(self) -> tuple[int, ...]:
+        """The shape of one image's line integrals."""
+        return self.geometry.sinogram_shape
+
     def __call__(self, image: Tensor) -> Tensor:
-        stack = _stack(image, self.geometry.image_size, "image (rows, columns)")
+        """The forward projection."""
+        stack = _stack(image, self.domain_shape, "image")
         backend = self._backend(self.geometry, stack.device)
         return _like(image, _Linear.apply(stack, backend.project, backend.backproject))
 
     def T(self, sinogram: Tensor) -> Tensor:  # noqa: N802
-        """The exact transpose."""
-        stack = _stack(sinogram, self.geometry.sinogram_shape, "sinogram (views, detectors)")
+        """The back projection, which is the exact transpose."""
+        stack = _stack(sinogram, self.range_shape, "sinogram")
         backend = self._backend(self.geometry, stack.device)
         return _like(sinogram, _Linear.apply(stack, backend.backproject, backend.project))
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered back projection, in attenuation per mm. It is differentiable too."""
-        stack = _stack(sinogram, self.geometry.sinogram_shape, "sinogram (views, detectors)")
+        stack = _stack(sinogram, self.range_shape, "sinogram")
         device = stack.device
-        filtration = self.keep(
+        filtration = self.cached(
             ("fbp", filter, device), lambda: Filtration(self.geometry, filter, device)
         )
         backend = self._backend(filtration.widened, device)
-        return _like(sinogram, _Linear.apply(filtration(stack), backend.smear, backend.collect))
+        maps = backend.backproject_pixels, backend.project_pixels
+        return _like(sinogram, _Linear.apply(filtration(stack), *maps))
 
-    def keep(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Whatever depends on the geometry alone is made once, and lives as long as the
-        operator.
-        """
+    def cached(self, key: Any, make: Callable[[], Any]) -> Any:
+        """A value that depends on the geometry alone: made once, and kept with the operator."""
         if key not in self._kept:
             with torch.inference_mode(False), torch.no_grad():
                 self._kept[key] = make()
@@ -73,21 +88,22 @@ class Projector:
 
     def _backend(self, geometry: Geometry, device: torch.device) -> Backend:
         key = "backend", geometry is self.geometry, device
-        return self.keep(key, lambda: choose(self.backend, device)(geometry, device))
+        return self.cached(key, lambda: choose(self.backend, device)(geometry, device))
 
 
-def _stack(tensor: Tensor, shape: tuple[int, int], what: str) -> Tensor:
+def _stack(tensor: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
     if not isinstance(tensor, Tensor):
         raise TypeError(
             f"expected a torch tensor, got {type(tensor).__name__}: use torch.as_tensor"
         )
-    if tuple(tensor.shape[-2:]) != shape or tensor.numel() == 0:
+    if tuple(tensor.shape[-len(shape) :]) != shape or tensor.numel() == 0:
         raise InputError(
-            f"the geometry's {what} is {shape}, but the tensor's shape is {tuple(tensor.shape)}."
+            f"the geometry's {what} {AXES[what, len(shape)]} is {shape}, but "
+            f"the tensor's shape is {tuple(tensor.shape)}."
         )
     return tensor.reshape(-1, *shape).float()
 
 
 def _like(given: Tensor, stack: Tensor) -> Tensor:
-    result = stack.reshape(*given.shape[:-2], *stack.shape[-2:])
+    result = stack.reshape(*given.shape[: 1 - stack.ndim], *stack.shape[1:])
     return result.double() if given.dtype == torch.float64 else result

@@ -23,6 +23,7 @@ class RayTable:
 
 
 def ray_table(geometry: Geometry) -> RayTable:
+    """Every ray of a geometry, as Joseph's method walks it."""
     normal, distance = (array.ravel() for array in geometry.rays())
     (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
     # The line is per_column * column + per_row * row = level.

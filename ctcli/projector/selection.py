@@ -8,19 +8,20 @@ from importlib.util import find_spec
 
 import torch
 
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend
 
 HOMES = {
-    "numba": "numba_backend:NumbaBackend",
-    "triton": "triton_backend:TritonBackend",
-    "torch": "torch_backend:TorchBackend",
-    "torch-radon": "torch_radon_backend:TorchRadonBackend",
+    "numba": "cpu.numba_backend:NumbaBackend",
+    "triton": "gpu.triton_backend:TritonBackend",
+    "torch": "gpu.torch_backend:TorchBackend",
+    "torch-radon": "gpu.torch_radon_backend:TorchRadonBackend",
 }
 
 
 def choose(name: str, device: torch.device) -> type[Backend]:
+    """The backend of that name, once it has passed its check on the device."""
     if name == "auto":
         name = _automatic(device)
     if name not in HOMES:
@@ -49,6 +50,7 @@ def _automatic(device: torch.device) -> str:
 
 
 def unavailable(name: str, device: torch.device) -> str | None:
+    """Why a backend cannot run on a device, or None."""
     if name == "triton":
         if find_spec("triton") is None:
             return "Triton is not installed. It comes with PyTorch's CUDA wheels for Linux"
@@ -98,9 +100,9 @@ def self_check(name: str, device: torch.device) -> str | None:
             sinogram = known.project(image)
             for method, given in (
                 ("project", image),
-                ("collect", image),
+                ("project_pixels", image),
                 ("backproject", sinogram),
-                ("smear", sinogram),
+                ("backproject_pixels", sinogram),
             ):
                 wanted = getattr(known, method)(given)
                 error = float(

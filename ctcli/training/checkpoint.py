@@ -6,11 +6,11 @@ from typing import Any
 from pydantic import ConfigDict, Field
 from torch import Tensor
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.base.settings import Settings, check_version, validate
 from ctcli.geometry import Geometry
 from ctcli.io import atomic
-from ctcli.models import weights
-from ctcli.settings import Settings, check_version, validate
+from ctcli.models.weights import files
 
 FORMAT_VERSION = 1
 NAME = "checkpoint.safetensors"
@@ -27,6 +27,8 @@ class Point(Settings):
 
 
 class Progress(Settings):
+    """How far a run has come, and how long it is to be."""
+
     model_config = ConfigDict(frozen=False)
 
     step: int = 0
@@ -55,20 +57,22 @@ class Record(Settings):
     seed: int
     slices: int
     command: str
-    earlier_runs: tuple[weights.Run, ...]
+    earlier_runs: tuple[files.Run, ...]
     progress: Progress
 
 
 def save(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
+    """Replace a run's checkpoint."""
     values = {"format_version": FORMAT_VERSION, **record.model_dump(mode="json")}
-    atomic.write_bytes(folder / NAME, weights.pack(tensors, values))
+    atomic.write_bytes(folder / NAME, files.pack(tensors, values))
 
 
 def load(folder: Path) -> tuple[Record, dict[str, Tensor]]:
+    """A run's record and tensors."""
     if not (folder / NAME).is_file():
         raise InputError(
             f"{folder}: there is no {NAME} to resume. Leave out --resume to start a run."
         )
-    tensors, document = weights.unpack(folder / NAME, "checkpoint")
+    tensors, document = files.unpack(folder / NAME, "checkpoint")
     check_version(document, FORMAT_VERSION)
     return validate(Record, document), tensors

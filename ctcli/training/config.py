@@ -7,9 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 import ctcli.models
-from ctcli.errors import InputError
-from ctcli.models import catalogue
-from ctcli.settings import (
+from ctcli.base.errors import InputError
+from ctcli.base.settings import (
     AnyCase,
     Count,
     NonNegative,
@@ -20,7 +19,8 @@ from ctcli.settings import (
     check_version,
     validate,
 )
-from ctcli.textfile import Document, read_yaml
+from ctcli.base.textfile import Document, read_yaml
+from ctcli.models import registry
 
 FORMAT_VERSION = 1
 
@@ -53,12 +53,16 @@ class Samples(Settings):
 
 
 class Phase(Settings):
+    """A share of a run, with its crop sizes and the part of the network that trains."""
+
     train: Annotated[str, AnyCase] = "whole"
     share: Positive = 1.0
     sizes: Annotated[tuple[Size, ...], Field(min_length=1)] = (512,)
 
 
 class Training(Settings):
+    """The `training` section of a configuration."""
+
     optimizer: Annotated[Literal["adam", "muon"], AnyCase] = "adam"
     learning_rate: Positive
     final_learning_rate: NonNegative
@@ -90,6 +94,8 @@ class _Sections(Settings):
 
 @dataclass(frozen=True)
 class Configuration:
+    """A network's size, and how it is trained."""
+
     model: str
     name: str
     network: Settings
@@ -97,16 +103,18 @@ class Configuration:
 
 
 def named_configurations(model: str) -> dict[str, Any]:
-    module = catalogue.MODELS[model].home.split(":")[0]
+    """The configurations in the YAML file beside a model."""
+    module = registry.MODELS[model].home.split(":")[0].replace(".", "/")
     folder = Path(ctcli.models.__file__).parent
     named = read_yaml(folder / f"{module}.yaml").values
     return named | {"compact": _merge(read_yaml(folder / "compact.yaml").values, named["compact"])}
 
 
 def load(model: str, source: str) -> Configuration:
-    model, entry = catalogue.find(model)
+    """A configuration by its name, or from a user's file."""
+    model, entry = registry.find(model)
     if not entry.learned:
-        learned = ", ".join(name for name, e in catalogue.MODELS.items() if e.learned)
+        learned = ", ".join(name for name, e in registry.MODELS.items() if e.learned)
         raise InputError(f"--model {model} has nothing to train. The networks are {learned}.")
     named = named_configurations(model)
 
@@ -130,9 +138,10 @@ def load(model: str, source: str) -> Configuration:
 
 
 def from_document(model: str, name: str, document: Document) -> Configuration:
+    """A checked Configuration from its two sections."""
     from ctcli.models.network import Unrolled
 
-    kind = catalogue.MODELS[model].load()
+    kind = registry.MODELS[model].load()
     network, training = (
         validate(kind.CONFIG, document, ("network",)),
         validate(Training, document, ("training",)),

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctcli.base.runtime import describe
 from ctcli.io import atomic
-from ctcli.models import weights
 from ctcli.models.network import Network
-from ctcli.runtime import describe
+from ctcli.models.weights import files
 from ctcli.training import checkpoint
 from ctcli.training.checkpoint import Point, Record
 from ctcli.training.config import Training
 from ctcli.training.objective import Objective, section
 from ctcli.training.optimizer import Optimizers
+from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler
-from ctcli.training.team import Team
 from ctcli.training.validation import Validation
 
 WEIGHTS_NAME = "weights.safetensors"
@@ -43,11 +43,11 @@ class Trainer:
         network: Network,
         sampler: Sampler,
         validation: Validation | None,
-        team: Team,
+        processes: Processes,
     ) -> None:
         self.folder, self.record, self.training = folder, record, training
-        self.sampler, self.validation, self.team = sampler, validation, team
-        self.network = network.placed(team.device).train()
+        self.sampler, self.validation, self.processes = sampler, validation, processes
+        self.network = network.placed(processes.device).train()
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.objective = Objective(self.network, sampler, training)
         self.optimizers = Optimizers(self.network, training)
@@ -59,19 +59,19 @@ class Trainer:
         self.network.load_state_dict(section(tensors, "network"))
         self.average.load_state_dict(section(tensors, "average"))
         self.optimizers.restore(section(tensors, "optimizer"))
-        self.objective.restore_pool(section(tensors, f"pool.{self.team.rank}"))
+        self.objective.restore_pool(section(tensors, f"pool.{self.processes.rank}"))
 
     def run(
         self, seconds: float, on_step: Callable[[], None], on_point: Callable[[Point], None]
     ) -> None:
         """Until the schedule ends, `seconds` have passed, or a stop is requested."""
-        progress, module = self.record.progress, self.team.wrap(self.objective)
+        progress, module = self.record.progress, self.processes.wrap(self.objective)
         began, before = time.monotonic(), progress.seconds
         next_save, next_validation = _SAVE_SECONDS, 0.0
         done = progress.fraction >= 1
         while not done:
             self._step(module)
-            elapsed, stop = self.team.largest(time.monotonic() - began, self.stop_requested)
+            elapsed, stop = self.processes.all_max(time.monotonic() - began, self.stop_requested)
             progress.step, progress.seconds = progress.step + 1, before + elapsed
             done = bool(stop) or elapsed >= seconds or progress.fraction >= 1
             on_step()
@@ -79,7 +79,7 @@ class Trainer:
                 validate = not stop and (done or elapsed >= next_validation)
                 on_point(self._save(validate))
                 now = time.monotonic() - began
-                spent, now = self.team.largest(now - elapsed, now)
+                spent, now = self.processes.all_max(now - elapsed, now)
                 next_save = now + _SAVE_SECONDS
                 if validate:
                     next_validation = now + spent / _VALIDATION_SHARE
@@ -89,7 +89,7 @@ class Trainer:
         phase = self.training.phase_at(progress.fraction)
         self.network.zero_grad()
         for part in range(count):
-            seed = (self.record.seed, self.team.rank, progress.step, part)
+            seed = (self.record.seed, self.processes.rank, progress.step, part)
             torch.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
             loss = module(seed, phase)
             (loss / count).backward()
@@ -113,11 +113,11 @@ class Trainer:
 
     def _save(self, validate: bool) -> Point:
         progress = self.record.progress
-        pools = self.team.gather(self.objective.pool_tensors())
+        pools = self.processes.gather(self.objective.pool_tensors())
         losses, self._losses = [loss for loss in self._losses if math.isfinite(loss)], []
         score = (
             self.validation.psnr(self.average)
-            if validate and self.validation and self.team.leads
+            if validate and self.validation and self.processes.is_main
             else None
         )
         score = score if score is not None and math.isfinite(score) else None
@@ -129,7 +129,7 @@ class Trainer:
             learning_rate=self._rate,
             val_psnr=score,
         )
-        if not self.team.leads:
+        if not self.processes.is_main:
             return point
         progress.curve.append(point)
         if (
@@ -138,7 +138,7 @@ class Trainer:
             or (score is not None and score > progress.best_psnr)
         ):
             progress.best_psnr = score
-            weights.save(self.folder / WEIGHTS_NAME, self._header(), self.average)
+            files.save(self.folder / WEIGHTS_NAME, self._header(), self.average)
         parts = {"network": self.network.state_dict(), "average": self.average.state_dict()}
         parts |= {"optimizer": self.optimizers.tensors()} | {
             f"pool.{rank}": pool for rank, pool in enumerate(pools)
@@ -158,19 +158,19 @@ class Trainer:
         )
         return point
 
-    def _header(self) -> weights.Header:
+    def _header(self) -> files.Header:
         record, progress = self.record, self.record.progress
-        run = weights.Run(
+        run = files.Run(
             command=record.command,
             minutes=round(progress.seconds / 60, 1),
             steps=progress.step,
             slices=record.slices,
-            hardware=f"{describe(self.team.device)}, processes: {self.team.size}",
+            hardware=f"{describe(self.processes.device)}, processes: {self.processes.size}",
         )
-        return weights.Header(
+        return files.Header(
             model=record.model,
             configuration=record.configuration,
             network=record.network,
-            trained_for=self.sampler.scope(),
+            trained_for=self.sampler.trained_for(),
             runs=(*record.earlier_runs, run),
         )

@@ -93,6 +93,7 @@ class Objective(nn.Module):
 
 
 def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
+    """The tensors whose names start with `name.`, without that prefix."""
     return {
         key.removeprefix(f"{name}."): value
         for key, value in tensors.items()

@@ -15,6 +15,7 @@ from ctcli.simulation import resize
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
+    """A random number whose logarithm is uniform."""
     return math.exp(random.uniform(math.log(low), math.log(high)))
 
 
@@ -35,6 +36,7 @@ def crop(image: Tensor, size: int, random: Generator) -> Tensor:
 
 
 def turned(image: Tensor, random: Generator) -> Tensor:
+    """The image, randomly mirrored and transposed."""
     image = image.flip([axis for axis in (0, 1) if random.random() < 0.5])
     return image.T if image.shape[0] == image.shape[1] and random.random() < 0.5 else image
 

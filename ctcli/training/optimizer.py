@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctcli.base.runtime import has_bfloat16
 from ctcli.models.network import Network
-from ctcli.runtime import has_bfloat16
 from ctcli.training.config import Training
 from ctcli.training.objective import section
 
@@ -49,6 +49,8 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 
 
 class Optimizers:
+    """Adam, with Muon for the weight matrices where it is asked for."""
+
     def __init__(self, network: Network, training: Training) -> None:
         self.training, rate = training, training.learning_rate
         steps = list(network.step_sizes())

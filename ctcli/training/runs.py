@@ -5,18 +5,19 @@ from pathlib import Path
 
 import torch
 
-from ctcli import inputs
-from ctcli.errors import InputError
+from ctcli.base import inputs
+from ctcli.base.errors import InputError
+from ctcli.base.textfile import Document
 from ctcli.geometry import Geometry
 from ctcli.io import atomic
 from ctcli.io.volumes import open_volumes
-from ctcli.models import catalogue, manifest, weights
-from ctcli.textfile import Document
+from ctcli.models import registry
+from ctcli.models.weights import files, shipped
 from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
 from ctcli.training.loop import CURVE_NAME, WEIGHTS_NAME, Trainer
+from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler, Slices
-from ctcli.training.team import Team
 from ctcli.training.validation import Validation
 
 DEFAULT_MINUTES = 60.0
@@ -24,6 +25,8 @@ DEFAULT_MINUTES = 60.0
 
 @dataclass(frozen=True)
 class Request:
+    """The arguments of `ctcli train`."""
+
     data: str
     out: Path
     model: str | None = None
@@ -43,7 +46,8 @@ class Request:
     command: str = ""
 
 
-def prepare(request: Request, team: Team) -> Trainer:
+def prepare(request: Request, processes: Processes) -> Trainer:
+    """A Trainer for a new or a resumed run."""
     record, tensors = _resumed(request) if request.resume else _fresh(request)
     slices = Slices(open_volumes(request.data, request.input_units))
     if request.resume and len(slices) != record.slices:
@@ -57,14 +61,14 @@ def prepare(request: Request, team: Team) -> Trainer:
     _plan(record.progress, request)
     sections = Document(str(request.out), {"network": record.network, "training": record.training})
     configuration = config.from_document(
-        catalogue.find(record.model)[0], record.configuration, sections
+        registry.find(record.model)[0], record.configuration, sections
     )
     torch.manual_seed(record.seed)
-    network = catalogue.MODELS[record.model].load()(configuration.network)
+    network = registry.MODELS[record.model].load()(configuration.network)
     if tensors and not request.resume:
         network.load_state_dict(tensors)
     sampler = Sampler(
-        slices, configuration.training.samples, record.scanner, team.device, request.backend
+        slices, configuration.training.samples, record.scanner, processes.device, request.backend
     )
     validation = (
         Validation(Slices(open_volumes(request.val, request.input_units)), sampler)
@@ -73,7 +77,7 @@ def prepare(request: Request, team: Team) -> Trainer:
     )
     _check_outputs(request)  # again, now that every input is known
     trainer = Trainer(
-        request.out, record, configuration.training, network, sampler, validation, team
+        request.out, record, configuration.training, network, sampler, validation, processes
     )
     if request.resume:
         trainer.restore(tensors)
@@ -99,7 +103,7 @@ def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
 def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     with inputs.recording(False):  # a run replaces its own checkpoint
         record, tensors = checkpoint.load(request.out)
-    if request.model and catalogue.find(request.model)[0] != record.model:
+    if request.model and registry.find(request.model)[0] != record.model:
         raise InputError(
             f"{request.out}: this run trains {record.model}, not {request.model}. Choose another "
             "--out."
@@ -118,12 +122,12 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
             "replace it."
         )
     _check_outputs(request)
-    model = catalogue.find(request.model)[0] if request.model else None
+    model = registry.find(request.model)[0] if request.model else None
     start = None
     if request.weights:
-        shipped = request.weights == manifest.SHIPPED and not Path(request.weights).exists()
-        start = weights.load(
-            manifest.verified_path(model or "anyview") if shipped else Path(request.weights)
+        installed = request.weights == shipped.SHIPPED and not Path(request.weights).exists()
+        start = files.load(
+            shipped.verified_path(model or "anyview") if installed else Path(request.weights)
         )
         if model not in (None, start.header.model):
             raise InputError(
@@ -161,9 +165,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     return record, start.network.state_dict() if start else {}
 
 
-def _check_fit(
-    request: Request, configuration: config.Configuration, start: weights.Weights
-) -> None:
+def _check_fit(request: Request, configuration: config.Configuration, start: files.Weights) -> None:
     with torch.device("meta"):
         wanted = type(start.network)(configuration.network)
     shapes = [
@@ -177,9 +179,7 @@ def _check_fit(
 
 
 def _plan(progress: Progress, request: Request) -> None:
-    """The schedule ends at --steps, or at --total-minutes, or when this command's
-    minutes are up.
-    """
+    """End the schedule at --steps, at --total-minutes, or after this command's minutes."""
     if request.steps:
         progress.planned_steps = request.steps
     elif request.total_minutes:

@@ -9,24 +9,26 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
+from ctcli.imaging.noise import Noise, ray_variance
+from ctcli.imaging.units import WATER, to_attenuation
+from ctcli.imaging.volume import Volume
 from ctcli.models.problem import Problem
-from ctcli.models.scope import Scope, is_uneven
-from ctcli.noise import Noise, ray_variance
+from ctcli.models.weights.training_range import TrainingRange, is_uneven
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import scanned_arc
 from ctcli.simulation import resize
 from ctcli.training import objects, scanners
 from ctcli.training.config import Samples
-from ctcli.units import WATER, to_attenuation
-from ctcli.volume import Volume
 
 _KEPT_SLICES = 2048
 
 
 @dataclass(frozen=True)
 class Example:
+    """A scan, and the image that it should give."""
+
     problem: Problem
     target: Tensor  # (slices, 1, rows, columns), in the problem's units
 
@@ -52,6 +54,8 @@ class Slices:
 
 
 class Sampler:
+    """Draws training examples from some slices."""
+
     def __init__(
         self,
         slices: Slices,
@@ -114,7 +118,7 @@ class Sampler:
         photons = objects.log_uniform(random, *self.samples.photons) * scale
         return Noise(photons=photons, electronic_noise=10 * scale * (random.random() < 0.3))
 
-    def scope(self) -> Scope:
+    def trained_for(self) -> TrainingRange:
         samples, scanner = self.samples, self.scanner
         shared = {
             "views": samples.views,
@@ -129,7 +133,7 @@ class Sampler:
                 "least_arc": scanners.least_arc(samples),
                 "uneven_angles": samples.unusual > 0,
             }
-        return Scope.model_validate(shared | own | angles)
+        return TrainingRange.model_validate(shared | own | angles)
 
 
 def make_example(
@@ -140,6 +144,7 @@ def make_example(
     told: Noise | None,
     random: Generator,
 ) -> Example:
+    """An Example from clean line integrals. The network is told the dose `told`."""
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
     problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))
     return Example(problem, attenuation[:, None] / problem.scale)

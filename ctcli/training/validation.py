@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from ctcli.geometry import Geometry
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.units import WATER
 from ctcli.models.network import Network
-from ctcli.noise import Noise
 from ctcli.projector import Projector
 from ctcli.simulation import resize
 from ctcli.training.samples import Example, Sampler, Slices, make_example
 from ctcli.training.scanners import FULL_SIZE
-from ctcli.units import WATER
 
 _MOST_SLICES = 24
 

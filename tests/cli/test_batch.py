@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ctcli import runtime
+from ctcli.base import runtime
 from ctcli.io import stream
 from ctcli.io.volumes import open_volume
-from ctcli.models import registry
+from ctcli.models import methods
 from tests.io import builders
 from tests.support import COMMAND
 
@@ -67,8 +67,8 @@ def test_slices_flow_as_they_are_ready_and_a_closed_pipe_ends_quietly(ctcli, sca
 
 def test_one_bad_scan_is_reported_and_the_model_loads_once(ctcli, scans, monkeypatch):
     Path("scans/b.1.npy").write_bytes(b"")
-    loads, load = [], registry.load
-    monkeypatch.setattr(registry, "load", lambda *a, **k: loads.append(a) or load(*a, **k))
+    loads, load = [], methods.load_method
+    monkeypatch.setattr(methods, "load_method", lambda *a, **k: loads.append(a) or load(*a, **k))
     result = ctcli.run("reconstruct scans out/{name}/ --model fbp --like patients/{name}")
     assert (result.status, result.out.split(), len(loads)) == (2, ["out/a/", "out/c/"], 1)
     assert "b.1.npy" in result.err
@@ -167,10 +167,10 @@ def test_jobs_that_start_together_share_an_empty_cache(ctcli, scan):
 
 def test_with_nowhere_to_cache_it_still_works(ctcli, scan):
     """Files stand where the cache folders would be, which stops even root."""
-    root = Path(runtime.__file__).parents[1]
+    root = Path(runtime.__file__).parents[2]
     for name in ("ctcli", "presets"):
         shutil.copytree(root / name, name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("ctcli/projector/__pycache__", "home"):
+    for name in ("ctcli/projector/cpu/__pycache__", "home"):
         Path(name).touch()
     env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {
         "HOME": str(Path("home").resolve())

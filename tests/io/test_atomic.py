@@ -10,7 +10,8 @@ import pydicom
 import pytest
 
 from ctcli.io import atomic
-from ctcli.models import manifest, registry
+from ctcli.models import methods
+from ctcli.models.weights import shipped
 from tests.io import builders
 
 
@@ -23,14 +24,14 @@ def meanwhile(monkeypatch):
     """Runs an action once, in the middle of the next reconstruction."""
 
     def arrange(action):
-        solve, pending = registry.Method.with_variance, [action]
+        solve, pending = methods.Method.with_variance, [action]
 
         def interrupted(*given):
             while pending:
                 pending.pop()()
             return solve(*given)
 
-        monkeypatch.setattr(registry.Method, "with_variance", interrupted)
+        monkeypatch.setattr(methods.Method, "with_variance", interrupted)
 
     return arrange
 
@@ -71,7 +72,7 @@ def test_no_input_is_ever_an_output(ctcli, scan, words):
     Path("link.npy").symlink_to("flat.npy")
     Path("run").mkdir()
     Path("page2.html").touch()
-    shutil.copy(manifest.verified_path("anyview"), "run/weights.safetensors")
+    shutil.copy(shipped.verified_path("anyview"), "run/weights.safetensors")
     for name in ("scanner.json", "page.html"):
         shutil.copy("small.yaml", name)
     before = contents()

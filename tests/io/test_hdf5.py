@@ -5,12 +5,12 @@ import hdf5plugin
 import numpy as np
 import pytest
 
-from ctcli import limits
+from ctcli.base import limits
 from ctcli.io.hdf5 import storage
 from ctcli.io.measurement import Choice
 from ctcli.io.scans import open_measurement
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctcli.errors.CtWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::ctcli.base.errors.CtWarning")
 RANDOM = np.random.default_rng(0)
 FRAMES = RANDOM.integers(1000, 2000, (30, 12, 20)).astype(np.uint16)
 ANGLES = np.arange(30) * 12.0

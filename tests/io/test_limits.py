@@ -22,7 +22,7 @@ import json, resource, sys
 import ctcli.io.dicom.series, ctcli.io.matlab, ctcli.io.hdf5,\\
     ctcli.io.nifti, ctcli.io.npz, ctcli.io.tiff
 from ctcli import Geometry
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
 from ctcli.io.scans import open_measurement
 from ctcli.io.volumes import open_volume
 

@@ -8,12 +8,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.base.textfile import decode, parse_json
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import Scan
+from ctcli.imaging.volume import Placement
 from ctcli.io import sinograms, stream
-from ctcli.noise import Noise
-from ctcli.scan import Scan
-from ctcli.textfile import decode, parse_json
-from ctcli.volume import Placement
 from tests.support import small
 
 ARRAY = np.arange(2 * 3 * 4, dtype=np.float32).reshape(2, 3, 4)

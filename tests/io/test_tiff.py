@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from ctcli.errors import CtWarning, InputError
+from ctcli.base.errors import CtWarning, InputError
 from ctcli.io.ordering import in_order
 from ctcli.io.scans import open_measurement
 from ctcli.io.volumes import open_volume

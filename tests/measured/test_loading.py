@@ -11,10 +11,10 @@ from scipy import ndimage
 from ctcli.measured.center import find_center
 from ctcli.measured.loading import Preparation, load_scan
 from ctcli.measured.rings import remove_rings
-from ctcli.models.anyview import AnyView
+from ctcli.models.anyview.network import AnyView
 from tests.support import ELLIPSES, analytic, distance, small
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctcli.errors.CtWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::ctcli.base.errors.CtWarning")
 FBP = "out.npy --model fbp --force"
 
 

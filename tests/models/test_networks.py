@@ -5,20 +5,20 @@ import pytest
 import torch
 
 from ctcli import Projector
-from ctcli.models import catalogue, registry
+from ctcli.models import methods, registry
 from ctcli.models.interpolation import extend
 from ctcli.models.problem import Problem
 from ctcli.training import config
 from tests.support import ELLIPSES, analytic, distance, draw, small
 
-NETWORKS = [name for name, entry in catalogue.MODELS.items() if entry.learned]
+NETWORKS = [name for name, entry in registry.MODELS.items() if entry.learned]
 PAPERS = [name for name in NETWORKS if name != "anyview"]
 TINY = small(views=6, image_size=(26, 34), pixel_size=7, detector_count=45, detector_spacing=14)
 
 
 def build(model, source):
     torch.manual_seed(0)
-    return catalogue.MODELS[model].load()(config.load(model, source).network)
+    return registry.MODELS[model].load()(config.load(model, source).network)
 
 
 def example(device="cpu"):
@@ -140,7 +140,7 @@ def test_a_phase_trains_its_own_part(model, phase, part):
     assert moved - {"descent"} == {part}
 
 
-@pytest.mark.parametrize("model", catalogue.MODELS)
+@pytest.mark.parametrize("model", registry.MODELS)
 def test_no_tensor_stays_behind_on_the_cpu(model):
     problem, target = example("meta")
     if model in NETWORKS:
@@ -148,7 +148,7 @@ def test_no_tensor_stays_behind_on_the_cpu(model):
         network.loss(problem, target, "whole").backward()
         image = network(problem)
     else:
-        image = registry.load(
+        image = methods.load(
             model, torch.device("meta"), iterations=None if "fbp" in model else 1
         ).solve(problem)
     assert (image.device.type, image.shape) == ("meta", target.shape)

@@ -10,9 +10,10 @@ import pytest
 import torch
 
 from ctcli import Geometry, Projector
-from ctcli.errors import InputError
-from ctcli.projector import selection, torch_radon_backend
-from ctcli.projector.torch_backend import TorchBackend
+from ctcli.base.errors import InputError
+from ctcli.projector import selection
+from ctcli.projector.gpu import torch_radon_backend
+from ctcli.projector.gpu.torch_backend import TorchBackend
 from tests.support import ELLIPSES, distance, draw, small
 
 CPU = torch.device("cpu")
@@ -53,7 +54,7 @@ def assert_agrees_with_the_cpu(backend, device):
 
 
 def test_the_torch_backend_agrees_in_small_pieces(monkeypatch):
-    monkeypatch.setattr("ctcli.projector.torch_backend._SAMPLES_AT_ONCE", 300)
+    monkeypatch.setattr("ctcli.projector.gpu.torch_backend._SAMPLES_AT_ONCE", 300)
     assert_agrees_with_the_cpu("torch", CPU)
 
 
@@ -74,7 +75,7 @@ def test_the_triton_kernels_compile(capability, transpose, tmp_path, monkeypatch
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from ctcli.projector import triton_backend, triton_kernels
+    from ctcli.projector.gpu import triton_backend, triton_kernels
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kinds = (

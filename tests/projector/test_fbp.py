@@ -4,9 +4,9 @@ import torch
 from skimage.transform import iradon
 
 from ctcli import Projector
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.imaging.units import to_hu
 from ctcli.projector.fbp import WINDOWS
-from ctcli.units import to_hu
 from tests.support import ELLIPSES, WATER_DISC, analytic, distance, draw, small
 
 SCATTERED = np.random.default_rng(0).uniform(0, 360, 720)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctcli import Geometry, Projector
-from ctcli.errors import InputError
-from ctcli.projector.symmetry import symmetries
+from ctcli.base.errors import InputError
+from ctcli.projector.cpu.symmetry import symmetries
 from tests.support import ELLIPSES, analytic, distance, draw, small
 
 

@@ -10,7 +10,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from ctcli.models import manifest, weights
+from ctcli.models.weights import files, shipped
 from ctcli.training import checkpoint, loop
 from ctcli.training.validation import Validation
 from tests.support import COMMAND, psnr
@@ -114,7 +114,7 @@ def test_the_best_weights_are_kept_and_the_curve_has_every_score(ctcli, monkeypa
     monkeypatch.setattr(Validation, "psnr", lambda self, network: next(scores))
     for steps in (1, 2, 3):
         ctcli(TRAIN, f"--out run --val phantom --steps {steps}", "--resume" * (steps > 1))
-    assert weights.load(Path("run/weights.safetensors")).header.runs[-1].steps == 2
+    assert files.load(Path("run/weights.safetensors")).header.runs[-1].steps == 2
     assert np.genfromtxt("run/curve.csv", delimiter=",", names=True)["val_psnr"].tolist() == [
         20,
         30,
@@ -128,8 +128,8 @@ def test_shipped_weights_are_a_start_and_their_history_is_kept(ctcli):
         "--out run --steps 1"
     )
     start, tuned = (
-        weights.load(manifest.verified_path("mist")),
-        weights.load(Path("run/weights.safetensors")),
+        files.load(shipped.verified_path("mist")),
+        files.load(Path("run/weights.safetensors")),
     )
     assert tuned.header.runs[:-1] == start.header.runs
     assert tuned.header.trained_for.views == (32, 32)

@@ -11,8 +11,9 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
-from ctcli import limits, units
-from ctcli.errors import InputError, reading
+from ctcli.base import limits
+from ctcli.base.errors import InputError, reading
+from ctcli.imaging import units
 from ctcli.io.dicom.ownership import is_ours
 
 _CT_CLASSES = (
@@ -29,6 +30,8 @@ class NotASliceError(Exception):
 
 @dataclass(frozen=True)
 class Frame:
+    """One slice of a DICOM file, as its header describes it."""
+
     path: Path
     index: int
     instance: str
@@ -48,7 +51,7 @@ class Frame:
 
 @contextmanager
 def parsing(path: Path) -> Iterator[None]:
-    """pydicom warns of every small breach of the standard, and archives are full of them."""
+    """Report a damaged file, and silence pydicom's warnings of small breaches of the standard."""
     with reading(path, "DICOM"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"pydicom\b")
         yield
@@ -78,6 +81,7 @@ def read_header(path: Path) -> pydicom.FileDataset:
 
 
 def read_frames(path: Path) -> list[Frame]:
+    """A file's slices. Raises NotASliceError for a sound file that holds none."""
     if path.name.startswith("._") or not looks_like_dicom(path):
         if path.suffix.lower() in (".dcm", ".ima") and not path.name.startswith("."):
             raise InputError(
@@ -111,6 +115,7 @@ def _other_kind(dataset: pydicom.FileDataset) -> str | None:
 
 
 def undecodable(path: Path, syntax: uid.UID) -> InputError:
+    """The error for an encoding that no installed decoder takes."""
     return InputError(
         f"{path}: its pixels are encoded as {syntax.name}, which ctcli cannot decode. Export it "
         "uncompressed."

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset
 
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
+from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.volume import Placement, Volume
 from ctcli.io.dicom.frames import parsing, read_header
 from ctcli.io.dicom.series import choose, find_series
 from ctcli.io.folders import walk
 from ctcli.io.volumes import locate
-from ctcli.scan import Scan, grid
-from ctcli.volume import Placement, Volume
 
 _KEPT = """
     PatientName PatientID IssuerOfPatientID PatientBirthDate PatientSex PatientAge PatientSize

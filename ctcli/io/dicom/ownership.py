@@ -12,6 +12,7 @@ _SLICE_NAME = re.compile(r"slice-\d{4,}\.dcm")
 
 
 def is_ours(dataset: pydicom.Dataset) -> bool:
+    """Whether a header says that ctcli wrote the image."""
     return dataset.get("Manufacturer") == MANUFACTURER and str(
         dataset.get("ImageComments")
     ).startswith(COMMENT)

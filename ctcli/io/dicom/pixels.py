@@ -11,8 +11,8 @@ from pydicom import uid
 from pydicom.encaps import get_frame
 from pydicom.pixels import apply_modality_lut, pixel_array
 
+from ctcli.imaging.units import AIR_HU
 from ctcli.io.dicom.frames import Frame, parsing, read_header, undecodable
-from ctcli.units import AIR_HU
 
 _JPEG_FRAME_MARKERS = (0xC0, 0xC1, 0xC2, 0xC3, 0xF7)
 _JPEG_XL = tuple(f"1.2.840.10008.1.2.4.{number}" for number in (110, 111, 112))
@@ -80,6 +80,7 @@ def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
 
 
 def read_values(frame: Frame) -> NDArray[np.floating]:
+    """A frame's rescaled values, with its padding as air."""
     with parsing(frame.path):
         status = frame.path.stat()
         dataset = _open(frame.path, (status.st_mtime_ns, status.st_size))

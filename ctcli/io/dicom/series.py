@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli.errors import InputError, warn
+from ctcli.base.errors import InputError, warn
+from ctcli.base.settings import validate
+from ctcli.base.textfile import Document
+from ctcli.imaging.volume import AXIAL, Placement, Volume
 from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames
 from ctcli.io.dicom.pixels import read_values
-from ctcli.settings import validate
-from ctcli.textfile import Document
-from ctcli.volume import AXIAL, Placement, Volume
 
 _SAME_PLACE = 1e-3  # mm
 
@@ -46,6 +46,7 @@ class Series:
 
 
 def find_series(name: Path, files: Iterable[Path], required: bool = True) -> list[Series]:
+    """The stacks of slices among some files. With `required`, there must be one."""
     stacks: list[list[Frame]] = []
     skipped: Counter[str] = Counter()
     seen: set[object] = set()

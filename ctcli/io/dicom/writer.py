@@ -12,11 +12,11 @@ from pydicom import Dataset, FileMetaDataset, uid
 from pydicom.valuerep import format_number_as_ds
 
 import ctcli
-from ctcli.errors import InputError
+from ctcli.base.errors import InputError
+from ctcli.imaging.display import NAMED
+from ctcli.imaging.volume import Array
 from ctcli.io.dicom import ownership
-from ctcli.io.images import Layout
-from ctcli.volume import Array
-from ctcli.windows import NAMED
+from ctcli.io.layout import Layout
 
 _LARGEST = 32767
 _REQUIRED_BUT_UNKNOWN = (
@@ -154,6 +154,7 @@ def _write_slice(path: Path, series: Dataset, layout: Layout, index: int, values
 
 
 def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    """A new folder with one file a slice."""
     folder.mkdir()
     series, digits = _series(layout), max(4, len(str(layout.shape[0])))
     for index, values in enumerate(slices):
@@ -161,6 +162,7 @@ def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
 
 
 def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    """One file, with a frame a slice."""
     if layout.shape[0] == 1:
         (values,) = slices
         _write_slice(path, _series(layout), layout, 0, values)

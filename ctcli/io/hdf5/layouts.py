@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ctcli import limits
-from ctcli.errors import reading
+from ctcli.base import limits
+from ctcli.base.errors import reading
 from ctcli.io import containers
 from ctcli.io.containers import NAMES, group_of, leaf
 from ctcli.io.hdf5 import nexus, storage
@@ -18,6 +18,7 @@ _ROTATION = "process/acquisition/rotation"
 
 
 def read(path: Path, choice: Choice) -> Measurement:
+    """The scan in an HDF5 file."""
     with reading(path, "HDF5"), h5py.File(path, "r") as file:
         tree = Tree(path, file)
         exchange = "exchange/data" in tree.arrays or "exchange/data" in tree.broken

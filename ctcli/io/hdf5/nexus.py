@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctcli import limits, units
-from ctcli.errors import InputError, warn
+from ctcli.base import limits
+from ctcli.base.errors import InputError, warn
+from ctcli.imaging import units
 from ctcli.io import containers
 from ctcli.io.containers import NAMES, group_of, leaf, nearest
 from ctcli.io.hdf5 import storage
@@ -30,6 +31,7 @@ def holds_frames(tree: Tree) -> bool:
 
 
 def read(tree: Tree, choice: Choice) -> Measurement:
+    """The scan in a NeXus file."""
     key = _frames(tree, choice)
     dataset = tree.arrays[key]
     limits.check_sinogram(tree.path, 1, len(dataset), 1)

@@ -12,8 +12,8 @@ import hdf5plugin  # noqa: F401  It registers the filters that beamlines compres
 import numpy as np
 from numpy.typing import NDArray
 
-from ctcli import inputs, limits
-from ctcli.errors import InputError, reading
+from ctcli.base import inputs, limits
+from ctcli.base.errors import InputError, reading
 from ctcli.io.measurement import Stack, Values
 from ctcli.io.npy import check_array
 from ctcli.io.spool import Spool, Transposed

@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ctcli import limits
-from ctcli.errors import InputError
+from ctcli.base import limits
+from ctcli.base.errors import InputError
 
 _MOST_ITEMS = 20_000
 

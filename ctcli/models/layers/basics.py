@@ -6,19 +6,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.runtime import mixed_precision
+from ctcli.base.runtime import mixed_precision
 
 Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
 
 
 def zeroed(layer: Layer) -> Layer:
-    """A residual branch that ends in such a layer starts as the identity."""
+    """The layer with zero weights, so that its residual branch starts as the identity."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
 
 
 def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
+    """A convolution that keeps the image's size."""
     return nn.Conv2d(inputs, outputs, size, padding=size // 2)
 
 
@@ -29,6 +30,7 @@ def pad_to(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
 
 
 def crop_like(x: Tensor, like: Tensor) -> Tensor:
+    """Undo `pad_to`."""
     return x[..., : like.shape[-2], : like.shape[-1]]
 
 
@@ -42,6 +44,7 @@ def fold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
 
 
 def unfold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
+    """Undo `fold`."""
     columns = columns or rows
     slices, _, height, width = x.shape
     cells = x.reshape(slices, -1, rows, columns, height, width).permute(0, 1, 4, 2, 5, 3)

@@ -50,7 +50,9 @@ def _filtered_step(
 
 
 def squared_norm(problem: Problem) -> Tensor:
-    def measure() -> Tensor:
-        return largest_eigenvalue(lambda x: problem.AT(problem.A(x)), problem.zeros()[:1])
+    """‖A‖², measured once for an operator."""
 
-    return problem.projector.keep(("norm", problem.y.device), measure)
+    def measure() -> Tensor:
+        return largest_eigenvalue(lambda x: problem.AT(problem.A(x)), problem.slice(0))
+
+    return problem.projector.cached(("norm", problem.y.device), measure)

@@ -11,6 +11,8 @@ from ctcli.models.layers.basics import Folded, conv, zeroed
 
 
 class ResBlock(nn.Module):
+    """Two convolutions and a skip. A condition scales and shifts the first."""
+
     def __init__(self, channels: int, conditions: int = 0) -> None:
         super().__init__()
         self.first, self.second = conv(channels, channels), conv(channels, channels)
@@ -27,7 +29,7 @@ class ResBlock(nn.Module):
 
 
 class ResUNet(Folded):
-    """It gives zeros until it is trained."""
+    """A U-Net of residual blocks, which gives zeros until it is trained."""
 
     def __init__(
         self,

@@ -1,6 +1,4 @@
-"""ADMM-TransNet's transform: an encoder-decoder of channel attention and gated feed-
-forward blocks.
-"""
+"""ADMM-TransNet's transform: an encoder-decoder of channel attention and gated blocks."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -47,6 +47,8 @@ class ConvNormReLU(nn.Module):
 
 
 class UNet(Folded):
+    """An encoder-decoder with skips and normalisation."""
+
     def __init__(
         self, inputs: int, outputs: int, channels: Sequence[int], folding: int, settle: int
     ) -> None:

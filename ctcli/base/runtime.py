@@ -1,0 +1,129 @@
+"""The device, the threads and the precision that a run uses."""
+
+import ctypes
+import math
+import os
+import platform
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch.nn import functional
+
+from ctcli.base.errors import InputError, warn
+
+
+def choose_device(name: str = "auto") -> torch.device:
+    """The device of that name, checked. `auto` is the best one that works."""
+    present = {
+        "cuda": torch.cuda.is_available(),
+        "mps": torch.backends.mps.is_available(),
+        "cpu": True,
+    }
+    wanted = next(kind for kind, found in present.items() if found) if name == "auto" else name
+    if not present.get(wanted):
+        raise InputError(f"--device {name}: PyTorch finds no such device here. Use --device cpu.")
+    if wanted != "cpu" and (fault := device_fault(torch.device(wanted))):
+        if name != "auto":
+            raise InputError(f"--device {name}: {fault}. Use --device cpu.")
+        warn(f"the CPU is used, because on {wanted} {fault}.")
+        wanted = "cpu"
+    return torch.device(wanted)
+
+
+# What the methods ask of a device beyond arithmetic. MPS has no FFT before macOS 14.
+_OPERATIONS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
+    "the FFT": lambda x: torch.fft.irfft(torch.fft.rfft(x, 24) * 2, 24),
+    "the 2D FFT": lambda x: torch.fft.ifft2(torch.fft.fft2(x)).abs(),
+    "convolution": lambda x: functional.conv2d(
+        functional.pad(x, (1, 1, 1, 1), mode="replicate"), x[..., :3, :3]
+    ),
+    "transposed convolution": lambda x: functional.conv_transpose2d(x, x[..., :2, :2], stride=2),
+    "pooling": lambda x: functional.max_pool2d(functional.avg_pool2d(x, 2), 3, 1),
+    "attention": lambda x: functional.scaled_dot_product_attention(x, x, x),
+    "normalisation": lambda x: functional.gelu(functional.layer_norm(x, x.shape[-1:])),
+    "sorting": lambda x: x.sort().values.cumsum(-1) - x.median(),
+    "hypot": lambda x: torch.hypot(x, x.flip(-1)).lerp(x, 0.5),
+    "index_add": lambda x: x.index_add(-1, torch.arange(16, device=x.device) // 2, x),
+}
+
+
+def device_fault(device: torch.device) -> str | None:
+    """The first operation that a device lacks or gets wrong, or None."""
+    given = torch.rand(1, 1, 16, 16, generator=torch.Generator().manual_seed(0))
+    for name, operation in _OPERATIONS.items():
+        try:
+            result = operation(given.to(device)).cpu()
+        except (RuntimeError, TypeError) as error:
+            return f"{name} fails ({' '.join(str(error).split())[:120]})"
+        if not torch.allclose(result, operation(given), rtol=0.01, atol=0.01):
+            return f"{name} gives other values than on the CPU"
+    return None
+
+
+def granted_cores() -> int:
+    """The cores that this job was given: by its affinity, its container and its scheduler."""
+    counts = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
+    for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS"):
+        with suppress(KeyError, ValueError):
+            counts.append(int(os.environ[variable]))
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = " ".join(Path("/sys/fs/cgroup", f).read_text() for f in files).split()
+            counts.append(math.ceil(int(quota) / int(period)))
+    return min(count for count in counts if count > 0)
+
+
+def configure(threads: int | None = None) -> None:
+    """Set up a process that belongs to ctcli. The Python API leaves these to its caller."""
+    torch.set_num_threads(threads or granted_cores())
+    if _float32_only():  # CUDA would otherwise round a convolution's inputs to TF32
+        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    if sys.platform == "linux":
+        # glibc hands every large tensor back to the kernel, and faults its pages in again for
+        # the next layer. Keeping them saves about a fifth of a network's time.
+        with suppress(OSError, AttributeError):
+            trim_threshold, mmap_threshold = -1, -3
+            ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+            ctypes.CDLL(None).mallopt(trim_threshold, 512 << 20)
+
+
+def _float32_only() -> bool:
+    return os.environ.get("CTCLI_PRECISION", "").lower() == "float32"
+
+
+@cache
+def has_bfloat16(kind: str) -> bool:
+    """Whether a device has instructions for it. Emulated, it is slower than float32."""
+    if _float32_only():
+        return False
+    if kind == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    probe = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+    return kind == "cpu" and probe is not None and bool(probe())
+
+
+def describe(device: torch.device) -> str:
+    """The hardware and the precision, for a caption."""
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = (
+            Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t :")
+        )
+    name = (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{name}, threads: {torch.get_num_threads()}"
+    )
+    return f"{name}, {'bfloat16' if has_bfloat16(device.type) else 'float32'}"
+
+
+def mixed_precision(device: torch.device) -> AbstractContextManager[object]:
+    """For a network's layers only. Projections and data steps always stay in float32."""
+    kind = "cuda" if device.type == "cuda" else "cpu"
+    return torch.autocast(kind, torch.bfloat16, enabled=has_bfloat16(device.type))

@@ -1,0 +1,78 @@
+"""The flags that say how to read a measured scan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ctcli.base.errors import InputError
+from ctcli.cli.groups import FlagGroup
+
+if TYPE_CHECKING:
+    from ctcli.measured.loading import Preparation
+
+PANEL = "Measured scans"
+
+
+def _flag(*names: str, **settings: Any) -> Any:
+    return typer.Option(*names, **settings, rich_help_panel=PANEL)
+
+
+@dataclass(frozen=True)
+class Measured(FlagGroup):
+    """Flags that `reconstruct` and `evaluate` share for a measured scan."""
+
+    dataset: Annotated[
+        str | None,
+        _flag(metavar="NAME", help="Which array of a .mat, .npz or HDF5 file is the scan."),
+    ] = None
+    counts: Annotated[
+        bool | None,
+        _flag("--counts/--no-counts", help="The input holds intensities, or surely does not."),
+    ] = None
+    flat: Annotated[
+        Path | None,
+        _flag(help="The open beam, TIFF or .npy. Default: the file's, or the detector's edges."),
+    ] = None
+    dark: Annotated[Path | None, _flag(help="The detector with no beam, TIFF or .npy.")] = None
+    projections: Annotated[
+        bool, _flag("--projections", help="The stack is (views, rows, detectors).")
+    ] = False
+    center: Annotated[
+        str | None,
+        _flag(metavar="INDEX|auto", help="The rotation axis, in detector elements from 0."),
+    ] = None
+    remove_rings: Annotated[
+        bool, _flag("--remove-rings", help="Level out the elements' gains.")
+    ] = False
+
+    def preparation(self, geometry: str | None, overrides: dict[str, Any]) -> "Preparation":
+        """`overrides` are geometry keys from flags."""
+        if self.center is not None and overrides.get("detector_offset") is not None:
+            raise InputError("--center and --detector-offset say the same thing. Pass one.")
+        center = _center(self.center)
+        from ctcli.measured.loading import Preparation
+
+        return Preparation(
+            geometry,
+            overrides,
+            dataset=self.dataset,
+            counts=self.counts,
+            flat=self.flat,
+            dark=self.dark,
+            projections=self.projections,
+            center=center,
+            remove_rings=self.remove_rings,
+        )
+
+
+def _center(text: str | None) -> float | str | None:
+    if text is None or text.lower() == "auto":
+        return text and "auto"
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(
+            f"--center {text}: expected a detector index such as 319.5, or auto."
+        ) from None

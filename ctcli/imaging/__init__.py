@@ -1,0 +1,1 @@
+"""Scans and images as values: their units, noise, display and plausibility."""

@@ -1,0 +1,83 @@
+"""Mistakes that show in a scan before anything is reconstructed.
+
+Each check gives a message or None.
+"""
+
+import numpy as np
+
+from ctcli.geometry import Geometry
+from ctcli.imaging.volume import Array
+
+_EDGE_SHARE = 0.1  # of the largest line integral: more than this at the edge is a cut object
+_SOLID = 0.25  # of the densest typical value
+
+
+def radians(geometry: Geometry) -> str | None:
+    """A message if the angles look like radians."""
+    span = float(np.ptp(geometry.view_angles()))
+    if geometry.views > 2 and span < 7:
+        return (
+            f"the angles span only {span:.3g} degrees. If they are in radians, convert them to "
+            "degrees."
+        )
+    return None
+
+
+def looks_like_counts(sinogram: Array) -> bool:
+    """Line integrals are near zero beside the object. Intensities are at their highest there."""
+    rim = max(1, sinogram.shape[-1] // 50)
+    edge = max(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:]))
+    low, high = np.percentile(sinogram, [2, 98])
+    bright_rim = edge > 0.8 * high and 0 <= low < 0.8 * edge and edge > 0.5
+    return bool(bright_rim or (edge > 50 and edge > 0.1 * high))
+
+
+def _edge_values(sinograms: Array, geometry: Geometry) -> Array:
+    """The outermost rays. An offset detector's short side is meant to cut the object."""
+    wide = abs(geometry.detector_offset) > 0.02 * geometry.detector_count
+    sides = [0, -1] if not wide else [0] if geometry.detector_offset > 0 else [-1]
+    return sinograms[..., sides].max(axis=-1)
+
+
+def _too_wide(width: float, geometry: Geometry) -> str:
+    return (
+        f"the object is about {width:.4g} mm wide, and the detector sees "
+        f"{geometry.field_width:.4g} mm. "
+        "Values near the rim will be wrong."
+    )
+
+
+def truncated_image(attenuation: Array, sinograms: Array, geometry: Geometry) -> str | None:
+    """A message if the object in an image is wider than the detector sees."""
+    if _edge_values(sinograms, geometry).max() <= _EDGE_SHARE * sinograms.max():
+        return None
+    densest = attenuation.max(axis=0)
+    where = np.argwhere(densest > _SOLID * np.percentile(densest[densest > 0], 90))
+    reach = np.hypot(*((where - (np.array(densest.shape) - 1) / 2) * geometry.pixel_size).T).max()
+    return (
+        _too_wide(2 * reach + geometry.pixel, geometry)
+        if 2 * reach + geometry.pixel > geometry.field_width
+        else None
+    )
+
+
+def truncated_sinogram(sinogram: Array, geometry: Geometry) -> str | None:
+    """A message if a sinogram's object is wider than the detector sees.
+
+    The width is that of the ellipse which fits the worst view: its squared profile is a parabola.
+    """
+    edges, peak = _edge_values(sinogram, geometry), np.percentile(sinogram, 99)
+    if (
+        peak <= 0
+        or np.percentile(edges, 90) <= 1.5 * _EDGE_SHARE * peak
+        or geometry.detector_count < 8
+    ):
+        return None
+    view = sinogram[edges.argmax()].astype(np.float64)
+    inside = view > _EDGE_SHARE * peak
+    width = 2 * geometry.image_radius
+    if inside.sum() > 4:
+        fit = np.polynomial.Polynomial.fit(geometry.ray_distances()[inside], view[inside] ** 2, 2)
+        if fit.coef[-1] < 0:
+            width = 2 * float(np.abs(fit.roots()).max())
+    return _too_wide(max(width, 1.02 * geometry.field_width), geometry)

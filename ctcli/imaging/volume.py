@@ -1,0 +1,105 @@
+"""A stack of images that is read a slice at a time, and where it lies in the patient."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from ctcli.base import limits
+from ctcli.base.errors import InputError
+from ctcli.base.settings import Positive, Real, Settings
+from ctcli.geometry import Floats
+
+Array = NDArray[np.float32]
+Coordinate = Annotated[Real, Field(ge=-1e9, le=1e9)]
+Point = tuple[Coordinate, Coordinate, Coordinate]
+Grid = tuple[tuple[int, int], tuple[float, float]]  # (rows, columns), and their spacings in mm
+
+AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+
+
+class Placement(Settings):
+    """DICOM's patient coordinates (left, posterior, superior), in mm.
+
+    `positions` are the centres of each slice's first pixel. `orientation` is the direction along
+    a row, then the direction down a column.
+    """
+
+    positions: Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.SLICES)]
+    orientation: tuple[Coordinate, Coordinate, Coordinate, Coordinate, Coordinate, Coordinate] = (
+        AXIAL
+    )
+    thickness: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        if np.abs(self.axes @ self.axes.T - np.eye(2)).max() > 0.01:
+            raise ValueError("orientation must be two perpendicular unit vectors")
+        return self
+
+    @classmethod
+    def centred(cls, slices: int, grid: Grid) -> "Placement":
+        """For images with no known place: axial, about the origin, and a pixel apart."""
+        x, y = -_to_center(grid)
+        return cls(positions=tuple((x, y, index * grid[1][0]) for index in range(slices)))
+
+    @property
+    def axes(self) -> Floats:
+        return np.reshape(self.orientation, (2, 3))
+
+    @property
+    def normal(self) -> Floats:
+        return np.cross(*self.axes)
+
+    def centers(self, grid: Grid) -> Floats:
+        """(slices, 3): the middle of each slice."""
+        return np.array(self.positions) + _to_center(grid) @ self.axes
+
+    def regridded(self, old: Grid, new: Grid) -> "Placement":
+        """The same slices on another pixel grid with the same centre."""
+        shift = (_to_center(old) - _to_center(new)) @ self.axes
+        moved = tuple(map(tuple, (np.array(self.positions) + shift).tolist()))
+        return self.model_copy(update={"positions": moved})
+
+
+def _to_center(grid: Grid) -> Floats:
+    return ((np.array(grid[0]) - 1) * grid[1] / 2)[::-1]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Images, ascending along the slice normal. `open_volume` gives them in HU."""
+
+    name: str
+    shape: tuple[int, int, int]
+    source: Callable[[int], NDArray[np.generic]]
+    pixel_size: tuple[float, float] | None = None
+    placement: Placement | None = None
+    streamed: bool = False  # slices come once and in order
+    slice_spacing: float | None = None  # in mm, from a file that has no placement
+    unit: str | None = None  # what the file says that its values are
+
+    def __post_init__(self) -> None:
+        limits.check_image(self.name, *self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def read(self, index: int) -> Array:
+        return finite(self.source(index), f"{self.name}, slice {index}")
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self.read, range(len(self)))
+
+
+def finite(values: NDArray[np.generic], name: str) -> Array:
+    """A native, contiguous float32 copy with no NaN or infinity in it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        array = np.array(values, dtype=np.float32, order="C")
+    bad = array.size - np.count_nonzero(np.isfinite(array))
+    if bad:
+        raise InputError(f"{name}: {bad} values are not finite (NaN or infinite). Replace them.")
+    return array

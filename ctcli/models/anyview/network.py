@@ -1,0 +1,122 @@
+"""One small unrolled network for any scan. A data step absorbs the geometry."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ctcli.base import progress
+from ctcli.base.errors import InputError
+from ctcli.base.runtime import mixed_precision
+from ctcli.base.settings import Count, Settings
+from ctcli.models import data_step
+from ctcli.models.anyview.fine_detector import on_a_fitting_grid
+from ctcli.models.classical.tv import tv
+from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zeroed
+from ctcli.models.layers.res_unet import ResUNet
+from ctcli.models.network import State, Unrolled, Widths
+from ctcli.models.problem import Problem
+
+_CONDITIONS = 32
+_WEDGE_ITERATIONS = 150
+_QUALITIES = {
+    "fast": (0.5, 0.75),
+    "default": (1, 1),
+    "best": (2, 1.5),
+}  # factors on stages and iterations
+
+
+class Config(Settings):
+    """The network's size, and its stages and iterations at the default quality."""
+
+    channels: Widths = (32, 48, 64, 96)
+    memory: Count = 3  # what one stage hands to the next, in channels at full size
+    stages: Count = 8
+    iterations: Count = 4
+
+
+class AnyView(Unrolled):
+    """Stages of a data step and a U-Net, which share one set of weights."""
+
+    CONFIG = Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.embed = nn.Sequential(
+            nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, _CONDITIONS), nn.SiLU()
+        )
+        self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
+        self.unet = ResUNet(
+            3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS
+        )
+
+    def forward(self, problem: Problem, quality: str = "default") -> Tensor:
+        if quality not in _QUALITIES:
+            raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
+        solve = partial(self._unroll, quality=quality)
+        return solve(problem) if self.training else on_a_fitting_grid(solve, problem)
+
+    def _unroll(self, problem: Problem, quality: str) -> Tensor:
+        of_stages, of_iterations = _QUALITIES[quality]
+        stages = max(1, round(of_stages * self.config.stages * self.depth(problem)))
+        iterations = max(1, round(of_iterations * self.config.iterations))
+        state = self.start(problem)
+        for stage in progress.steps(stages):
+            state = self.advance(problem, state, stage, iterations)
+        return state["x"]
+
+    def depth(self, problem: Problem) -> float:
+        """A factor on the number of stages. With fewer views, more of them keep paying."""
+        return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
+
+    def start(self, problem: Problem) -> State:
+        """The first state: empty, or under half a turn `tv`'s image, which fills the wedge."""
+        x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.zeros()
+        return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
+
+    def advance(
+        self, problem: Problem, state: State, stage: int, iterations: int | None = None
+    ) -> State:
+        """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
+        condition = self.embed(_describe(problem, stage))
+        of_noise, of_model = self.trust(condition).exp().T[..., None, None, None]
+        damping = data_step.damping(problem, of_noise, of_model)
+        # The first step starts from nothing, so it has the most to do.
+        iterations = (iterations or self.config.iterations) * (1 if stage else 2)
+        step = data_step.correction(problem, state["x"], damping, iterations)
+        x = state["x"] + step
+
+        # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
+        seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
+        inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), state["memory"]], dim=1).split(1)
+        with mixed_precision(x.device):
+            outputs = torch.cat(
+                [self.unet.features(*pair) for pair in zip(inputs, condition, strict=True)]
+            )
+        change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
+        return {
+            "x": torch.add(x, change, alpha=0.05),
+            "memory": outputs[:, 4:].tanh().rot90(1, (2, 3)),
+        }
+
+
+def _describe(problem: Problem, stage: int) -> Tensor:
+    """(slices, 8): how sparse, noisy, coarse and incomplete the scan is, and how far along we are.
+
+    Each is held to the range seen in training, and the stage saturates, so that any number may run.
+    """
+    sparsity = min(max(math.log(8 * problem.views / problem.width), -2.0), 3.0)
+    coarseness = min(max(math.log(problem.ray_spacing), -0.8), 1.2)
+    missing = min(max(200 - data_step.arc_of(problem), 0) / 80, 1.5)
+    shared = [
+        sparsity,
+        2 * coarseness,
+        missing,
+        float(stage == 0),
+        2 * math.exp(-stage / 2),
+        2 * math.exp(-stage / 6),
+    ]
+    noise = torch.log10(problem.variance.mean((1, 2, 3)) / problem.width + 1e-6).clamp(max=0)
+    own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
+    return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

@@ -1,0 +1,21 @@
+"""Conjugate gradients on the least-squares problem, from zero. Stopping early is its only prior."""
+
+from torch import Tensor
+
+from ctcli.base import progress
+from ctcli.models.problem import Problem
+
+
+def cgls(problem: Problem, iterations: int = 40) -> Tensor:
+    """Conjugate gradients on Aᵀ A x = Aᵀ y."""
+    x, residual = problem.zeros(), problem.y
+    direction = gradient = problem.AT(residual)
+    energy = problem.dot(gradient, gradient)
+    for _ in progress.steps(iterations):
+        projected = problem.A(direction)
+        step = energy / problem.dot(projected, projected).clamp(min=1e-30)
+        x, residual = x + step * direction, residual - step * projected
+        gradient = problem.AT(residual)
+        previous, energy = energy, problem.dot(gradient, gradient)
+        direction = gradient + energy / previous.clamp(min=1e-30) * direction
+    return x

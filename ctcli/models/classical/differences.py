@@ -1,0 +1,115 @@
+"""Image gradients, and the proximal step of isotropic total variation."""
+
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctcli.projector.cpu.compiled import kernel, run, subroutine
+
+
+def dual_step(dimensions: int) -> float:
+    """Just under 1 / (2 × dimensions), the bound for projected gradient on TV's dual."""
+    return 0.496 / dimensions
+
+
+def gradient(x: Tensor) -> Tensor:
+    """(batch, 1, *shape) to a channel of forward differences an axis, zero past the border."""
+    return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(2, x.ndim)], dim=1)
+
+
+def divergence(field: Tensor) -> Tensor:
+    """Minus the transpose of `gradient`."""
+    terms = (
+        _padded(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
+        for axis, part in enumerate(field.split(1, dim=1), 2)
+    )
+    return reduce(torch.add, terms)
+
+
+def magnitude(field: Tensor) -> Tensor:
+    """The length of a gradient at each pixel."""
+    return reduce(torch.hypot, field.split(1, dim=1))
+
+
+def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return functional.pad(x, (0, 0) * (x.ndim - 1 - axis) + (before, after))
+
+
+class Denoiser:
+    """argmin ½‖x − v‖² + weight · TV(x) over x ≥ 0, by projected gradient on the dual.
+
+    The dual is kept from call to call. Inside an outer iteration, a few steps then suffice.
+    """
+
+    def __init__(self, like: Tensor, steps: int) -> None:
+        self.dual, self.steps = torch.cat([torch.zeros_like(like)] * (like.ndim - 2), dim=1), steps
+
+    def __call__(self, v: Tensor, weight: Tensor) -> Tensor:
+        """`weight` has one value a system."""
+        if v.device.type != "cpu":
+            return self.with_tensors(v, weight)
+        x = torch.empty_like(v, memory_format=torch.contiguous_format)
+        arrays = zip(
+            v.contiguous().numpy(),
+            self.dual.numpy(),
+            x.numpy(),
+            weight.flatten().numpy(),
+            strict=True,
+        )
+        run(
+            [
+                partial(
+                    _denoise, given[0], dual, out[0], w, np.float32(dual_step(2)) / w, self.steps
+                )
+                for given, dual, out, w in arrays
+            ]
+        )
+        return x
+
+    def with_tensors(self, v: Tensor, weight: Tensor) -> Tensor:
+        for _ in range(self.steps):
+            x = (v + weight * divergence(self.dual)).clamp(min=0)
+            moved = self.dual + dual_step(v.ndim - 2) / weight * gradient(x)
+            self.dual = moved / magnitude(moved).clamp(min=1)
+        return (v + weight * divergence(self.dual)).clamp(min=0)
+
+
+@subroutine
+def _primal_row(v: Any, down: Any, above: Any, across: Any, x: Any, weight: Any) -> None:
+    zero = np.float32(0)
+    x[0] = max(v[0] + weight * (down[0] - above[0] + across[0]), zero)
+    for j in range(len(v) - 1):
+        k = np.uint64(j + 1)
+        x[k] = max(v[k] + weight * (down[k] - above[k] + across[k] - across[j]), zero)
+
+
+@subroutine
+def _dual_row(x: Any, below: Any, down: Any, across: Any, step: Any) -> None:
+    one, last = np.float32(1), len(x) - 1
+    for j in range(last):
+        a, b = down[j] + step * (below[j] - x[j]), across[j] + step * (x[np.uint64(j + 1)] - x[j])
+        shrink = one / np.sqrt(max(a * a + b * b, one))
+        down[j], across[j] = a * shrink, b * shrink
+    down[last] = min(max(down[last] + step * (below[last] - x[last]), -one), one)
+
+
+@kernel
+def _denoise(v: Any, dual: Any, x: Any, weight: Any, step: Any, steps: int) -> None:
+    """`Denoiser.with_tensors` for one slice.
+
+    Each step trails the last by a row, so all stay in cache.
+    """
+    rows, nothing = len(v), np.zeros(v.shape[1], np.float32)
+    for front in range(rows + 2 * steps + 1):
+        for turn in range(steps + 1):
+            i = front - 2 * turn
+            if 0 <= i < rows:
+                _primal_row(
+                    v[i], dual[0, i], dual[0, i - 1] if i else nothing, dual[1, i], x[i], weight
+                )
+            if turn < steps and 1 <= i <= rows:
+                _dual_row(x[i - 1], x[min(i, rows - 1)], dual[0, i - 1], dual[1, i - 1], step)

@@ -1,0 +1,36 @@
+"""Filtered back projection, of the measured views or of interpolated ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctcli.models.data_step import filter_views
+from ctcli.models.interpolation import extend
+from ctcli.models.problem import Problem
+from ctcli.projector.fbp import fft_length
+
+_MOST_FACTOR = 16
+_RESOLVED = 1.5  # elements a pixel, up to which interpolation is smoothing enough
+
+
+def _sinogram(problem: Problem) -> Tensor:
+    """In mm, and averaged over a pixel's width where a finer detector's noise would alias."""
+    y, elements = problem.y * problem.projector.geometry.pixel, 1 / problem.ray_spacing
+    if elements <= _RESOLVED:
+        return y
+    frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]))
+    response = torch.sinc(frequencies * math.sqrt(elements**2 - _RESOLVED**2))  # MPS has no sinc
+    return filter_views(y, response.to(y.device))
+
+
+def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
+    """Filtered back projection of the measured views."""
+    return problem.projector.fbp(_sinogram(problem), filter)
+
+
+def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
+    """Linear interpolation in angle, up to as many views as the image is wide."""
+    factor = min(math.ceil(problem.width / problem.views), _MOST_FACTOR)
+    extension = extend(problem.projector, factor, problem.y.device)
+    return extension.projector.fbp(extension.interpolate(_sinogram(problem)), filter)

@@ -1,0 +1,69 @@
+"""SART (Andersen and Kak, 1984): one view at a time, with no negative values."""
+
+import numpy as np
+from torch import Tensor
+
+from ctcli.base import progress
+from ctcli.models.problem import Problem
+from ctcli.projector import Projector
+
+RELAXATION = 1.0
+_MOST_SUBSETS = 128
+_KEPT_VALUES = 2**26
+
+
+def view_order(angles: np.ndarray) -> list[int]:
+    """Steps of the golden ratio, so that each view is far from the few before it."""
+    scattered = np.argsort(np.argsort(np.arange(len(angles)) * (5**0.5 - 1) / 2 % 1))
+    return np.argsort(angles % 180, kind="stable")[scattered].tolist()
+
+
+class Sweeps:
+    """One SART update for each view in turn. Past 128 views, several share an update."""
+
+    def __init__(self, problem: Problem) -> None:
+        geometry, backend = problem.projector.geometry, problem.projector.backend
+        angles = geometry.view_angles()
+        subsets = np.array_split(view_order(angles), min(len(angles), _MOST_SUBSETS))
+        self.parts = [
+            (views.tolist(), Projector(geometry.replace(angles=angles[views]), backend))
+            for views in subsets
+        ]
+        self._pixel_weights: dict[int, Tensor] = {}
+
+    def __call__(self, problem: Problem, x: Tensor) -> Tensor:
+        """x ← max(x + λ Aᵀ ((y − A x) / A 1) / Aᵀ 1, 0), with A the views of one update."""
+        pixel = problem.projector.geometry.pixel
+        y, lengths = problem.y * pixel, problem.ray_lengths() * pixel
+        for number, (views, A) in enumerate(self.parts):
+            residual = y[..., views, :] - A(x)
+            update = A.T(residual * _inverse(lengths[..., views, :]))
+            x = x.addcmul(update, self._pixel_weight(number, residual)).clamp_(min=0)
+        return x
+
+    def _pixel_weight(self, number: int, like: Tensor) -> Tensor:
+        """λ / Aᵀ 1, kept for as many updates as fit in memory."""
+        weight = self._pixel_weights.get(number)
+        if weight is None:
+            A = self.parts[number][1]
+            weight = RELAXATION * _inverse(A.T(like.new_ones(A.range_shape)))
+            if (number + 1) * weight.numel() <= _KEPT_VALUES:
+                self._pixel_weights[number] = weight
+        return weight
+
+
+def sweeps(problem: Problem) -> Sweeps:
+    """The operator's Sweeps, made once."""
+    return problem.projector.cached(("sart", problem.y.device), lambda: Sweeps(problem))
+
+
+def _inverse(sums: Tensor) -> Tensor:
+    return (sums > 1e-6 * sums.max()) / sums.clamp(min=1e-20)
+
+
+def sart(problem: Problem, iterations: int = 20) -> Tensor:
+    """Sweeps over all views, from an empty image."""
+    x, sweep = problem.zeros(), sweeps(problem)
+    for _ in progress.steps(iterations):
+        x = sweep(problem, x)
+    return x

@@ -1,0 +1,58 @@
+"""Total variation: min ½‖A x − y‖²_W + weight · TV(x) over x ≥ 0, by FISTA.
+
+W is close to (A Aᵀ + Σ / τ²)⁻¹. Without noise it is a ramp filter, which makes every frequency
+converge at once. Where noise dominates it is τ² Σ⁻¹, the statistical weighting.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctcli.base import progress
+from ctcli.models.classical.differences import Denoiser
+from ctcli.models.data_step import MODEL_ERROR, Preconditioner
+from ctcli.models.norms import largest_eigenvalue
+from ctcli.models.problem import Problem
+
+# Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours.
+FIRST_WEIGHT = 0.1
+LAST_WEIGHT = 0.001
+NOISE_WEIGHT = 0.04
+PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
+EDGE_ERROR = 0.06  # of the sinogram's second difference: what pixels cannot model at a sharp edge
+ANNEALED_SHARE = 0.85
+DUAL_STEPS = 3
+
+
+def objective(
+    problem: Problem, iterations: int, strength: float
+) -> tuple[Preconditioner, list[Tensor]]:
+    """W, and each iteration's weight for each system, which ends at one that follows the noise.
+
+    A large weight removes streaks in few steps, and a small one then gives the detail back.
+    """
+    usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
+    bends = functional.pad(problem.y.diff(n=2).abs(), (2, 2))
+    sharpest = torch.maximum(torch.maximum(bends[..., :-2], bends[..., 1:-1]), bends[..., 2:])
+    variance = problem.variance + (EDGE_ERROR * sharpest) ** 2
+    weigh = Preconditioner(problem, MODEL_ERROR * problem.width + variance * PRIOR / usual)
+    last = strength * usual
+    first = last.clamp(min=FIRST_WEIGHT)
+    shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
+    return weigh, [first * (last / first) ** share for share in shares]
+
+
+def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
+    """Accelerated proximal gradient steps, while the weight of TV falls."""
+    weigh, weights = objective(problem, iterations, strength)
+    x = z = problem.zeros()
+    step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)
+    denoise, t = Denoiser(x, DUAL_STEPS), 1.0
+    for iteration in progress.steps(iterations):
+        descent = problem.AT(step * weigh(problem.y - problem.A(z)))
+        x, previous = denoise(descent.add_(z), step * weights[iteration]), x
+        t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+        z = torch.lerp(x, previous, (1 - before) / t)
+    return x

@@ -1,0 +1,156 @@
+"""From a model's name and options to something that reconstructs."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctcli.base import limits
+from ctcli.base.errors import InputError, warn
+from ctcli.geometry import Geometry
+from ctcli.imaging.noise import Noise, ray_variance
+from ctcli.models import registry
+from ctcli.models.problem import Problem
+from ctcli.models.weights import files, shipped
+from ctcli.models.weights.training_range import TrainingRange
+from ctcli.projector import Projector
+
+
+@dataclass(frozen=True)
+class Method:
+    """Classical or learned: an operator and a sinogram in, attenuation per mm out."""
+
+    name: str
+    solve: Callable[[Problem], Tensor]
+    trained_for: TrainingRange | None = None
+    identity: str = ""  # differs wherever two methods can give different images
+
+    def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
+        """`sinogram` is (slices, views, detectors). With no `noise`, it is estimated."""
+        return self.with_variance(projector, sinogram, ray_variance(sinogram, noise))
+
+    @torch.no_grad()
+    def with_variance(self, projector: Projector, sinogram: Tensor, variance: Tensor) -> Tensor:
+        problem = Problem.of(projector, sinogram, variance)
+        if self.trained_for is None:
+            return problem.attenuation(self.solve(problem))
+        problem = replace(problem, excess_views=self.trained_for.excess_views(projector.geometry))
+        return problem.attenuation(self.solve(problem)).clamp(min=0)
+
+    @property
+    def learned(self) -> bool:
+        return self.trained_for is not None
+
+    def slices_at_once(self, geometry: Geometry) -> int:
+        """How many slices to solve together: a stack for the projector, one for a network."""
+        return (
+            1
+            if self.trained_for
+            else limits.stack_size(geometry.image_size, geometry.sinogram_shape)
+        )
+
+    def check(self, geometry: Geometry, noise: Noise | None) -> None:
+        """Refuse a scan that a network cannot take, and warn of one that it was not trained for."""
+        if self.trained_for is None:
+            return
+        if geometry.views < 3 or min(geometry.image_size) < 8:
+            raise InputError(
+                f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv."
+            )
+        if differences := self.trained_for.outside(geometry, noise):
+            warn(
+                f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
+                f"--model {_fitting(geometry, noise)} fits it."
+            )
+
+
+def _fitting(geometry: Geometry, noise: Noise | None) -> str:
+    entry = shipped.entries().get("anyview")
+    return (
+        "anyview"
+        if entry and not TrainingRange(**entry["trained_for"]).outside(geometry, noise)
+        else "tv"
+    )
+
+
+def default_model() -> str:
+    """The model that is used where none is named."""
+    return "anyview" if "anyview" in shipped.entries() else "tv"
+
+
+def load_method(
+    name: str | None, device: torch.device, path: Path | None = None, **options: Any
+) -> Method:
+    """A method by its name, or by its weights, which say which network they are.
+
+    Options that are None are left out.
+    """
+    if path is not None and str(path) == shipped.SHIPPED and not path.exists():
+        path = None
+    solve: Any
+    if path is None:
+        name, entry = registry.find(name or default_model())
+        if not entry.learned:
+            solve = entry.load()
+            given = _accepted(name, solve, options)
+            return Method(name, partial(solve, **given), identity=f"{name} {given}")
+        path = shipped.verified_path(name)
+    loaded = files.load(path)
+    if name is not None and registry.find(name)[0] != loaded.header.model:
+        raise InputError(
+            f"{path}: the weights are for {loaded.header.model}, not {name}. Leave out --model."
+        )
+    name, network = loaded.header.model, loaded.network.placed(device).requires_grad_(False)
+    given = _accepted(name, network.forward, options)
+    return Method(
+        name, partial(network, **given), loaded.header.trained_for, f"{loaded.digest} {given}"
+    )
+
+
+def load_methods(
+    names: str | None, weights: Path | None, device: torch.device, quality: str | None
+) -> dict[str, Method]:
+    """The methods in a list of names, weights files and `all`, each under its label."""
+    own = load_method(None, device, weights) if weights else None
+    listed = names or f"fbp,tv,{own.name if own else default_model()}"
+    everything = [
+        name
+        for name, entry in registry.MODELS.items()
+        if not entry.learned or name in shipped.entries()
+    ]
+    words = filter(None, map(str.strip, listed.split(",")))
+    methods = {}
+    for word in (name for w in words for name in (everything if w.lower() == "all" else [w])):
+        is_file = word.lower().endswith(".safetensors")
+        name = None if is_file else registry.find(word)[0]
+        path = Path(word) if is_file else weights if own and name == own.name else None
+        method = load_method(name, device, path)
+        if quality and method.name == "anyview":
+            method = load_method(name, device, path, quality=quality)
+        methods[name or word] = method
+    if not methods or (own and own.name not in methods):
+        raise InputError(
+            f"--model {names}: name a model"
+            + (f", and {own.name} among them, which {weights} is for." if own else ".")
+        )
+    return methods
+
+
+def _accepted(name: str, solve: Callable[..., Tensor], options: dict[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in options.items() if value is not None}
+    given = {key: str(v) if isinstance(v, str) else v for key, v in given.items()}  # no enums
+    known = list(inspect.signature(solve).parameters)[1:]
+    if given.get("quality") == "default":
+        del given["quality"]
+    for key, value in given.items():
+        if key not in known:
+            takes = ", ".join(f"--{option}" for option in known) or "no such options"
+            raise InputError(f"--{key} does not apply to {name}, which takes {takes}.")
+        if key in ("iterations", "strength") and not 0 < value < 1e9:
+            raise InputError(f"--{key} {value}: expected a number above 0.")
+    return given

@@ -1,0 +1,1 @@
+"""The five published networks, and their learned baselines."""

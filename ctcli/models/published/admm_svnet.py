@@ -1,0 +1,36 @@
+"""ADMM-SVNet: Wang, Li and Chen, Photonics 2022, 9, 186."""
+
+from torch import Tensor
+
+from ctcli.base.settings import Natural, Real
+from ctcli.models.layers.basics import zeroed
+from ctcli.models.layers.unet import UNet
+from ctcli.models.network import State
+from ctcli.models.problem import Problem
+from ctcli.models.published.admm import Admm, AdmmConfig
+
+
+class Config(AdmmConfig):
+    phi: Real = 2**-7
+    settle: Natural = 0
+
+
+class AdmmSvnet(Admm):
+    """Unrolled ADMM with a U-Net as the transform and another as its transpose."""
+
+    CONFIG = Config
+
+    def __init__(self, config: Config) -> None:
+        shape = config.per_level(config.channels, 2), config.folding, config.settle
+        transpose = UNet(config.features, 1, *shape)
+        zeroed(transpose.tail)
+        super().__init__(config, UNet(2, config.features, *shape), transpose, phi=config.phi)
+
+    def start(self, problem: Problem) -> State:
+        return self.start_from(problem, problem.zeros())
+
+    def z_step(self, z: Tensor, shifted: Tensor, stage: int) -> Tensor:
+        """z ← z + ψ (D x + β − z) − φ sgn(z)."""
+        return (
+            z + self.scalars["psi"][stage] * (shifted - z) - self.scalars["phi"][stage] * z.sign()
+        )

@@ -1,0 +1,143 @@
+"""DDPTransformer: an unpublished draft of 2022.
+
+One network on the sinogram, FBP, one on the image.
+"""
+
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+import torch
+from pydantic import model_validator
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctcli.base.settings import AnyCase, Count, Natural, Settings, Share
+from ctcli.models.interpolation import extend
+from ctcli.models.layers import window_attention
+from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
+from ctcli.models.layers.descent import made_consistent
+from ctcli.models.network import RESIDUAL_GAIN, Network
+from ctcli.models.problem import Problem
+
+_EPSILON = 1e-3
+
+
+class Config(Settings):
+    extension: Count
+    sinogram_blocks: Count = 5
+    image_blocks: Count = 7
+    channels: Count = 32
+    patch: Count = 4
+    projection_kernel: Count = 1
+    window: Count
+    heads: Count = 16
+    mlp_ratio: Count = 4
+    dropout: Share = 0.2
+    arrangement: Annotated[Literal["parallel", "serial", "single"], AnyCase] = "parallel"
+    feed_forward: Annotated[Literal["lcl", "mlp"], AnyCase] = "lcl"
+    data_iterations: Natural = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.channels % self.heads or self.projection_kernel % 2 == 0:
+            raise ValueError("heads must divide channels, and projection_kernel must be odd")
+        return self
+
+
+class LinearConvLinear(nn.Module):
+    def __init__(self, channels: int, ratio: int) -> None:
+        super().__init__()
+        hidden = channels * ratio
+        self.widen, self.narrow = nn.Linear(channels, hidden), nn.Linear(hidden, channels)
+        self.conv = nn.Conv2d(hidden, hidden, 3, padding=1, groups=hidden)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.conv(functional.gelu(self.widen(x)).permute(0, 3, 1, 2))
+        return self.narrow(functional.gelu(x).permute(0, 2, 3, 1))
+
+
+class Block(nn.Module):
+    """Two transformers (equation 2) on patch grids half a patch apart, and a 1 × 1 convolution."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        width, feed_forward = (
+            config.channels,
+            LinearConvLinear if config.feed_forward == "lcl" else window_attention.mlp,
+        )
+        self.parallel = config.arrangement == "parallel"
+        self.transformers = nn.Sequential(
+            *(
+                window_attention.TransformerLayer(
+                    width,
+                    nn.Sequential(
+                        window_attention.WindowAttention(
+                            width, config.heads, config.window, shifted
+                        ),
+                        nn.Dropout(config.dropout),
+                    ),
+                    nn.Sequential(
+                        feed_forward(width, config.mlp_ratio), nn.Dropout(config.dropout)
+                    ),
+                )
+                for shifted in (False, True)[: 1 if config.arrangement == "single" else 2]
+            )
+        )
+        self.join = nn.Linear(width * (2 if self.parallel else 1), width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.join(
+            torch.cat([t(x) for t in self.transformers], dim=-1)
+            if self.parallel
+            else self.transformers(x)
+        )
+
+
+class SubNet(Folded):
+    """Folding and a 1 × 1 convolution are the paper's 4 × 4 convolution with a stride of 4."""
+
+    def __init__(self, inputs: int, blocks: int, config: Config) -> None:
+        super().__init__(config.patch)
+        self.head = conv(inputs * config.patch**2, config.channels, config.projection_kernel)
+        self.blocks = nn.Sequential(*(Block(config) for _ in range(blocks)))
+        self.tail = zeroed(conv(config.channels, config.patch**2, config.projection_kernel))
+
+    def features(self, x: Tensor) -> Tensor:
+        tokens = functional.leaky_relu(self.head(x), 0.5).permute(0, 2, 3, 1)
+        return self.tail(self.blocks(tokens).permute(0, 3, 1, 2))
+
+
+class DdpTransformer(Network):
+    """A transformer on the sinogram, FBP, and a transformer on the image."""
+
+    CONFIG = Config
+    PHASES = ("sinogram", "image", "whole")
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.sinogram, self.image = (
+            SubNet(2, config.sinogram_blocks, config),
+            SubNet(3 if config.data_iterations else 2, config.image_blocks, config),
+        )
+
+    def first_image(self, problem: Problem) -> Tensor:
+        extension = extend(problem.projector, self.config.extension, problem.y.device)
+        filled = extension.interpolate(problem.y)
+        return replace(problem, projector=extension.projector).fbp(
+            filled + self.sinogram(with_slope(filled, problem.width))
+        )
+
+    def refine(self, problem: Problem, x: Tensor) -> Tensor:
+        x, seen = made_consistent(problem, x, self.config.data_iterations)
+        return x + RESIDUAL_GAIN * self.image(seen)
+
+    def forward(self, problem: Problem) -> Tensor:
+        return self.refine(problem, self.first_image(problem))
+
+    def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
+        """Equation 5 for the sinogram's network, and Charbonnier's (equation 6) for the image's."""
+        if phase == "sinogram":
+            return functional.mse_loss(self.first_image(problem), target)
+        with torch.set_grad_enabled(phase == "whole"):
+            x = self.first_image(problem)
+        return ((self.refine(problem, x) - target).square() + _EPSILON**2).sqrt().mean()

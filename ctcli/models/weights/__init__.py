@@ -1,0 +1,1 @@
+"""Weights files, the shipped ones, and what they were trained for."""

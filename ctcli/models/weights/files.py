@@ -1,0 +1,128 @@
+"""A weights file: safetensors whose header says which network it is and what it was trained for."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ctcli.base.errors import InputError, reading
+from ctcli.base.settings import Settings, check_version, validate
+from ctcli.base.textfile import Document, parse_json
+from ctcli.io import atomic
+from ctcli.models import registry
+from ctcli.models.network import Network
+from ctcli.models.weights.training_range import TrainingRange
+
+FORMAT_VERSION = 1
+_KEY = "ctcli"
+
+
+class Run(Settings):
+    """One stretch of training that went into a set of weights."""
+
+    command: str
+    minutes: float
+    steps: int
+    slices: int
+    hardware: str
+
+
+class Header(Settings):
+    """What a weights file says about its network."""
+
+    model: str
+    configuration: str
+    network: dict[str, Any]
+    trained_for: TrainingRange
+    runs: tuple[Run, ...] = ()
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A loaded network, with a digest that differs wherever its images can."""
+
+    header: Header
+    network: Network
+    digest: str
+
+
+def _digest(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def pack(tensors: dict[str, Tensor], values: dict[str, Any]) -> bytes:
+    """Tensors and JSON values as a safetensors file, with a checksum."""
+    tensors = {
+        name: t.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, t in tensors.items()
+    }
+    return safetensors.torch.save(
+        tensors, {_KEY: json.dumps({**values, "sha256": _digest(tensors)})}
+    )
+
+
+def unpack(path: Path, kind: str) -> tuple[dict[str, Tensor], Document]:
+    """The tensors and values of `pack`, checked."""
+    with reading(path, f"safetensors {kind}"), safetensors.safe_open(path, "pt") as file:
+        text = (file.metadata() or {}).get(_KEY)
+        if text is None:
+            raise InputError(
+                f"{path}: `ctcli train` did not write this file, so it names no model."
+            )
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    document = parse_json(text, path)
+    if document.values.pop("sha256", None) != _digest(tensors):
+        raise InputError(
+            f"{path}: the {kind} file is damaged (its SHA-256 does not match). Copy it again."
+        )
+    return tensors, document
+
+
+def save(path: Path, header: Header, network: Network) -> None:
+    """Write a network's weights file."""
+    values = {"format_version": FORMAT_VERSION, **header.model_dump(mode="json")}
+    atomic.write_bytes(path, pack(network.state_dict(), values))
+
+
+def load(path: Path) -> Weights:
+    """The network in a weights file, checked against its header."""
+    tensors, document = unpack(path, "weights")
+    check_version(document, FORMAT_VERSION)
+    if "progress" in document.values:
+        raise InputError(f"{path}: this is a checkpoint. Pass the weights.safetensors beside it.")
+    header = validate(Header, document)
+    entry = registry.MODELS.get(header.model)
+    if entry is None or not entry.learned:
+        raise InputError(
+            f"{path}: the weights are for '{header.model}', which is no network of this ctcli. "
+            "Upgrade it."
+        )
+    kind = entry.load()
+    config = validate(kind.CONFIG, document, ("network",))
+    with torch.device("meta"):  # nothing is allocated on the header's word alone
+        network = kind(config)
+    expected = {name: (tensor.shape, tensor.dtype) for name, tensor in network.state_dict().items()}
+    if expected != {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}:
+        raise InputError(
+            f"{path}: the tensors do not fit the {header.model} that the header describes. Train "
+            "it again."
+        )
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(
+            f"{path}: the weights are not finite. Train again at a lower learning rate."
+        )
+    network.load_state_dict(tensors, assign=True)
+    return Weights(
+        header,
+        network.eval(),
+        _digest(tensors) + repr(config),
+    )

@@ -1,0 +1,111 @@
+"""Compiling Numba kernels once, and running them on torch's number of threads."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from filelock import FileLock
+
+LANES = 16
+
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "arcp", "nsz", "nnan", "ninf"},
+    "error_model": "numpy",
+}
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a function into each of its callers."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Called from kernels only, and cached as part of them."""
+    return numba.njit(**_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the code on disk wherever a cache can be written."""
+    try:
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the home folder is writable
+        return numba.njit(**_OPTIONS)(function)
+    compile_unlocked = dispatcher.compile
+    lock = Path(dispatcher.stats.cache_path) / "compile.lock"
+
+    # Numba numbers its cache files without a lock, so two jobs that compile different lane counts
+    # at once could each leave its code under the other's entry.
+    def compile_locked(signature: Any) -> Any:
+        held = FileLock(lock)
+        try:
+            held.acquire(timeout=120)
+        except (OSError, NotImplementedError):  # a file system with no locks
+            return compile_unlocked(signature)
+        try:
+            return compile_unlocked(signature)
+        finally:
+            held.release()
+
+    dispatcher.compile = compile_locked
+    return dispatcher
+
+
+@inline
+def aligned_zeros(size: int) -> Any:
+    """float32 zeros that start on a cache line, so that no 16-lane cell straddles two."""
+    spare = np.zeros(size + 16, np.float32)
+    skip = (-np.int64(spare.ctypes.data) & 63) // 4
+    return spare[skip : skip + size]
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="ctcli")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child, such as a DataLoader's, has no threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run(tasks: Sequence[Callable[[], object]]) -> None:
+    """Run tasks on torch's number of threads, and wait for all of them."""
+    threads = torch.get_num_threads()
+    queue = list(reversed(tasks))
+
+    def work() -> None:
+        while True:
+            try:
+                task = queue.pop()
+            except IndexError:
+                return
+            task()
+
+    helpers = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(tasks)) - 1)]
+    try:
+        work()
+    finally:
+        queue.clear()
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+
+
+def spans(size: int, parts: int) -> list[tuple[int, int]]:
+    """Split range(size) into at most `parts` runs of nearly equal length."""
+    parts = max(1, min(parts, size))
+    return [(size * part // parts, size * (part + 1) // parts) for part in range(parts)]
+
+
+def groups(begin: int, end: int, most: int) -> Iterator[slice]:
+    """Runs of slices whose lengths are powers of two."""
+    while begin < end:
+        size = min(most, 1 << (end - begin).bit_length() - 1)
+        yield slice(begin, begin + size)
+        begin += size

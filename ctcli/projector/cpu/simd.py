@@ -1,0 +1,146 @@
+"""Explicit vectors for Numba, whose own vectoriser does not find these loops.
+
+Arrays hold `lanes` float32 values a cell. A Pair is two neighbouring cells in one vector, which is
+what linear interpolation reads. `lanes` is a tuple whose length is the lane count, so that the
+count is part of a kernel's type and each width is compiled and cached apart. LLVM splits a vector
+that is wider than the processor's.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+FRACTION_BITS = 32
+
+
+class Pair(types.Type):
+    """Numba's type for two cells in one vector."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"Pair({lanes})")
+
+
+@register_model(Pair)
+class _PairModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Pair) -> None:
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, 2 * kind.lanes))
+
+
+def _pointer(
+    context: Any, builder: Any, kind: Any, array: Any, cell: Any, lanes: int, cells: int
+) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    address = builder.gep(data, [builder.mul(cell, cell.type(lanes))])
+    return builder.bitcast(address, ir.VectorType(_FLOAT, lanes * cells).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(order))(order))
+
+
+def _splat(builder: Any, value: Any, width: int) -> Any:
+    single = builder.insert_element(ir.VectorType(_FLOAT, 1)(ir.Undefined), value, _INT(0))
+    return _shuffle(builder, single, [0] * width)
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+@intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """One value in every lane of a pair."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _splat(builder, args[0], 2 * len(lanes))
+
+    return Pair(len(lanes))(types.float32, lanes), build
+
+
+@intrinsic
+def hat(_: Any, position: Any, lanes: Any) -> Any:
+    """The weights (1 - f, f), where f is the fraction of a fixed-point position."""
+    count, unit = len(lanes), 2.0**-FRACTION_BITS
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.and_(args[0], args[0].type(2**FRACTION_BITS - 1))
+        fraction = _splat(builder, builder.sitofp(bits, _FLOAT), 2 * count)
+        slope = fraction.type([-unit] * count + [unit] * count)
+        return _fused(builder, fraction, slope, fraction.type([1.0] * count + [0.0] * count))
+
+    return Pair(count)(types.int64, lanes), build
+
+
+@intrinsic
+def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
+    """Cells `cell` and `cell + 1`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _pointer(context, builder, array, args[0], args[1], len(lanes), 2), align=4
+        )
+
+    return Pair(len(lanes))(array, types.int64, lanes), build
+
+
+@intrinsic
+def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
+    """One cell in both halves."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = builder.load(
+            _pointer(context, builder, array, args[0], args[1], len(lanes), 1), align=4
+        )
+        return _shuffle(builder, one, list(range(len(lanes))) * 2)
+
+    return Pair(len(lanes))(array, types.int64, lanes), build
+
+
+@intrinsic
+def store(_: Any, array: Any, cell: Any, pair: Any) -> Any:
+    """Write cells `cell` and `cell + 1`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(
+            args[2], _pointer(context, builder, array, args[0], args[1], pair.lanes, 2), align=4
+        )
+
+    return types.void(array, types.int64, pair), build
+
+
+@intrinsic
+def add_halves(_: Any, array: Any, cell: Any, first: Any, second: Any) -> Any:
+    """Add both halves of two pairs to one cell."""
+    count = first.lanes
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        both = builder.fadd(args[2], args[3])
+        low, high = (_shuffle(builder, both, list(range(s, s + count))) for s in (0, count))
+        pointer = _pointer(context, builder, array, args[0], args[1], count, 1)
+        total = builder.fadd(builder.load(pointer, align=4), builder.fadd(low, high))
+        builder.store(total, pointer, align=4)
+
+    return types.void(array, types.int64, first, second), build
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c."""
+    return a(a, b, c), lambda context, builder, signature, args: _fused(builder, *args)
+
+
+@intrinsic
+def blend(_: Any, left: Any, right: Any, lanes: Any) -> Any:
+    """`left` in the first half and `right` in the second."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        both = ir.VectorType(_FLOAT, 2)(ir.Undefined)
+        for index in (0, 1):
+            both = builder.insert_element(both, args[index], _INT(index))
+        return _shuffle(builder, both, [0] * len(lanes) + [1] * len(lanes))
+
+    return Pair(len(lanes))(types.float32, types.float32, lanes), build

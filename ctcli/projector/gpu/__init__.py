@@ -1,0 +1,1 @@
+"""The backends for GPUs: Triton, plain tensor operations, and torch-radon."""
