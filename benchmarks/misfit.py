@@ -1,53 +1,83 @@
-"""What TV leaves unexplained in right and wrong geometries: the grounds for
-`reconstruct`'s warning.
-"""
+"""The verdict in right and wrong geometries, on simulated and on measured scans."""
 
-import numpy as np
+import warnings
+from collections import Counter
+from dataclasses import replace
+
 import torch
 
 from benchmarks.common import arguments, show
-from ctcli import Geometry, Projector, simulation
+from benchmarks.measured import SCANS, load
+from ctcli import Geometry, simulation
 from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import Scan
 from ctcli.io.volumes import open_volumes
-from ctcli.measured import misfit
+from ctcli.measured.preparation import prepare
+from ctcli.measured.verdict import Verdict
 
-MISTAKES = {
-    "none": {},
-    "centre off by 1 element": {"detector_offset": 1},
-    "centre off by 3 elements": {"detector_offset": 3},
-    "centre off by 10 elements": {"detector_offset": 10},
-    "direction reversed": {"arc": -360},
-    "arc of 350 degrees": {"arc": 350},
-    "arc of 180 degrees": {"arc": 180},
-    "fan taken as parallel": {"beam": "parallel", "detector_spacing": 0.7047},
-    "image too small for the object": {"image_size": 320},
-}
+
+def mistakes(right: Geometry) -> dict[str, Geometry]:
+    angles = right.view_angles()
+
+    def moved(elements: float) -> Geometry:
+        return right.replace(detector_offset=right.detector_offset + elements)
+
+    def turned(factor: float) -> Geometry:
+        return right.replace(angles=angles[0] + factor * (angles - angles[0]))
+
+    wrong = {
+        "none": right,
+        "centre off by 1 element": moved(1),
+        "centre off by 3 elements": moved(3),
+        "centre off by 10 elements": moved(10),
+        "arc 3% short": turned(35 / 36),
+        "arc halved": turned(0.5),
+    }
+    if right.beam == "fan":
+        wrong["direction reversed"] = turned(-1)
+        wrong["fan taken as parallel"] = right.replace(
+            beam="parallel", detector_spacing=right.ray_spacing
+        )
+        wrong["image too small for the object"] = right.replace(image_size=320)
+    return wrong
+
+
+def judged(scans: list[Scan], only: tuple[str, ...] = ()) -> dict[str, str]:
+    grades: dict[str, Counter[str]] = {}
+    for scan in scans:
+        for name, geometry in mistakes(scan.geometry).items():
+            if only and name not in only:
+                continue
+            prepared = prepare(replace(scan, geometry=geometry, simulated=False), True, True)
+            faults = prepared.survey.faults(geometry, prepared.widened, check_geometry=True)
+            grade = Verdict([fault for fault in faults if fault.cause == "geometry"]).grade
+            grades.setdefault(name, Counter())[grade] += 1
+    return {
+        name: ", ".join(f"{n} {grade}" if len(scans) > 1 else grade for grade, n in count.items())
+        for name, count in grades.items()
+    }
 
 
 def main() -> None:
-    volumes = open_volumes(arguments(__doc__, "ct/val").parse_args().data)[:4]
-    rows = {name: {"mistake": name} for name in MISTAKES}
-    for views, noise in ((32, Noise()), (128, Noise()), (64, Noise(photons=1e4))):
-        found = {name: [] for name in MISTAKES}
-        for volume in volumes:
+    data = arguments(__doc__, "the data folder").parse_args().data
+    warnings.simplefilter("ignore")
+    columns = {}
+    for title, views, noise in (
+        ("32 views", 32, Noise()),
+        ("64 views, 1e4 photons", 64, Noise(photons=1e4)),
+    ):
+        scans = []
+        for volume in open_volumes(data / "ct/val")[:4]:
             geometry = simulation.geometry_for(volume, Geometry.load(views=views))
-            scan = simulation.simulate(
-                volume, geometry, noise, 0, "realistic", torch.device("cpu"), "auto"
-            )
-            for name, changes in MISTAKES.items():
-                found[name].append(
-                    100
-                    * misfit.nearest(
-                        Projector(geometry.replace(**changes)),
-                        torch.from_numpy(scan.read(0))[None],
-                        None,
-                    ).excess
-                )
-        for name, shares in found.items():
-            rows[name][
-                f"{views} views" + (f", {noise.photons:g} photons" if noise.photons else "")
-            ] = f"{np.min(shares):.2f} to {np.max(shares):.2f}%"
-    show(list(rows.values()))
+            cpu = torch.device("cpu")
+            scan = simulation.simulate(volume, geometry, noise, 0, "realistic", cpu, "auto")
+            scans.append(replace(scan, noise=None))
+        columns[title] = judged(scans)
+    columns |= {name: judged([load(data, name)]) for name in SCANS}
+    names = next(iter(columns.values()))
+    show(
+        [{"mistake": name} | {title: c.get(name) for title, c in columns.items()} for name in names]
+    )
 
 
 if __name__ == "__main__":

@@ -42,6 +42,7 @@ class Batch(FlagGroup):
         output: str,
         is_input: Callable[[Path], bool],
         work: Callable[[str, str], None],
+        print_paths: bool = True,
     ) -> None:
         """Call `work(input, output)` for each.
 
@@ -66,7 +67,7 @@ class Batch(FlagGroup):
                 say(f"error: {named}{str(error) or 'out of memory'}")
                 failures.append(error.with_traceback(None))
             else:
-                if job[1] != "-":
+                if print_paths and job[1] != "-":
                     print(job[1], flush=True)
         if failures:
             say(f"error: {len(failures)} of {len(jobs)} inputs failed.")

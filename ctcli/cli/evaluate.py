@@ -7,6 +7,8 @@ import typer
 from ctcli.base.errors import InputError
 from ctcli.cli import options, scores
 from ctcli.cli.console import tracked
+from ctcli.cli.holdout import score_scan
+from ctcli.cli.measured import PANEL, Measured
 from ctcli.cli.presentation import Presentation
 
 
@@ -14,8 +16,9 @@ def evaluate(
     data: Annotated[
         str,
         typer.Argument(
-            metavar="REFERENCE|DATA",
-            help="The true images: DICOM, NIfTI, .npy, TIFF, `sample` or `phantom`.",
+            metavar="REFERENCE|DATA|SCAN",
+            help="The true images: DICOM, NIfTI, .npy, TIFF, `sample` or `phantom`. With "
+            "--take-views, a measured scan.",
         ),
     ],
     images: Annotated[
@@ -31,11 +34,30 @@ def evaluate(
         ),
     ] = None,
     series: options.Series = None,
+    take_views: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N1,N2",
+            help="Reconstruct a dense measured scan from so many views, and score on the others.",
+            rich_help_panel=PANEL,
+        ),
+    ] = None,
+    measured: Measured,
+    scanner: options.Scanner,
     presentation: Presentation,
     compute: options.Compute,
 ) -> None:
-    """Score finished images, or simulate, reconstruct and score for a paper's table."""
-    if images:
+    """Score finished images, or models on simulated scans, or models on a measured scan."""
+    if take_views:
+        if images or series:
+            raise InputError("--take-views scores one measured scan. Leave out IMAGE and --series.")
+        score_scan(data, take_views, photons, trials, measured, scanner, presentation, compute)
+    elif measured != Measured() or scanner != options.Scanner():
+        raise InputError(
+            "the flags for measured scans and for the scanner need --take-views. To simulate "
+            "another scanner, pass its file as --geometry."
+        )
+    elif images:
         simulated = trials.model, trials.views, trials.protocol, trials.weights, trials.size
         if photons or trials.lesions or presentation.plot or any(simulated):
             raise InputError(
@@ -59,7 +81,7 @@ def _score_images(
 ) -> None:
     device = compute.start()
     from ctcli.evaluation.comparison import compare
-    from ctcli.evaluation.experiment import Pictures
+    from ctcli.evaluation.pictures import Pictures
     from ctcli.io.volumes import open_volume
 
     reference = open_volume(data, series, unit)

@@ -1,5 +1,6 @@
 """The flags that say how to read a measured scan."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +11,7 @@ from ctcli.base.errors import InputError
 from ctcli.cli.groups import FlagGroup
 
 if TYPE_CHECKING:
-    from ctcli.measured.loading import Preparation
+    from ctcli.measured.loading import Reading
 
 PANEL = "Measured scans"
 
@@ -46,15 +47,34 @@ class Measured(FlagGroup):
     remove_rings: Annotated[
         bool, _flag("--remove-rings", help="Level out the elements' gains.")
     ] = False
+    no_repair: Annotated[
+        bool,
+        _flag(
+            "--no-repair", help="Take the data as they are, with their rings, drift and outliers."
+        ),
+    ] = False
+    binning: Annotated[
+        int | None,
+        _flag(
+            "--bin",
+            min=1,
+            metavar="N",
+            help="Average N detector columns, and on a cone beam N rows too. Default: to suit "
+            "the pixels.",
+        ),
+    ] = None
+    slices: Annotated[
+        str | None, _flag(metavar="A:B", help="Only these slices, counted from 0, with B left out.")
+    ] = None
 
-    def preparation(self, geometry: str | None, overrides: dict[str, Any]) -> "Preparation":
+    def reading(self, geometry: str | None, overrides: dict[str, Any]) -> "Reading":
         """`overrides` are geometry keys from flags."""
         if self.center is not None and overrides.get("detector_offset") is not None:
             raise InputError("--center and --detector-offset say the same thing. Pass one.")
-        center = _center(self.center)
-        from ctcli.measured.loading import Preparation
+        center, slices = _center(self.center), _slices(self.slices)
+        from ctcli.measured.loading import Reading
 
-        return Preparation(
+        return Reading(
             geometry,
             overrides,
             dataset=self.dataset,
@@ -63,7 +83,10 @@ class Measured(FlagGroup):
             dark=self.dark,
             projections=self.projections,
             center=center,
+            slices=slices,
             remove_rings=self.remove_rings,
+            repair=not self.no_repair,
+            binning=self.binning,
         )
 
 
@@ -76,3 +99,12 @@ def _center(text: str | None) -> float | str | None:
         raise InputError(
             f"--center {text}: expected a detector index such as 319.5, or auto."
         ) from None
+
+
+def _slices(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", text)
+    if not match or (match[2] and int(match[1] or 0) >= int(match[2])):
+        raise InputError(f"--slices {text}: expected A:B with A below B, such as 200:264.")
+    return slice(*(int(end) if end else None for end in match.groups()))

@@ -18,8 +18,8 @@ from ctcli.cli.tables import print_rows
 from ctcli.imaging import display
 
 if TYPE_CHECKING:
-    from ctcli.evaluation.experiment import Pictures
     from ctcli.evaluation.metrics import Scoring
+    from ctcli.evaluation.pictures import Pictures
 
 
 SCORES, FIGURES = "Scores and tables", "Figures"
@@ -114,9 +114,7 @@ class Presentation(FlagGroup):
             raise InputError(f"--data-range {self.data_range:g}: expected a range in HU above 0.")
         self.scored = display.parse(self.window) if self.window else None
         self.shown = (
-            display.parse(self.show_window, "--show-window")
-            if self.show_window
-            else self.scored or display.NAMED["soft"]
+            display.parse(self.show_window, "--show-window") if self.show_window else self.scored
         )
         self.region = options.counts(self.zoom, "--zoom", distinct=False) if self.zoom else None
         if self.region and len(self.region) != 3:
@@ -165,16 +163,27 @@ class Presentation(FlagGroup):
         self.check_outputs()  # again, now that the inputs are known
         listed = list(rows) if self.per_slice else None
         summary = tables.summarise(rows if listed is None else listed)
+        self.show_summary(title, summary, pictures, setting, str(self.scoring), listed)
+
+    def show_summary(
+        self,
+        title: str,
+        summary: list[Row],
+        pictures: "Iterable[Pictures]",
+        setting: str,
+        scoring: str,
+        listed: list[Row] | None = None,
+    ) -> None:
+        """The same for rows that are summed up already. `listed` is printed in their place."""
+        from ctcli.evaluation import tables
+
         readable, shared = tables.for_reading(listed or summary)
         caption = (
-            "; ".join(part for part in (setting, shared, f"scores on {self.scoring}") if part) + "."
+            "; ".join(part for part in (setting, shared, f"scores on {scoring}") if part) + "."
         )
         if self.json or self.csv:
-            print_rows(
-                [row | {"scoring": str(self.scoring)} for row in listed or summary],
-                self.json,
-                self.csv,
-            )
+            rows = [row | {"scoring": scoring} for row in listed or summary]
+            print_rows(rows, self.json, self.csv)
         elif self.markdown or self.latex:
             print((formats.to_markdown if self.markdown else formats.to_latex)(readable, caption))
         else:
@@ -196,9 +205,7 @@ class Presentation(FlagGroup):
         zoom = (self.region[0], self.region[1], self.region[2]) if self.region else None
         files = {}
         if self.plot:
-            files[self.plot] = figures.render(
-                figures.dose_curves(summary, caption), self.plot.suffix
-            )
+            files[self.plot] = figures.render(figures.curves(summary, caption), self.plot.suffix)
         if self.figure:
             files[self.figure] = figures.render(
                 figures.comparison(pictures[0], self.shown, zoom), self.figure.suffix
@@ -207,10 +214,11 @@ class Presentation(FlagGroup):
             drawn = [
                 (p.title, figures.render(figures.comparison(p, self.shown, zoom))) for p in pictures
             ]
-            if len({row.get("photons") for row in summary} - {None}) > 1:
-                drawn.insert(
-                    0, ("Score against dose", figures.render(figures.dose_curves(summary, caption)))
-                )
+            for key, name in (("photons", "dose"), ("views", "views")):
+                if len({row.get(key) for row in summary} - {None}) > 1:
+                    plot = figures.render(figures.curves(summary, caption))
+                    drawn.insert(0, (f"Score against {name}", plot))
+                    break
             files[self.report] = report.page(title, readable, caption, drawn).encode(
                 errors="replace"
             )

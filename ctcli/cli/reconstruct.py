@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row, to_json
 from ctcli.cli import batch, options
 from ctcli.cli.console import progress_bar, say
 from ctcli.cli.groups import FlagGroup
@@ -91,6 +93,10 @@ def reconstruct(
     electronic_noise: options.ElectronicNoise = 0.0,
     size: options.Size = None,
     force: options.Force = False,
+    json: Annotated[
+        bool,
+        typer.Option("--json", help="Print each scan's verdict as a row of JSON, not its path."),
+    ] = False,
     tuning: Tuning,
     measured: Measured,
     take_views: Annotated[
@@ -108,8 +114,10 @@ def reconstruct(
     compute: options.Compute,
 ) -> None:
     """Reconstruct images from a sinogram. The output's name picks its format."""
+    if json and output == "-":
+        raise InputError("--json and the output - both write to stdout. Name an output file.")
     shown = display.parse(window) if window else None
-    how = measured.preparation(geometry, asdict(scanner) | {"views": views, "image_size": size})
+    how = measured.reading(geometry, asdict(scanner) | {"views": views, "image_size": size})
     device = compute.start()
     from ctcli import reconstruction
     from ctcli.imaging.noise import told_noise
@@ -121,8 +129,17 @@ def reconstruct(
     method = load_method(model, device, weights, **asdict(tuning))
     job = reconstruction.Job(method, device, compute.backend.value, say, progress_bar)
 
+    rows: list[Row] = []
+
     def work(source: str, output: str) -> None:
         own = like and like.replace(batch.NAME, folders.stem(Path(source)))
-        job.on_file(source, how, replace(destination, name=output, like=own))
+        rows.append(job.on_file(source, how, replace(destination, name=output, like=own)))
 
-    many.each(source, output, scans.could_be_scan, work)
+    try:
+        many.each(source, output, scans.could_be_scan, work, print_paths=not json)
+    except typer.Exit:  # some scans of a batch failed, and the others still have their rows
+        if json:
+            print(to_json(rows))
+        raise
+    if json:
+        print(to_json(rows))

@@ -8,8 +8,8 @@ import torch
 
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
-from ctcli.evaluation.experiment import Pictures
 from ctcli.evaluation.metrics import Scoring
+from ctcli.evaluation.pictures import Pictures
 from ctcli.imaging.volume import Placement, Volume
 
 _PLACE_TOLERANCE = 0.1  # pixels
@@ -38,7 +38,7 @@ def compare(
                 torch.from_numpy(truth).to(device), torch.from_numpy(values).to(device)
             )
             if index == pictured:
-                pictures[-1].images[image.name] = values, scores["psnr"]
+                pictures[-1].images[image.name] = values, f"{scores['psnr']:.2f} dB"
             yield {"image": image.name, "slice": index, **scores}
 
 

@@ -15,6 +15,7 @@ from ctcli.base.rows import Row
 from ctcli.evaluation import lesions
 from ctcli.evaluation.journal import Journal, fingerprint
 from ctcli.evaluation.metrics import Scoring
+from ctcli.evaluation.pictures import Pictures
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.units import to_hu
@@ -45,16 +46,6 @@ class Condition:
             **electronic,
             "protocol": self.protocol,
         }
-
-
-@dataclass
-class Pictures:
-    """One slice, for a figure."""
-
-    title: str
-    reference: Array
-    pixel_size: tuple[float, float]
-    images: dict[str, tuple[Array, float]] = field(default_factory=dict)  # by name: HU, and PSNR
 
 
 @dataclass
@@ -118,7 +109,8 @@ class Experiment:
                         if result is None:
                             journal.add(key, result := fresh)
                         if number == self.pictured:
-                            self._picture(trial, condition).images[label] = image, result["psnr"]
+                            score = f"{result['psnr']:.2f} dB"
+                            self._picture(trial, condition).images[label] = image, score
                     yield {
                         "model": label,
                         **condition.labels(),

@@ -12,14 +12,15 @@ from scipy import ndimage
 
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
-from ctcli.evaluation.experiment import Pictures
-from ctcli.imaging.display import Window
+from ctcli.evaluation.pictures import Pictures
+from ctcli.imaging.display import NAMED, Window
 from ctcli.imaging.units import AIR_HU
 
 Zoom = tuple[int, int, int]  # the centre's column and row, and the side, in pixels
 
 _PANEL = 2.6  # inches
 _ACCENT = "#ffb000"
+_PLOTTED = {"psnr": "PSNR (dB)", "ssim": "SSIM", "unseen_error": "Error on unseen views (%)"}
 
 
 def render(figure: Figure, suffix: str = ".png", dpi: int = 150) -> bytes:
@@ -57,18 +58,24 @@ def _region(reference: np.ndarray, window: Window, zoom: Zoom | None) -> tuple[s
     return slice(top, top + side), slice(left, left + side)
 
 
-def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> Figure:
-    """Images side by side, a zoomed region, each one's error, and a profile through that region."""
-    reference = pictures.reference.clip(min=AIR_HU)
+def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = None) -> Figure:
+    """Images side by side, a zoomed region, each one's error, and a profile through that region.
+
+    With no `window`, HU get the soft-tissue window and other units one that suits the reference.
+    """
+    unit = pictures.unit
+    floor = AIR_HU if unit == "HU" else -np.inf
+    reference = pictures.reference.clip(min=floor)
+    window = window or (NAMED["soft"] if unit == "HU" else _spanning(reference))
     rows, columns = _region(reference, window, zoom)
     line, error = (rows.start + rows.stop) // 2, (window[1] - window[0]) / 4
     panels = [
-        ("reference", reference, None),
-        *((name, hu.clip(min=AIR_HU), psnr) for name, (hu, psnr) in pictures.images.items()),
+        (pictures.reference_name, reference, None),
+        *((name, image.clip(min=floor), score) for name, (image, score) in pictures.images.items()),
     ]
     figure = Figure((_PANEL * len(panels), 4 * _PANEL), layout="constrained")
     grid = figure.add_gridspec(4, len(panels), height_ratios=[1, 1, 1, 0.75])
-    profile = figure.add_subplot(grid[3, :], xlabel=f"column, along row {line}", ylabel="HU")
+    profile = figure.add_subplot(grid[3, :], xlabel=f"column, along row {line}", ylabel=unit)
 
     def show(
         row: int, column: int, values: np.ndarray, low: float, high: float, colours: str = "gray"
@@ -83,11 +90,9 @@ def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> 
         )
         return axes
 
-    for column, (name, hu, psnr) in enumerate(panels):
+    for column, (name, hu, score) in enumerate(panels):
         whole = show(0, column, hu, *window)
-        whole.set_title(
-            _short(name) + ("" if psnr is None else f"\n{psnr:.2f} dB"), parse_math=False
-        )
+        whole.set_title(_short(name) + ("" if score is None else f"\n{score}"), parse_math=False)
         whole.add_patch(
             Rectangle(
                 (columns.start, rows.start),
@@ -98,9 +103,9 @@ def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> 
             )
         )
         near = show(1, column, hu[rows, columns], *window)
-        style: dict[str, Any] = {"color": "black", "lw": 2} if psnr is None else {"lw": 1}
+        style: dict[str, Any] = {"color": "black", "lw": 2} if score is None else {"lw": 1}
         profile.plot(range(columns.start, columns.stop), hu[line, columns], **style)
-        if psnr is None:
+        if score is None:
             near.axhline(line - rows.start, color=_ACCENT, lw=0.6, ls="--")
         else:
             scale = show(2, column, hu - reference, -error, error, "RdBu_r").images[0]
@@ -109,12 +114,18 @@ def comparison(pictures: Pictures, window: Window, zoom: Zoom | None = None) -> 
     figure.colorbar(
         scale,
         corner.inset_axes((0.75, 0.05, 0.05, 0.9)),
-        label="image − reference (HU)",
+        label=f"image − reference ({unit})",
         location="left",
     )
     _legend(profile, [name for name, *_ in panels], loc="outside lower center", ncols=len(panels))
-    figure.suptitle(f"{pictures.title}\nwindow {window[0]:g} to {window[1]:g} HU", parse_math=False)
+    shown = f"window {window[0]:.4g} to {window[1]:.4g} {unit}"
+    figure.suptitle(f"{pictures.title}\n{shown}", parse_math=False)
     return figure
+
+
+def _spanning(reference: np.ndarray) -> Window:
+    high = float(np.percentile(ndimage.gaussian_filter(reference, 1), 99.8))
+    return (-0.1 * high, 1.1 * high) if high > 0 else (0, 1)
 
 
 def _legend(axes: Any, names: list[str], **where: Any) -> None:
@@ -123,28 +134,35 @@ def _legend(axes: Any, names: list[str], **where: Any) -> None:
         text.set_parse_math(False)
 
 
-def dose_curves(rows: list[Row], caption: str) -> Figure:
-    """PSNR and SSIM against the dose, with a line for each model."""
-    figure = Figure((10, 4), layout="constrained")
+def curves(rows: list[Row], caption: str) -> Figure:
+    """Each score against the dose, or against the views where the dose does not vary."""
+    doses, views = ({row[key] for row in rows if row.get(key)} for key in ("photons", "views"))
+    along = "photons" if len(doses) > 1 or (doses and len(views) == 1) else "views"
+    scores = [(key, label) for key, label in _PLOTTED.items() if key in rows[0]]
+    varied = [
+        key for key in ("views", "protocol") if key != along and len({r.get(key) for r in rows}) > 1
+    ]
     series: dict[str, list[Row]] = {}
-    for row in sorted((row for row in rows if row["photons"]), key=lambda row: row["photons"]):
-        varied = [
-            f"{row.get(key, 0)} {key.replace('_', ' ')}"
-            for key in ("views", "protocol")
-            if len({r.get(key) for r in rows}) > 1
-        ]
-        series.setdefault(", ".join([row["model"], *varied]), []).append(row)
+    for row in sorted((row for row in rows if row[along]), key=lambda row: row[along]):
+        name = ", ".join([row["model"], *(f"{row[key]} {key}" for key in varied)])
+        series.setdefault(name, []).append(row)
+    figure = Figure((2 + 4 * len(scores), 4), layout="constrained")
     for axes, (key, label) in zip(
-        figure.subplots(1, 2), (("psnr", "PSNR (dB)"), ("ssim", "SSIM")), strict=True
+        figure.subplots(1, len(scores), squeeze=False)[0], scores, strict=True
     ):
         for number, points in enumerate(series.values()):
-            axes.plot(
-                [row["photons"] for row in points],
-                [row[key] for row in points],
-                marker="os^v"[number // 10 % 4],
-            )
-        axes.set(xscale="log", xlabel="photons a ray", ylabel=label)
+            values = [row[key] * (100 if key == "unseen_error" else 1) for row in points]
+            axes.plot([row[along] for row in points], values, marker="os^v"[number // 10 % 4])
+        if along == "photons":
+            axes.set(xscale="log", xlabel="Photons a ray", ylabel=label)
+        else:
+            axes.set(xticks=sorted(views), xlabel="Views", ylabel=label)
         axes.grid(alpha=0.3)
     _legend(axes, list(series), loc="outside right center")
-    figure.suptitle(caption, parse_math=False, fontsize=9, wrap=True)
+    figure.suptitle(
+        "How the dose changes the image"
+        if along == "photons"
+        else "How the number of views changes the image"
+    )
+    figure.supxlabel(caption, parse_math=False, fontsize=8, wrap=True)
     return figure

@@ -19,6 +19,7 @@ _SHOWN = {
     "mae_hu": ("MAE (HU)", ".1f"),
     "nmse": ("NMSE", ".1e"),
     "rrmse": ("rRMSE", ".2%"),
+    "unseen_error": ("unseen error", ".2%"),
     "seconds_per_slice": ("s/slice", ".2f"),
     "lesion_contrast": ("contrast back", ".0%"),
     "lesions_kept": ("lesions kept", ".0%"),

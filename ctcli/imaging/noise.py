@@ -28,6 +28,13 @@ class Noise(Settings):
             raise ValueError("electronic noise is a variance in counts, so it needs photons too")
         return self
 
+    def averaged(self, rays: int) -> "Noise":
+        """The noise of the mean of so many rays."""
+        if self.photons is None or rays == 1:
+            return self
+        more = {"photons": self.photons * rays, "electronic_noise": self.electronic_noise * rays}
+        return self.model_copy(update=more)
+
     def add(self, sinogram: Array, random: np.random.Generator) -> Array:
         if self.photons is None:
             return sinogram
@@ -86,7 +93,7 @@ def _estimate(sinogram: Tensor, level: Tensor) -> Tensor:
     for power in (0, 1, 2):
         spreads = torch.stack([(r * torch.exp(-power * p / 2)).median() / 0.6745 for r, p in pairs])
         # A scanner may blank or clip its air. That says nothing of the rays through the object.
-        if len(spreads) > 2 and (spreads == 0).any() and _is_white(sinogram, level):
+        if len(spreads) > 2 and (spreads == 0).any() and is_white(sinogram, level):
             spreads = spreads[spreads > 0]
         if len(spreads):
             term = spreads.min() ** 2 * torch.exp(power * level.double().clamp(-5, 30))
@@ -94,7 +101,7 @@ def _estimate(sinogram: Tensor, level: Tensor) -> Tensor:
     return variance
 
 
-def _is_white(sinogram: Tensor, level: Tensor) -> bool:
+def is_white(sinogram: Tensor, level: Tensor, share: float = 0.75) -> bool:
     """Whether the object's rays are as rough at the detector's limit as they are an octave lower.
 
     Noise is. An object's own detail falls off with frequency.
@@ -105,4 +112,4 @@ def _is_white(sinogram: Tensor, level: Tensor) -> bool:
     fine = torch.diff(sinogram, n=4)[:, 2:-2]
     s = sinogram
     coarse = s[:, 8:] - 4 * s[:, 6:-2] + 6 * s[:, 4:-4] - 4 * s[:, 2:-6] + s[:, :-8]
-    return bool(fine[inside].abs().median() > 0.75 * coarse[inside].abs().median())
+    return bool(fine[inside].abs().median() > share * coarse[inside].abs().median())

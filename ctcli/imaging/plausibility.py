@@ -23,13 +23,19 @@ def radians(geometry: Geometry) -> str | None:
     return None
 
 
-def looks_like_counts(sinogram: Array) -> bool:
-    """Line integrals are near zero beside the object. Intensities are at their highest there."""
+def looks_like_counts(sinogram: Array, simulated: bool = False) -> bool:
+    """Whether values are highest beside the object, as intensities are and line integrals not.
+
+    Where the object fills the field, transmission still sags toward the middle.
+    """
     rim = max(1, sinogram.shape[-1] // 50)
-    edge = max(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:]))
-    low, high = np.percentile(sinogram, [2, 98])
+    edges = np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:])
+    edge, (low, high) = max(edges), np.percentile(sinogram, [2, 98])
     bright_rim = edge > 0.8 * high and 0 <= low < 0.8 * edge and edge > 0.5
-    return bool(bright_rim or (edge > 50 and edge > 0.1 * high))
+    count = sinogram.shape[-1]
+    middle = sinogram[:, count // 4 : count - count // 4].mean()
+    sags = low > 0 and middle < 0.98 * np.mean(edges) and not simulated
+    return bool(bright_rim or sags or (edge > 50 and edge > 0.8 * high))
 
 
 def _edge_values(sinograms: Array, geometry: Geometry) -> Array:
@@ -59,25 +65,3 @@ def truncated_image(attenuation: Array, sinograms: Array, geometry: Geometry) ->
         if 2 * reach + geometry.pixel > geometry.field_width
         else None
     )
-
-
-def truncated_sinogram(sinogram: Array, geometry: Geometry) -> str | None:
-    """A message if a sinogram's object is wider than the detector sees.
-
-    The width is that of the ellipse which fits the worst view: its squared profile is a parabola.
-    """
-    edges, peak = _edge_values(sinogram, geometry), np.percentile(sinogram, 99)
-    if (
-        peak <= 0
-        or np.percentile(edges, 90) <= 1.5 * _EDGE_SHARE * peak
-        or geometry.detector_count < 8
-    ):
-        return None
-    view = sinogram[edges.argmax()].astype(np.float64)
-    inside = view > _EDGE_SHARE * peak
-    width = 2 * geometry.image_radius
-    if inside.sum() > 4:
-        fit = np.polynomial.Polynomial.fit(geometry.ray_distances()[inside], view[inside] ** 2, 2)
-        if fit.coef[-1] < 0:
-            width = 2 * float(np.abs(fit.roots()).max())
-    return _too_wide(max(width, 1.02 * geometry.field_width), geometry)

@@ -1,8 +1,7 @@
 """A scan: sinograms that are read a slice at a time, with all that is known about them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +23,9 @@ class Scan:
     placement: Placement | None = None
     streamed: bool = False  # slices come once and in order; the latest can be read again
     source_field: tuple[float, float] | None = None  # mm, of the images that `simulate` projected
+    simulated: bool = False  # `simulate` described it, so it has no flaws to repair
+    variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
+    expect: Callable[[range], None] = lambda slices: None  # a hint of which will be read
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")
@@ -39,10 +41,3 @@ class Scan:
 def grid(geometry: Geometry) -> Grid:
     """A geometry's image size and pixel size."""
     return geometry.image_size, geometry.pixel_size
-
-
-def stacks(slices: Iterable[Array], size: int) -> Iterator[Array]:
-    """The slices, `size` at a time."""
-    remaining = iter(slices)
-    while stack := list(islice(remaining, size)):
-        yield np.stack(stack)

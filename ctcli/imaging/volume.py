@@ -58,6 +58,10 @@ class Placement(Settings):
         """(slices, 3): the middle of each slice."""
         return np.array(self.positions) + _to_center(grid) @ self.axes
 
+    def part(self, slices: range) -> "Placement":
+        """Some of the slices, in their places."""
+        return self.model_copy(update={"positions": self.positions[slices.start : slices.stop]})
+
     def regridded(self, old: Grid, new: Grid) -> "Placement":
         """The same slices on another pixel grid with the same centre."""
         shift = (_to_center(old) - _to_center(new)) @ self.axes

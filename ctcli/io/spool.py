@@ -80,8 +80,8 @@ class Transposed:
 
     def expect(self, rows: range) -> None:
         """Spool only these rows, unless another is asked for."""
-        if self._spool is None:
-            self._rows = rows
+        if self._spool is None or rows.start < self._rows.start or rows.stop > self._rows.stop:
+            self._rows, self._spool = rows, None
 
     def read(self, row: int) -> NDArray[Any]:
         if row not in self._rows:

@@ -1,7 +1,7 @@
 """Finding the detector index of the rotation axis."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, map_coordinates
+from scipy.ndimage import gaussian_filter1d, map_coordinates, maximum_filter1d
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
@@ -10,6 +10,7 @@ from ctcli.projector.redundancy import coverage
 
 _MOST_VIEWS = 48
 _COARSE_TRIALS = 160
+_CLEARLY = 0.85
 _DENSE_STEP = 2.0  # degrees: finer than this, a half turn's last view nearly mirrors its first
 
 
@@ -21,7 +22,7 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
             f"{name}: --center auto needs an object seen over half a turn. Pass --center with a "
             "detector index."
         )
-    if geometry.beam == "parallel" and turn.arc < 190 and turn.arc / geometry.views > _DENSE_STEP:
+    if not _has_opposites(geometry):
         return _from_mass(sinogram, geometry)
     count, opposites = geometry.detector_count, _Opposites(geometry)
     step = max(1.0, count / _COARSE_TRIALS)
@@ -38,10 +39,35 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
         trials, step = (best + np.linspace(-1.5, 1.5, 13) * step).clip(0, count - 1), step / 4
 
 
+def contradiction(sinogram: Array, geometry: Geometry) -> float | None:
+    """The centre, if opposite rays agree clearly better there than at the geometry's own."""
+    if (
+        coverage(geometry.view_angles()).arc < 175
+        or geometry.views < 8
+        or not _has_opposites(geometry)
+    ):
+        return None
+    opposites = _Opposites(geometry)
+    smooth = gaussian_filter1d(sinogram[opposites.order].astype(np.float64), 1.5, axis=1)
+    own, *others = (
+        opposites.disagreement(smooth, geometry.center + shift, floor=1e-6)
+        for shift in (0, -3, 3, -10, 10)
+    )
+    return find_center(sinogram, geometry, "") if min(others) < _CLEARLY * own else None
+
+
+def _has_opposites(geometry: Geometry) -> bool:
+    arc = coverage(geometry.view_angles()).arc
+    return geometry.beam != "parallel" or arc >= 190 or arc / geometry.views <= _DENSE_STEP + 0.01
+
+
 def _from_mass(sinogram: Array, geometry: Geometry) -> float:
     """In a parallel beam the centre of mass swings about the axis as a sinusoid."""
     rim = max(1, sinogram.shape[1] // 50)
     mass = sinogram - np.median(np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]], axis=1))
+    # Only the object counts: far out, the air's slightest offset would have a long lever.
+    smooth = gaussian_filter1d(mass, rim / 2, axis=1)
+    mass = mass * maximum_filter1d(smooth > 0.05 * smooth.max(), 2 * rim + 1, axis=1)
     middles = mass @ np.arange(sinogram.shape[1]) / np.maximum(mass.sum(axis=1), 1e-30)
     angles = np.radians(geometry.view_angles())
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
@@ -71,7 +97,7 @@ class _Opposites:
             else np.array([0, len(self.angles) - 1])
         )
 
-    def disagreement(self, sinogram: Floats, center: float) -> float:
+    def disagreement(self, sinogram: Floats, center: float, floor: float = 1e-3) -> float:
         """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
         count = sinogram.shape[1]
         moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
@@ -91,7 +117,7 @@ class _Opposites:
             for side in (0, 1)
         )
         own, opposite = sinogram[self.views][valid], near + share * (far - near)
-        air = 1e-3 * np.ptp(sinogram) ** 2  # air agrees with air, and that must not count
+        air = floor * np.ptp(sinogram) ** 2  # air agrees with air, and that must not count
         return (
             float((np.mean((own - opposite) ** 2) + air) / (own.var() + opposite.var() + air))
             if air

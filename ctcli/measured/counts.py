@@ -9,6 +9,7 @@ from ctcli.base.errors import InputError
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, finite
 from ctcli.io.measurement import Stack
+from ctcli.measured.air import find_air
 
 _DEAD = 0.02  # of the typical open beam: an element that gives less than this is dead
 _EDGE = 0.02  # of the detector, at each end
@@ -41,6 +42,12 @@ def field_reader(
         f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's "
         "own field."
     )
+
+
+def is_transmission(values: Array) -> bool:
+    """Whether intensities are divided by the open beam already, and show no air that could be."""
+    within = values.min() > 0 and np.percentile(values, 99.9) <= 1.05
+    return bool(within and find_air(-np.log(values)) is None)
 
 
 def line_integrals(counts: Array, flat: Floats | None, dark: Floats | None, name: str) -> Array:

@@ -81,10 +81,10 @@ def _keep_grid(document: Document, described: dict[str, Any], source: str) -> No
         )
 
 
-def fit(
+def laid_out(
     measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool
-) -> tuple[Geometry, Stack, bool]:
-    """The geometry, the data as (slices, views, detectors), and whether they were projections."""
+) -> tuple[Stack, bool]:
+    """The data as (slices, views, detectors), and whether they were stored as projections."""
     given = {
         key: value
         for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items()
@@ -99,6 +99,7 @@ def fit(
         turned = projections or (
             slices > 1 and slices == views != rows and count in (None, columns) and views != columns
         )
+        turned = turned or (views is None and _shows_projections(measurement))
         if turned:
             if measurement.streamed:
                 raise InputError(
@@ -122,6 +123,22 @@ def fit(
             f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not "
             "(detectors, views), or correct the geometry."
         )
+    return data, turned
+
+
+def _shows_projections(measurement: Measurement) -> bool:
+    """Whether the pages have the shape of the flat field, which is one projection's."""
+    (pages, *plane), flat = measurement.data.shape, measurement.flat
+    return flat is not None and list(flat.shape[1:]) == plane and flat.shape[0] != pages > 8
+
+
+def geometry_of(
+    name: str, data: Stack, keys: Document, flags: dict[str, Any], binning: int | None
+) -> Geometry:
+    """The geometry of data that are laid out. A grid that is left out suits the binned detector."""
+    _, rows, columns = data.shape
+    if binning and columns // binning < 2:
+        raise InputError(f"--bin {binning}: {name} has only {columns} detector columns.")
     values = {"views": rows, "detector_count": columns} | {
         k: v for k, v in keys.values.items() if v is not None
     }
@@ -137,13 +154,15 @@ def fit(
             flags | {"image_size": None, "pixel_size": None} if bool(size) != bool(pixel) else flags
         ),
     )
+    if binning and not (size or pixel or values.keys() & set(_GRID)):
+        size = columns // binning
     if bool(size) != bool(pixel):  # one of the two alone keeps the field of view
         shape, sizes = np.array(geometry.image_size), np.array(geometry.pixel_size)
         wanted = np.round(shape * size / shape.max() if size else shape * sizes / pixel).clip(min=1)
         geometry = geometry.replace(
             image_size=wanted.tolist(), pixel_size=pixel or (sizes * shape / wanted).tolist()
         )
-    return geometry, data, turned
+    return geometry
 
 
 def _whole(value: Any) -> int | None:

@@ -1,5 +1,6 @@
-"""The steps from a measurement to a Scan, in order."""
+"""The steps from a file to a Scan of line integrals in a known geometry, in order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,139 +14,147 @@ from ctcli.imaging.scan import Scan, grid
 from ctcli.imaging.volume import Array, finite
 from ctcli.io.measurement import Choice, Measurement, Stack
 from ctcli.io.scans import open_measurement, open_stack
-from ctcli.measured import counts, fitting
-from ctcli.projector.redundancy import coverage
+from ctcli.io.sinograms import Description
+from ctcli.measured import counts, fitting, sampling, truncation
+from ctcli.measured.center import find_center
+from ctcli.measured.rings import remove_rings
 
 
 @dataclass(frozen=True)
-class Preparation:
+class Reading:
     """What the user says about a scan, beyond its file. `flags` are geometry keys."""
 
     geometry: str | None = None
     flags: dict[str, Any] = field(default_factory=dict)
+    dataset: str | None = None
     counts: bool | None = None  # None: only where the file has a flat field
     flat: Path | None = None
     dark: Path | None = None
     projections: bool = False
-    remove_rings: bool = False
     center: float | str | None = None
-    take_views: int | None = None
-    dataset: str | None = None
     noise: Noise | None = None
+    slices: slice | None = None
+    remove_rings: bool = False
+    repair: bool = True
+    binning: int | None = None
+    take_views: int | None = None
 
 
-def load_scan(source: str, how: Preparation) -> Scan:
-    """A file's scan as line integrals in a known geometry."""
+def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda line: None) -> Scan:
+    """A file's scan as line integrals in a known geometry, with all of its views."""
     choice = Choice(how.dataset, how.flags.get("views") or fitting.stated_views(how.geometry))
     measurement = open_measurement(source, how.geometry is not None, choice)
     keys = fitting.known_keys(measurement, how.geometry, how.flags)
-    geometry, data, by_projection = fitting.fit(measurement, keys, how.flags, how.projections)
+    data, by_projection = fitting.laid_out(measurement, keys, how.flags, how.projections)
+
+    def fitted(**flags: float) -> Any:
+        return fitting.geometry_of(measurement.name, data, keys, how.flags | flags, how.binning)
+
+    scan = Scan(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
+    scan = replace(scan, streamed=measurement.streamed)
     if measurement.description is None:
-        fitting.say_assumptions(measurement.name, keys, how.flags, geometry, how.center is not None)
-    scan = Scan(measurement.name, geometry, data.shape[0], data.read, streamed=measurement.streamed)
-    if (described := measurement.description) is not None:
-        expected = len(described.placement.positions) if described.placement else described.slices
-        if expected not in (None, scan.slices):
-            raise InputError(
-                f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. "
-                "Use the JSON written with it."
-            )
-        placement = described.placement and described.placement.regridded(
-            grid(described.geometry), grid(geometry)
-        )
-        # With no dose in the JSON it is estimated, because users add noise of their own.
-        noise = described.noise if described.noise and described.noise.photons else None
-        (rows, columns), (height, width) = grid(described.geometry)
-        extent = None if described.geometry.fit_to_field else (rows * height, columns * width)
-        scan = replace(scan, noise=noise, placement=placement, source_field=extent)
+        fitting.say_assumptions(scan.name, keys, how.flags, scan.geometry, how.center is not None)
+    else:
+        scan = _described(scan, measurement.description)
     scan = replace(scan, noise=how.noise or scan.noise)
-    if message := plausibility.radians(geometry):
+    if message := plausibility.radians(scan.geometry):
         warn(f"{scan.name}: {message}")
-
-    scan = _line_integrals(scan, measurement, data, by_projection, how)
+    wanted = _wanted(how.slices, scan)
+    scan = _line_integrals(scan, measurement, data, by_projection, how, wanted)
+    if how.slices:
+        scan = sampling.with_slices(scan, wanted)
     if how.remove_rings:
-        from ctcli.measured.rings import remove_rings
-
         striped = scan
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
     if how.center is not None:
-        scan = _centred(scan, how.center)
-    if message := plausibility.truncated_sinogram(scan.typical(), scan.geometry):
-        warn(f"{scan.name}: {message}")
-    return take_views(scan, how.take_views) if how.take_views else scan
+        offset = _center(scan, how.center) - (scan.geometry.detector_count - 1) / 2
+        geometry = scan.geometry.replace(detector_offset=offset)
+        if truncation.needs_both_sides(scan.typical(), geometry):
+            geometry = fitted(detector_offset=offset)  # a grid that was left out spans the field
+        scan = replace(scan, geometry=geometry)
+        if how.center == "auto":
+            say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.")
+    return scan
+
+
+def _described(scan: Scan, described: Description) -> Scan:
+    expected = len(described.placement.positions) if described.placement else described.slices
+    if expected not in (None, scan.slices):
+        raise InputError(
+            f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. "
+            "Use the JSON written with it."
+        )
+    (rows, columns), (height, width) = source_grid = grid(described.geometry)
+    return replace(
+        scan,
+        # With no dose in the JSON it is estimated, because users add noise of their own.
+        noise=described.noise if described.noise and described.noise.photons else None,
+        placement=described.placement
+        and described.placement.regridded(source_grid, grid(scan.geometry)),
+        source_field=None if described.geometry.fit_to_field else (rows * height, columns * width),
+        simulated=True,
+    )
+
+
+def _wanted(slices: slice | None, scan: Scan) -> range:
+    start, stop = (slices.start or 0, slices.stop or scan.slices) if slices else (0, scan.slices)
+    if not start < stop <= scan.slices:
+        raise InputError(
+            f"--slices {start}:{stop}: {scan.name} has {scan.slices} slices, so the widest range "
+            f"is 0:{scan.slices}."
+        )
+    return range(start, stop)
 
 
 def _line_integrals(
-    scan: Scan, measurement: Measurement, data: Stack, by_projection: bool, how: Preparation
+    scan: Scan,
+    measurement: Measurement,
+    data: Stack,
+    by_projection: bool,
+    how: Reading,
+    wanted: range,
 ) -> Scan:
     flat = open_stack(how.flat) if how.flat else measurement.flat
     dark = open_stack(how.dark) if how.dark else measurement.dark
     if how.counts is False and (how.flat or how.dark):
         raise InputError("--flat and --dark apply to counts. Leave out --no-counts.")
+    scan.expect(wanted)
+    typical = scan.read(wanted[0 if scan.streamed else len(wanted) // 2])
     if how.counts is False or not (how.counts or flat or dark):
-        if how.counts is None and plausibility.looks_like_counts(scan.typical()):
+        if how.counts is None and plausibility.looks_like_counts(typical, scan.simulated):
             raise InputError(
-                f"{scan.name}: the values look like raw counts, not line integrals. Pass "
-                "--counts, with --flat and --dark "
-                "if you have them, to correct them and take the logarithm. --no-counts takes "
-                "them as they are."
+                f"{scan.name}: the values look like raw counts or transmission, not line "
+                "integrals. Pass --counts, with --flat and --dark if you have them, to correct "
+                "them and take the logarithm. --no-counts takes them as they are."
             )
         return scan
-
-    if flat is None:
-        warn(f"{scan.name}: there is no flat field, so the detector's edges give the open beam.")
-    fields = [
+    readers = [
         counts.field_reader(stack, str(path or scan.name), data, by_projection) if stack else None
         for stack, path in ((flat, how.flat), (dark, how.dark))
     ]
+    if flat is None and dark is None and counts.is_transmission(typical):
+        warn(f"{scan.name}: there is no flat field and no air, so the open beam is taken to be 1.")
+        readers[0] = lambda _: np.ones(data.shape[2])
+    elif flat is None:
+        warn(f"{scan.name}: there is no flat field, so the detector's edges give the open beam.")
 
     def read(index: int) -> Array:
-        open_beam, no_beam = (reader(index) if reader else None for reader in fields)
+        open_beam, no_beam = (reader(index) if reader else None for reader in readers)
         name = f"{scan.name}, slice {index}"
         return counts.line_integrals(finite(data.read(index), name), open_beam, no_beam, name)
 
     return replace(scan, source=read)
 
 
-def _centred(scan: Scan, center: float | str) -> Scan:
+def _center(scan: Scan, center: float | str) -> float:
     count = scan.geometry.detector_count
     if isinstance(center, str):
-        from ctcli.measured.center import find_center
-
-        # The mean of several slices is a sinogram too, with less noise and less chance of
-        # being empty.
-        chosen = (
-            [0]
-            if scan.streamed
-            else np.unique(np.linspace(0, scan.slices - 1, 7)[1:-1].round().astype(int))
-        )
-        center = find_center(
-            np.mean([scan.read(index) for index in chosen], axis=0), scan.geometry, scan.name
-        )
+        # The mean of several slices is a sinogram too, with less noise and less chance of being
+        # empty.
+        last = 0 if scan.streamed else scan.slices - 1
+        chosen = np.unique(np.linspace(0, last, 7)[1:-1].round().astype(int))
+        mean = np.mean([scan.read(index) for index in chosen], axis=0)
+        center = find_center(mean, scan.geometry, scan.name)
     if not 0 <= center <= count - 1:
         raise InputError(f"--center {center:g}: the detector's indices run from 0 to {count - 1}.")
-    return replace(scan, geometry=scan.geometry.replace(detector_offset=center - (count - 1) / 2))
-
-
-def take_views(scan: Scan, count: int) -> Scan:
-    """The views nearest to an even spread over the arc, each at most once."""
-    angles = scan.geometry.view_angles()
-    if count > len(angles):
-        raise InputError(f"--take-views {count}: {scan.name} has only {len(angles)} views.")
-    turn = coverage(angles)
-    along = (angles - (angles[0] if turn.closed else turn.start)) % 360
-    order = np.argsort(along, kind="stable")
-    whole = turn.closed or (
-        scan.geometry.beam == "parallel" and coverage(angles, 180).closed and turn.arc < 190
-    )
-    wanted = along.min() + np.arange(count) * (
-        (360 if turn.closed else 180) / count if whole else np.ptp(along) / max(count - 1, 1)
-    )
-    nearest = np.interp(wanted, along[order], np.arange(len(order))).round().astype(int)
-    turns = np.arange(count)
-    kept = order[np.maximum.accumulate(nearest - turns).clip(max=len(order) - count) + turns]
-    return replace(
-        scan,
-        geometry=scan.geometry.replace(angles=angles[kept]),
-        source=lambda index: scan.read(index)[kept],
-    )
+    return center

@@ -49,18 +49,28 @@ def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
 
 
 class Preconditioner:
-    """Close to the inverse of A Aᵀ + diag(damping): a filter, between two scalings of each ray."""
+    """Close to the inverse of A Aᵀ + diag(damping): a filter, between two scalings of each ray.
 
-    def __init__(self, problem: Problem, damping: Tensor) -> None:
+    `stripes` damps what an element has in common over all views, as `damping` does each ray.
+    """
+
+    def __init__(self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0) -> None:
         damping = damping.detach()
         mean, usual = problem.mean(damping), 2 * problem.width
         self.response = 1 / (spectrum(problem) + mean)
+        self.common = None
+        if problem.hints.stripe_variance:
+            self.common = 1 / (spectrum(problem) + mean + problem.views * stripes) - self.response
         # A ray that misses the image can never be fitted, and would only stall the solver.
         hits = problem.ray_lengths().clamp(max=1)
         self.gain = ((usual + mean) / (usual + damping)).sqrt().clamp(max=2) * hits
 
     def __call__(self, residual: Tensor) -> Tensor:
-        return self.gain * filter_views(self.gain * residual, self.response)
+        scaled = self.gain * residual
+        filtered = filter_views(scaled, self.response)
+        if self.common is not None:
+            filtered = filtered + filter_views(scaled.mean(-2, keepdim=True), self.common)
+        return self.gain * filtered
 
 
 def damping(
@@ -70,19 +80,24 @@ def damping(
     return of_noise * problem.variance / IMAGE_ERROR**2 + of_model * MODEL_ERROR * problem.width
 
 
-def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) -> Tensor:
+def correction(
+    problem: Problem, x: Tensor, damping: Tensor, iterations: int, of_noise: Tensor | float = 1.0
+) -> Tensor:
     """Aᵀ (A Aᵀ + diag(damping))⁻¹ (y − A x), by preconditioned conjugate gradients.
 
     The step sizes are constants to autograd, which makes the solver a linear map with a
     tame gradient.
     """
-    precondition = Preconditioner(problem, damping)
+    stripes = of_noise * problem.stripe_variance() / IMAGE_ERROR**2
+    precondition = Preconditioner(problem, damping, stripes)
     residual = problem.y - problem.A(x)
     direction = precondition(residual)
     energy = problem.dot(residual, direction)
     total = torch.zeros_like(x)
     for remaining in reversed(range(iterations)):
         image, damped = problem.AT(direction), damping * direction
+        if problem.hints.stripe_variance:
+            damped = damped + stripes * direction.sum(-2, keepdim=True)
         step = energy / (problem.dot(image, image) + problem.dot(direction, damped)).clamp(
             min=1e-30
         )

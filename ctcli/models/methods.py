@@ -15,10 +15,13 @@ from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.models import registry
-from ctcli.models.problem import Problem
+from ctcli.models.problem import Hints, Problem
 from ctcli.models.weights import files, shipped
 from ctcli.models.weights.training_range import TrainingRange
 from ctcli.projector import Projector
+
+# On the variance of a real detector's rays: a network draws what it cannot explain as structure.
+_DISTRUST = 2.0
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,27 @@ class Method:
         return self.with_variance(projector, sinogram, ray_variance(sinogram, noise))
 
     @torch.no_grad()
-    def with_variance(self, projector: Projector, sinogram: Tensor, variance: Tensor) -> Tensor:
-        problem = Problem.of(projector, sinogram, variance)
+    def with_variance(
+        self, projector: Projector, sinogram: Tensor, variance: Tensor, hints: Hints | None = None
+    ) -> Tensor:
+        """The same, with each ray's variance given."""
         if self.trained_for is None:
+            problem = Problem.of(projector, sinogram, variance, hints)
             return problem.attenuation(self.solve(problem))
+        if hints and hints.real_detector:
+            variance = _DISTRUST * variance
+        problem = Problem.of(projector, sinogram, variance, hints)
         problem = replace(problem, excess_views=self.trained_for.excess_views(projector.geometry))
         return problem.attenuation(self.solve(problem)).clamp(min=0)
 
     @property
     def learned(self) -> bool:
         return self.trained_for is not None
+
+    @property
+    def iterative(self) -> bool:
+        """Whether it improves on a first guess, and has no FBP of its own in it."""
+        return self.name in registry.MODELS and registry.MODELS[self.name].iterative
 
     def slices_at_once(self, geometry: Geometry) -> int:
         """How many slices to solve together: a stack for the projector, one for a network."""

@@ -17,6 +17,15 @@ _COARSE_SIDE = 48
 
 
 @dataclass(frozen=True)
+class Hints:
+    """What the survey of a measured scan knows beyond each ray's variance."""
+
+    real_detector: bool = False  # the data hold small errors that no simulation has
+    stripe_variance: float = 0.0  # of an offset that an element has in every view
+    first_guess: Tensor | None = None  # attenuation per mm, for a scan that leaves much open
+
+
+@dataclass(frozen=True)
 class Problem:
     """A batch of independent systems A x = y, each of which is solved as a whole.
 
@@ -29,12 +38,19 @@ class Problem:
     variance: Tensor
     scale: Tensor  # of each system: the attenuation per mm that an image value of 1 means
     excess_views: float = 1.0  # how many times denser the scan is than a network was trained for
+    hints: Hints = Hints()
 
     @classmethod
-    def of(cls, projector: Projector, sinogram: Tensor, variance: Tensor) -> "Problem":
+    def of(
+        cls, projector: Projector, sinogram: Tensor, variance: Tensor, hints: Hints | None = None
+    ) -> "Problem":
+        """From a batch of line integrals, and their variances."""
+        hints = hints or Hints()
         scale = typical_attenuation(projector, sinogram).view(-1, *(1,) * sinogram.ndim)
         unit = scale * projector.geometry.pixel
-        return cls(projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale)
+        return cls(
+            projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale, hints=hints
+        )
 
     def __len__(self) -> int:
         return len(self.y)
@@ -49,7 +65,9 @@ class Problem:
         projector = self.projector.cached(
             ("refined", factor), lambda: Projector(geometry, self.projector.backend)
         )
-        return Problem(projector, self.y * factor, self.variance * factor**2, self.scale)
+        return replace(
+            self, projector=projector, y=self.y * factor, variance=self.variance * factor**2
+        )
 
     @property
     def width(self) -> float:
@@ -85,6 +103,21 @@ class Problem:
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self), 1, *self.projector.domain_shape)
+
+    def start(self) -> Tensor:
+        """Where an iterative method begins: at the first guess, or else at zero."""
+        guess = self.hints.first_guess
+        if guess is None:
+            return self.zeros()
+        mode = "bilinear" if len(self.axes) == 2 else "trilinear"
+        return (
+            functional.interpolate(guess[:, None], self.projector.domain_shape, mode=mode)
+            / self.scale
+        )
+
+    def stripe_variance(self) -> Tensor:
+        """The stripes' variance, in the units of `variance`."""
+        return self.hints.stripe_variance / (self.scale * self.projector.geometry.pixel) ** 2
 
     def A(self, x: Tensor) -> Tensor:  # noqa: N802
         return self.projector(x) / self.projector.geometry.pixel

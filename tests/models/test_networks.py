@@ -148,7 +148,7 @@ def test_no_tensor_stays_behind_on_the_cpu(model):
         network.loss(problem, target, "whole").backward()
         image = network(problem)
     else:
-        image = methods.load(
+        image = methods.load_method(
             model, torch.device("meta"), iterations=None if "fbp" in model else 1
         ).solve(problem)
     assert (image.device.type, image.shape) == ("meta", target.shape)

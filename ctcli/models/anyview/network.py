@@ -64,6 +64,10 @@ class AnyView(Unrolled):
         state = self.start(problem)
         for stage in progress.steps(stages):
             state = self.advance(problem, state, stage, iterations)
+            if (
+                problem.hints.real_detector
+            ):  # or errors in the data would settle in the air, as worms
+                state["x"] = state["x"].clamp(min=0)
         return state["x"]
 
     def depth(self, problem: Problem) -> float:
@@ -71,8 +75,8 @@ class AnyView(Unrolled):
         return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
 
     def start(self, problem: Problem) -> State:
-        """The first state: empty, or under half a turn `tv`'s image, which fills the wedge."""
-        x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.zeros()
+        """The first state. `tv` fills what a short arc leaves unmeasured."""
+        x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.start()
         return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
 
     def advance(
@@ -84,7 +88,7 @@ class AnyView(Unrolled):
         damping = data_step.damping(problem, of_noise, of_model)
         # The first step starts from nothing, so it has the most to do.
         iterations = (iterations or self.config.iterations) * (1 if stage else 2)
-        step = data_step.correction(problem, state["x"], damping, iterations)
+        step = data_step.correction(problem, state["x"], damping, iterations, of_noise)
         x = state["x"] + step
 
         # Each stage sees the image a quarter turn further, so that one set of weights acts as four.

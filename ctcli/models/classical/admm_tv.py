@@ -16,9 +16,9 @@ INNER_ITERATIONS = 3
 def admm_tv(problem: Problem, iterations: int = 50, strength: float = 1.0) -> Tensor:
     """Alternate a few conjugate-gradient steps on x with shrinking its gradient."""
     weigh, weights = objective(problem, iterations, strength)
-    x = problem.zeros()
-    target = dual = gradient(x)  # z − β, and β
-    pull = problem.AT(weigh(problem.y))  # Aᵀ W (y − A x)
+    x = problem.start()
+    target, dual = gradient(x), gradient(problem.zeros())  # z − β, and β
+    pull = problem.AT(weigh(problem.y - problem.A(x)))  # Aᵀ W (y − A x)
     for iteration in progress.steps(iterations):
         penalty = weights[iteration] / THRESHOLD
         direction = residual = pull + penalty * divergence(gradient(x) - target)

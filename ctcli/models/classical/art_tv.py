@@ -15,7 +15,7 @@ SMOOTHING = 1e-3
 
 def art_tv(problem: Problem, iterations: int = 30, strength: float = 1.0) -> Tensor:
     """Alternate a SART sweep with steps down the slope of TV."""
-    x, sweep = problem.zeros(), sweeps(problem)
+    x, sweep = problem.start(), sweeps(problem)
     for _ in progress.steps(iterations):
         x, before = sweep(problem, x), x
         distance = problem.dot(x - before, x - before).sqrt()

@@ -8,7 +8,8 @@ from ctcli.models.problem import Problem
 
 def cgls(problem: Problem, iterations: int = 40) -> Tensor:
     """Conjugate gradients on Aᵀ A x = Aᵀ y."""
-    x, residual = problem.zeros(), problem.y
+    x = problem.start()
+    residual = problem.y - problem.A(x)
     direction = gradient = problem.AT(residual)
     energy = problem.dot(gradient, gradient)
     for _ in progress.steps(iterations):

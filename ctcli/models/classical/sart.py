@@ -63,7 +63,7 @@ def _inverse(sums: Tensor) -> Tensor:
 
 def sart(problem: Problem, iterations: int = 20) -> Tensor:
     """Sweeps over all views, from an empty image."""
-    x, sweep = problem.zeros(), sweeps(problem)
+    x, sweep = problem.start(), sweeps(problem)
     for _ in progress.steps(iterations):
         x = sweep(problem, x)
     return x

@@ -18,6 +18,7 @@ from ctcli.models.problem import Problem
 
 # Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours.
 FIRST_WEIGHT = 0.1
+GUESS_WEIGHT = 0.003  # in its place after a first guess, whose outline a large one would flatten
 LAST_WEIGHT = 0.001
 NOISE_WEIGHT = 0.04
 PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
@@ -37,9 +38,13 @@ def objective(
     bends = functional.pad(problem.y.diff(n=2).abs(), (2, 2))
     sharpest = torch.maximum(torch.maximum(bends[..., :-2], bends[..., 1:-1]), bends[..., 2:])
     variance = problem.variance + (EDGE_ERROR * sharpest) ** 2
-    weigh = Preconditioner(problem, MODEL_ERROR * problem.width + variance * PRIOR / usual)
+    weigh = Preconditioner(
+        problem,
+        MODEL_ERROR * problem.width + variance * PRIOR / usual,
+        problem.stripe_variance() * PRIOR / usual,
+    )
     last = strength * usual
-    first = last.clamp(min=FIRST_WEIGHT)
+    first = last.clamp(min=FIRST_WEIGHT if problem.hints.first_guess is None else GUESS_WEIGHT)
     shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
     return weigh, [first * (last / first) ** share for share in shares]
 
@@ -47,7 +52,7 @@ def objective(
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
     """Accelerated proximal gradient steps, while the weight of TV falls."""
     weigh, weights = objective(problem, iterations, strength)
-    x = z = problem.zeros()
+    x = z = problem.start()
     step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)
     denoise, t = Denoiser(x, DUAL_STEPS), 1.0
     for iteration in progress.steps(iterations):

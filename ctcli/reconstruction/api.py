@@ -1,0 +1,64 @@
+"""`ctcli.reconstruct`: the job, for arrays in Python."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctcli.base.errors import InputError, warn
+from ctcli.geometry import Geometry
+from ctcli.imaging import plausibility
+from ctcli.imaging.noise import told_noise
+from ctcli.imaging.scan import Scan
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array
+from ctcli.measured.preparation import prepare
+from ctcli.models.methods import load_method
+from ctcli.reconstruction.job import Job
+
+
+def reconstruct(
+    sinogram: Tensor | np.ndarray[Any, Any],
+    geometry: Geometry,
+    model: str | None = None,
+    *,
+    weights: str | PathLike[str] | None = None,
+    units: str = "hu",
+    photons: float | None = None,
+    electronic_noise: float = 0.0,
+    backend: str = "auto",
+    repair: bool = False,
+    **options: Any,
+) -> Tensor:
+    """Line integrals (..., views, detectors) to images (..., rows, columns), on the input's device.
+
+    `units` is `hu`, or `mu` for attenuation per mm. Without `photons` the noise is estimated.
+    `repair` takes a detector's flaws out first. `options` are the model's: `filter`,
+    `iterations`, `strength` or `quality`.
+    """
+    if not isinstance(sinogram, Tensor):
+        sinogram = torch.from_numpy(np.array(sinogram, dtype=np.float32, order="C"))
+    if tuple(sinogram.shape[-2:]) != geometry.sinogram_shape or sinogram.numel() == 0:
+        raise InputError(
+            f"the geometry's sinogram (views, detectors) is {geometry.sinogram_shape}, but the "
+            f"shape given is {tuple(sinogram.shape)}."
+        )
+    if units not in ("hu", "mu"):
+        raise InputError(f"units is {units!r}, but should be 'hu' or 'mu'.")
+    if message := plausibility.radians(geometry):
+        warn(message)
+    planes = sinogram.detach().reshape(-1, *geometry.sinogram_shape).float().cpu().numpy()
+    noise = told_noise(photons or None, electronic_noise)
+    method = load_method(model, sinogram.device, Path(weights) if weights else None, **options)
+    slices: list[Array] = []
+    scan = Scan("sinogram", geometry, len(planes), planes.__getitem__, noise)
+    job = Job(method, sinogram.device, backend)
+    verdict = job.run(prepare(scan, repair, examine=repair), slices.extend)
+    if verdict.faults:
+        warn(f"{scan.name}: {verdict}")
+    image = torch.from_numpy(np.stack(slices)).to(sinogram.device)
+    image = image.reshape(*sinogram.shape[:-2], *geometry.image_size)
+    return to_hu(image) if units == "hu" else image

@@ -1,0 +1,84 @@
+"""Scoring methods on a dense measured scan, by the views that they were not given."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
+from ctcli.evaluation.pictures import Picture, Pictures
+from ctcli.measured import sampling
+from ctcli.measured.preparation import Prepared
+from ctcli.models.methods import load_method
+from ctcli.projector import Projector
+from ctcli.reconstruction.job import Job
+
+
+@dataclass
+class Holdout:
+    """Every method at every number of views. Slice `pictured` fills `pictures`."""
+
+    dense: Prepared
+    jobs: dict[str, Job]
+    counts: list[int]
+    pictured: int | None = None
+    pictures: dict[int, Pictures] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        scan = self.dense.scan
+        if scan.streamed:
+            raise InputError("a stream can be read only once. Name the scan's file instead.")
+        if max(self.counts) >= scan.geometry.views:
+            raise InputError(
+                f"--take-views {max(self.counts)}: {scan.name} has only {scan.geometry.views} "
+                "views, and some must be left out to score on."
+            )
+
+    def __len__(self) -> int:
+        return len(self.jobs) * len(self.counts)
+
+    def run(self) -> Iterator[Row]:
+        """A row for each number of views and each method."""
+        reference = self._reference()
+        for count in self.counts:
+            if reference is not None:
+                title = f"{self.dense.scan.name}, {count} views"
+                self.pictures[count] = replace(reference, title=title, images={})
+            for label, job in self.jobs.items():
+                yield {"model": label, "views": count} | self._score(label, job, count)
+
+    def _reference(self) -> Pictures | None:
+        if self.pictured is None:
+            return None
+        job, geometry = next(iter(self.jobs.values())), self.dense.scan.geometry
+        picture = Picture(self.pictured, geometry)
+        for part in replace(job, method=load_method("fbp", job.device)).solve(self.dense):
+            picture.add(part.slices.cpu().numpy())
+        name = f"FBP of all {geometry.views} views"
+        return Pictures("", picture.planes(), geometry.pixel_size, unit="1/mm", reference_name=name)
+
+    def _score(self, label: str, job: Job, count: int) -> Row:
+        scan, few = self.dense.scan, self.dense.with_views(count)
+        given = sampling.spread_views(scan.geometry, count)
+        left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
+        angles = {"angles": left_out.geometry.angles, "views": left_out.geometry.views}
+        job.method.check(few.scan.geometry, scan.noise)
+        picture = Picture(self.pictured, scan.geometry)
+        error = total = seconds = 0.0
+        slices, unseen = 0, None
+        for part in job.solve(few):
+            geometry = part.projector.geometry.model_copy(update=angles)
+            if unseen is None or unseen.geometry != geometry:
+                unseen = Projector(geometry, job.backend)
+            measured = torch.from_numpy(np.stack([left_out.read(row) for row in part.rows]))
+            error += float((part.own_rays(unseen(part.images)).cpu() - measured).square().sum())
+            total += float(measured.square().sum())
+            seconds, slices = seconds + part.seconds, slices + len(part.slices)
+            picture.add(part.slices.cpu().numpy())
+        share = math.sqrt(error / total) if total else math.nan
+        if self.pictured is not None:
+            self.pictures[count].images[label] = picture.planes(), f"unseen error {share:.2%}"
+        return {"slices": slices, "seconds_per_slice": seconds / slices, "unseen_error": share}
