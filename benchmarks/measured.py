@@ -45,11 +45,11 @@ def main() -> None:
             {"scan": name, "repaired": ", ".join(sorted(prepared.survey.repaired()))} | errors
         )
         pictures = holdout.pictures[VIEWS]
-        images = {pictures.reference_name: pictures.reference}
+        images = {pictures.reference_name: pictures.reference[0]}
         images |= {
-            f"{model}, {VIEWS} views": image for model, (image, _) in pictures.images.items()
+            f"{model}, {VIEWS} views": image[0] for model, (image, _) in pictures.images.items()
         }
-        high = np.percentile(pictures.reference, 99.7)
+        high = np.percentile(pictures.reference[0], 99.7)
         for axes, (title, image) in zip(panels, images.items(), strict=True):
             axes.imshow(image, "gray", vmin=-0.1 * high, vmax=1.1 * high)
             axes.set(title=title, xticks=[], yticks=[])

@@ -2,7 +2,7 @@
 
 Coordinates are ASTRA's: x runs along the columns, y runs up against the rows, and the origin is
 the image's centre. At angle t the detector runs along (cos t, sin t) and the source is at
-source_to_center * (sin t, -cos t).
+source_to_center * (sin t, -cos t). In a cone beam, z runs along the slices and the detector's rows.
 """
 
 import math
@@ -12,15 +12,25 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from ctcli.base import limits, resources
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Count, Real, Settings, check_version, validate
 from ctcli.base.textfile import Document, read_yaml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 added the cone beam
 DEFAULT_PRESET = "clinical"
+
+CONE_KEYS = {
+    "detector_rows": 0,
+    "row_spacing": 0.0,
+    "row_offset": 0.0,
+    "detector_tilt": 0.0,
+    "slice_count": 0,
+    "slice_spacing": 0.0,
+    "slice_offset": 0.0,
+}
 
 Floats = NDArray[np.floating]
 
@@ -45,10 +55,10 @@ class Geometry(Settings):
     """Lengths are in mm, angles in degrees, and `detector_offset` in detector elements.
 
     `image_size` is (rows, columns) and `pixel_size` is (between rows, between columns); one
-    number stands for both.
+    number stands for both. A cone beam has the keys from `detector_rows` on as well.
     """
 
-    beam: Annotated[Literal["parallel", "fan"], AnyCase]
+    beam: Annotated[Literal["parallel", "fan", "cone"], AnyCase]
     detector: Annotated[Literal["flat", "curved"], AnyCase] = "flat"
     detector_count: Annotated[Count, Field(ge=2, le=limits.DETECTORS)]
     detector_spacing: Length
@@ -62,6 +72,13 @@ class Geometry(Settings):
     image_size: Annotated[tuple[Side, Side], BeforeValidator(_pair)] = (0, 0)
     pixel_size: Annotated[tuple[Length, Length], BeforeValidator(_pair)] = (0.0, 0.0)
     fit_to_field: bool = False
+    detector_rows: Annotated[Count, Field(le=limits.DETECTORS)] = 0
+    row_spacing: Length = 0.0
+    row_offset: Annotated[Real, Field(ge=-1e6, le=1e6)] = 0.0
+    detector_tilt: Annotated[Real, Field(ge=-45, le=45)] = 0.0
+    slice_count: Side = 0
+    slice_spacing: Length = 0.0
+    slice_offset: Annotated[Real, Field(ge=-1e6, le=1e6)] = 0.0
 
     @classmethod
     def load(cls, source: str | PathLike[str] = DEFAULT_PRESET, **overrides: Any) -> "Geometry":
@@ -70,6 +87,26 @@ class Geometry(Settings):
 
     def replace(self, **changes: Any) -> "Geometry":
         return from_document(Document("geometry", self.to_dict()), **changes)
+
+    def as_fan(self) -> "Geometry":
+        """The flat fan in a cone beam's orbit plane. Any other beam is its own."""
+        return self.model_copy(update=CONE_KEYS | {"beam": "fan"}) if self.is_cone else self
+
+    def with_views(self, views: Any) -> "Geometry":
+        """With only some of its views, by their indices or a slice."""
+        angles = tuple(self.view_angles()[views].tolist())
+        even = {"arc": 180.0 if self.beam == "parallel" else 360.0, "start_angle": 0.0}
+        return self.model_copy(update=even | {"angles": angles, "views": len(angles)})
+
+    def regridded(self, image_size: Any, pixel_size: Any) -> "Geometry":
+        """With other pixels. Where they grow past a volume's slices, those grow with them."""
+        new = self.replace(image_size=image_size, pixel_size=pixel_size)
+        if not self.is_cone or new.pixel <= 1.001 * max(self.pixel, self.slice_spacing):
+            return new
+        height = self.slice_count * self.slice_spacing
+        count = max(1, round(height / new.pixel))
+        offset = self.slice_offset * count / self.slice_count
+        return new.replace(slice_count=count, slice_spacing=height / count, slice_offset=offset)
 
     def refined(self, factor: int) -> "Geometry":
         """Over the same field, with each pixel split into `factor` × `factor`."""
@@ -89,7 +126,20 @@ class Geometry(Settings):
             del values["arc"], values["start_angle"]
         if not self.fit_to_field:
             del values["fit_to_field"]
+        if not self.slice_offset:
+            values.pop("slice_offset", None)
         return values
+
+    # A slice's geometry is stored, printed and pickled as it was before there was a cone beam.
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: Any) -> dict[str, Any]:
+        return {key: v for key, v in dump(self).items() if self.is_cone or key not in CONE_KEYS}
+
+    def __repr_args__(self) -> Any:
+        return [arg for arg in super().__repr_args__() if self.is_cone or arg[0] not in CONE_KEYS]
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {"__dict__": CONE_KEYS | state["__dict__"]})
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -98,14 +148,38 @@ class Geometry(Settings):
         if self.angles is not None:
             derived.update(views=len(self.angles), start_angle=0.0)
         if "arc" not in given or self.angles is not None:
-            derived["arc"] = 360.0 if self.beam == "fan" else 180.0
+            derived["arc"] = 180.0 if self.beam == "parallel" else 360.0
         if "image_size" not in given:
             across = self.field_width / self.pixel if "pixel_size" in given else self.detector_count
             derived["image_size"] = (min(max(round(across), 1), limits.IMAGE_SIDE),) * 2
         if "pixel_size" not in given:
             derived["pixel_size"] = (self.fitted_pixel(self.image_size),) * 2
         self._check_scan()
+        if self.is_cone:
+            self._complete_cone()
+        elif stray := [key for key in CONE_KEYS if getattr(self, key)]:
+            raise ValueError(f"{stray[0]} needs beam: cone. Set that, or remove the key")
         return self
+
+    def _complete_cone(self) -> None:
+        derived = self.__dict__
+        if not self.detector_rows:
+            raise ValueError("a cone beam needs detector_rows")
+        if self.detector == "curved":
+            raise ValueError("a cone beam has a flat panel. Use detector: flat")
+        derived["row_spacing"] = self.row_spacing or self.detector_spacing
+        derived["slice_spacing"] = self.slice_spacing or self.pixel
+        if np.abs(self.row_heights()).max() > 1.5 * self.source_distance:
+            raise ValueError(
+                "detector_rows, row_spacing and row_offset make a cone of over 110 degrees. "
+                "Check that row_spacing is in mm and row_offset in rows"
+            )
+        if not self.slice_count:
+            # A little less than the detector's height at the axis, as the field is of its width.
+            width = self.detector_count + 2 * abs(self.detector_offset)
+            height = (self.detector_rows + 2 * abs(self.row_offset)) * self.row_pitch
+            count = height * self.field_width / (width * self.ray_spacing) / self.slice_spacing
+            derived["slice_count"] = min(max(round(count), 1), limits.IMAGE_SIDE)
 
     def _check_scanner(self) -> None:
         if abs(self.detector_offset) > (self.detector_count - 1) / 2:
@@ -118,7 +192,9 @@ class Geometry(Settings):
                 raise ValueError("detector: curved needs beam: fan. Use detector: flat")
             return
         if self.source_to_center is None or self.source_to_detector is None:
-            raise ValueError("a fan beam needs source_to_center and source_to_detector, in mm")
+            raise ValueError(
+                f"a {self.beam} beam needs source_to_center and source_to_detector, in mm"
+            )
         if self.source_to_detector < self.source_to_center:
             raise ValueError(
                 f"source_to_detector ({self.source_to_detector:g} mm) is less than "
@@ -135,7 +211,7 @@ class Geometry(Settings):
             raise ValueError("arc is 0, so every view is the same. Give the rotation in degrees")
         if self.views * self.detector_count > limits.RAYS:
             raise ValueError(f"views x detector_count is past the limit of {limits.RAYS} rays")
-        if self.beam == "fan" and self.image_radius >= self.source_distance:
+        if self.image_radius >= self.source_distance:
             raise ValueError(
                 f"the source (source_to_center {self.source_distance:g} mm) would pass through the "
                 f"image, whose corners are {self.image_radius:.4g} mm from its centre. "
@@ -143,8 +219,41 @@ class Geometry(Settings):
             )
 
     @property
+    def is_cone(self) -> bool:
+        return self.beam == "cone"
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         return self.views, self.detector_count
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """Of what is solved together: a slice, or a cone beam's volume."""
+        return (self.slice_count, *self.image_size) if self.is_cone else self.image_size
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        """Of its line integrals: a sinogram, or one for each of a cone beam's detector rows."""
+        return (self.detector_rows, *self.sinogram_shape) if self.is_cone else self.sinogram_shape
+
+    @property
+    def row_center(self) -> float:
+        """The detector row in the orbit's plane."""
+        return (self.detector_rows - 1) / 2 + self.row_offset
+
+    @property
+    def slice_center(self) -> float:
+        """The slice in the orbit's plane."""
+        return (self.slice_count - 1) / 2 + self.slice_offset
+
+    @property
+    def row_pitch(self) -> float:
+        """The distance between neighbouring rows' rays at the rotation axis, in mm."""
+        return self.row_spacing * self.ray_spacing / self.detector_spacing
+
+    def row_heights(self) -> Floats:
+        """(rows,): how far above the orbit's plane each row's rays pass the axis, in mm."""
+        return (np.arange(self.detector_rows, dtype=np.float64) - self.row_center) * self.row_pitch
 
     @property
     def pixel(self) -> float:
@@ -158,7 +267,7 @@ class Geometry(Settings):
 
     @property
     def source_distance(self) -> float:
-        return (self.source_to_center or math.inf) if self.beam == "fan" else math.inf
+        return math.inf if self.beam == "parallel" else self.source_to_center or math.inf
 
     @property
     def center(self) -> float:
@@ -168,7 +277,7 @@ class Geometry(Settings):
     @property
     def ray_spacing(self) -> float:
         """The distance between neighbouring rays at the rotation axis, in mm."""
-        if self.beam == "fan" and self.source_to_detector:
+        if self.beam != "parallel" and self.source_to_detector:
             return self.detector_spacing * self.source_distance / self.source_to_detector
         return self.detector_spacing
 
@@ -195,7 +304,7 @@ class Geometry(Settings):
 
     def ray_distances(self) -> Floats:
         """(detectors,): each ray's signed distance from the rotation axis, in mm."""
-        if self.beam == "fan":
+        if self.beam != "parallel":
             return self.source_distance * np.sin(self.fan_angles())
         return (np.arange(self.detector_count, dtype=np.float64) - self.center) * self.ray_spacing
 
@@ -240,5 +349,7 @@ def from_document(document: Document, **overrides: Any) -> Geometry:
             values["views"] = len(listed)
     if str(overrides.get("beam")).lower() == "parallel":
         values.pop("detector", None)
+    if "beam" in overrides and str(overrides["beam"]).lower() != "cone":
+        values = {key: value for key, value in values.items() if key not in CONE_KEYS}
     lines = {key: line for key, line in document.lines.items() if key[0] not in overrides}
     return validate(Geometry, Document(document.name, values | overrides, lines))

@@ -79,6 +79,26 @@ def granted_cores() -> int:
     return min(count for count in counts if count > 0)
 
 
+def free_memory(device: torch.device) -> float:
+    """The bytes that this job may use: by the machine, its container and its scheduler."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    amounts = []
+    with suppress(OSError, IndexError, ValueError):
+        amounts.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    with suppress(AttributeError, OSError, ValueError):
+        amounts.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            amounts.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    for variable, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", granted_cores())):
+        with suppress(KeyError, ValueError):
+            amounts.append(int(os.environ[variable]) * count * 2**20)
+    return min((amount for amount in amounts if amount > 0), default=8e9)
+
+
 def configure(threads: int | None = None) -> None:
     """Set up a process that belongs to ctcli. The Python API leaves these to its caller."""
     torch.set_num_threads(threads or granted_cores())

@@ -11,7 +11,17 @@ import ctcli
 from ctcli.base import inputs
 from ctcli.base.errors import CtWarning, InputError
 from ctcli.base.startup import share_cores
-from ctcli.cli import doctor, evaluate, listings, noise_sweep, reconstruct, signals, simulate, train
+from ctcli.cli import (
+    doctor,
+    evaluate,
+    info,
+    listings,
+    noise_sweep,
+    reconstruct,
+    signals,
+    simulate,
+    train,
+)
 from ctcli.cli.console import say
 from ctcli.cli.groups import with_groups_expanded
 
@@ -27,6 +37,7 @@ for command in (
     evaluate.evaluate,
     noise_sweep.noise_sweep,
     train.train,
+    info.info,
     listings.models,
     listings.presets,
     doctor.doctor,

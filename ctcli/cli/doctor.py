@@ -42,7 +42,13 @@ def doctor(
             fault = (
                 None
                 if missing
-                else selection.self_check(name, device) or runtime.device_fault(device)
+                else selection.self_check(name, device)
+                or (
+                    selection.self_check(name, device, True)
+                    if name in selection.CONE_HOMES
+                    else None
+                )
+                or runtime.device_fault(device)
             )
             speed = None
             if not (missing or fault or (name == "triton" and device.type == "cpu")):

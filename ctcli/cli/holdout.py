@@ -35,8 +35,10 @@ def score_scan(
     from ctcli.reconstruction import Job
     from ctcli.reconstruction.holdout import Holdout
 
-    methods = load_methods(trials.model, trials.weights, device, trials.quality)
     scan = load_scan(source, replace(how, noise=told_noise(dose, trials.electronic_noise)), say)
+    methods = load_methods(
+        trials.model, trials.weights, device, trials.quality, scan.geometry.is_cone
+    )
     presentation.check_outputs()
     dense = prepare(scan, how.repair, True, how.binning)
     for fault in dense.survey.faults(dense.scan.geometry, dense.widened, check_geometry=True):

@@ -41,7 +41,7 @@ def presets(json: options.Json = False, csv: options.Csv = False) -> None:
         "source_to_center",
         "source_to_detector",
     ]
-    keys += ["views", "arc", "image_size", "pixel_size"]
+    keys += ["views", "arc", "image_size", "pixel_size", "detector_rows", "slice_count"]
     rows: list[Row] = []
     for name in resources.preset_names():
         values = geometry.Geometry.load(resources.PRESETS / f"{name}.yaml").to_dict()

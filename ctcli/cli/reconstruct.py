@@ -43,7 +43,8 @@ def reconstruct(
         str,
         typer.Argument(
             metavar="SINOGRAM",
-            help=".npy, .npz, HDF5, NeXus, MATLAB, TIFF (a file or folder), or - for stdin.",
+            help=".npy, .npz, HDF5, NeXus, MATLAB, TIFF (a file or folder), a scanner's "
+            ".xtekct, .log or .pca, or - for stdin.",
         ),
     ],
     output: Annotated[
@@ -109,6 +110,15 @@ def reconstruct(
             help="The number of views that the scan has.", rich_help_panel=options.SCANNER
         ),
     ] = None,
+    memory: Annotated[
+        float | None,
+        typer.Option(
+            metavar="GB",
+            min=0.1,
+            help="Solve a cone beam in slabs that fit in this. Default: most of what is free.",
+            rich_help_panel=options.COMPUTE,
+        ),
+    ] = None,
     scanner: options.Scanner,
     many: batch.Batch,
     compute: options.Compute,
@@ -127,7 +137,9 @@ def reconstruct(
     destination = images.Destination(output, force, units.value, shown, like, series)
     how = replace(how, take_views=take_views, noise=told_noise(photons, electronic_noise))
     method = load_method(model, device, weights, **asdict(tuning))
-    job = reconstruction.Job(method, device, compute.backend.value, say, progress_bar)
+    job = reconstruction.Job(
+        method, device, compute.backend.value, say, progress_bar, memory and memory * 1e9
+    )
 
     rows: list[Row] = []
 

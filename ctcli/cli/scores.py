@@ -106,14 +106,17 @@ def run_experiment(
     device = compute.start()
     from ctcli.evaluation.experiment import Experiment
     from ctcli.evaluation.journal import Journal
+    from ctcli.evaluation.volume_experiment import VolumeExperiment
     from ctcli.geometry import DEFAULT_PRESET
     from ctcli.io.volumes import open_volumes
     from ctcli.models.methods import load_methods
 
     conditions = trials.conditions(photons)
-    methods = load_methods(trials.model, trials.weights, device, trials.quality)
+    methods = load_methods(
+        trials.model, trials.weights, device, trials.quality, conditions[0].scanner.is_cone
+    )
     volumes = open_volumes(data, trials.input_units)
-    experiment = Experiment(
+    experiment = (VolumeExperiment if conditions[0].scanner.is_cone else Experiment)(
         volumes,
         methods,
         conditions,
@@ -124,8 +127,8 @@ def run_experiment(
         lesions=trials.lesions,
         estimate_noise=trials.estimate_noise,
         backend=compute.backend.value,
-        pictured=presentation.pictured(sum(map(len, volumes))),
     )
+    experiment.pictured = presentation.pictured(experiment.slices)
     if trials.journal:
         journal = Journal(trials.journal, keep=True)
     else:

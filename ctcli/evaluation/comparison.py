@@ -29,7 +29,9 @@ def compare(
         if index == pictured:
             pictures.append(
                 Pictures(
-                    f"{reference.name}, slice {index}", truth, reference.pixel_size or (1.0, 1.0)
+                    f"{reference.name}, slice {index}",
+                    [truth],
+                    [reference.pixel_size or (1.0, 1.0)],
                 )
             )
         for image in images:
@@ -38,7 +40,7 @@ def compare(
                 torch.from_numpy(truth).to(device), torch.from_numpy(values).to(device)
             )
             if index == pictured:
-                pictures[-1].images[image.name] = values, f"{scores['psnr']:.2f} dB"
+                pictures[-1].images[image.name] = [values], f"{scores['psnr']:.2f} dB"
             yield {"image": image.name, "slice": index, **scores}
 
 

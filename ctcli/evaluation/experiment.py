@@ -36,6 +36,10 @@ class Condition:
         default=simulation.forward_model, repr=False
     )
 
+    def title(self) -> str:
+        dose = f"{self.noise.photons:g} photons" if self.noise.photons else "no noise"
+        return f"{self.scanner.views} views, {dose}, {self.protocol} protocol"
+
     def labels(self) -> Row:
         electronic = (
             {"electronic_noise": self.noise.electronic_noise} if self.noise.electronic_noise else {}
@@ -66,8 +70,12 @@ class Experiment:
     pictures: dict[Condition, Pictures] = field(default_factory=dict)
     _warm: set[str] = field(default_factory=set)
 
+    @property
+    def slices(self) -> int:
+        return sum(map(len, self.volumes))
+
     def __len__(self) -> int:
-        return sum(map(len, self.volumes)) * len(self.conditions) * len(self.methods)
+        return self.slices * len(self.conditions) * len(self.methods)
 
     def run(self, journal: Journal) -> Iterator[Row]:
         """A row for each slice, condition and model. One slice is in memory at a time."""
@@ -110,7 +118,7 @@ class Experiment:
                             journal.add(key, result := fresh)
                         if number == self.pictured:
                             score = f"{result['psnr']:.2f} dB"
-                            self._picture(trial, condition).images[label] = image, score
+                            self._picture(trial, condition).images[label] = [image], score
                     yield {
                         "model": label,
                         **condition.labels(),
@@ -126,11 +134,8 @@ class Experiment:
             trial.reconstruct(method, trial.sinogram(False))
 
     def _picture(self, trial: "_Trial", condition: Condition) -> Pictures:
-        dose = f"{condition.noise.photons:g} photons" if condition.noise.photons else "no noise"
-        title = f"{condition.scanner.views} views, {dose}, {condition.protocol} protocol"
-        return self.pictures.setdefault(
-            condition, Pictures(title, trial.reference(), trial.geometry.pixel_size)
-        )
+        reference, sizes = [trial.reference()], [trial.geometry.pixel_size]
+        return self.pictures.setdefault(condition, Pictures(condition.title(), reference, sizes))
 
 
 class _Trial:

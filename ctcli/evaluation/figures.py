@@ -13,6 +13,7 @@ from scipy import ndimage
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.evaluation.pictures import Pictures
+from ctcli.imaging import planes
 from ctcli.imaging.display import NAMED, Window
 from ctcli.imaging.units import AIR_HU
 
@@ -65,13 +66,18 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
     """
     unit = pictures.unit
     floor = AIR_HU if unit == "HU" else -np.inf
-    reference = pictures.reference.clip(min=floor)
+    reference = pictures.reference[0].clip(min=floor)
     window = window or (NAMED["soft"] if unit == "HU" else _spanning(reference))
+    if len(pictures.reference) > 1:
+        return _three_planes(pictures, window)
     rows, columns = _region(reference, window, zoom)
     line, error = (rows.start + rows.stop) // 2, (window[1] - window[0]) / 4
     panels = [
         (pictures.reference_name, reference, None),
-        *((name, image.clip(min=floor), score) for name, (image, score) in pictures.images.items()),
+        *(
+            (name, image[0].clip(min=floor), score)
+            for name, (image, score) in pictures.images.items()
+        ),
     ]
     figure = Figure((_PANEL * len(panels), 4 * _PANEL), layout="constrained")
     grid = figure.add_gridspec(4, len(panels), height_ratios=[1, 1, 1, 0.75])
@@ -86,7 +92,7 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
             colours,
             vmin=low,
             vmax=high,
-            aspect=pictures.pixel_size[0] / pictures.pixel_size[1],
+            aspect=pictures.spacings[0][0] / pictures.spacings[0][1],
         )
         return axes
 
@@ -118,7 +124,28 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
         location="left",
     )
     _legend(profile, [name for name, *_ in panels], loc="outside lower center", ncols=len(panels))
-    shown = f"window {window[0]:.4g} to {window[1]:.4g} {unit}"
+    return _titled(figure, pictures, window)
+
+
+def _three_planes(pictures: Pictures, window: Window) -> Figure:
+    """A column for each volume, and a row for each plane through its middle."""
+    panels = {pictures.reference_name: (pictures.reference, "")} | pictures.images
+    sizes = np.multiply([plane.shape for plane in pictures.reference], pictures.spacings)
+    heights = (sizes[:, 0] / sizes[:, 1]).clip(0.2, 2)
+    figure = Figure((_PANEL * len(panels), _PANEL * heights.sum() + 1.1), layout="constrained")
+    grid = figure.subplots(3, len(panels), squeeze=False, height_ratios=heights.tolist())
+    for column, (name, (images, score)) in zip(grid.T, panels.items(), strict=True):
+        column[0].set_title(f"{_short(name)}\n{score}", parse_math=False)
+        for axes, image, (down, across) in zip(column, images, pictures.spacings, strict=True):
+            axes.imshow(image, "gray", vmin=window[0], vmax=window[1], aspect=down / across)
+            axes.set(xticks=[], yticks=[])
+    for axes, name in zip(grid[:, 0], planes.NAMES, strict=True):
+        axes.set_ylabel(name)
+    return _titled(figure, pictures, window)
+
+
+def _titled(figure: Figure, pictures: Pictures, window: Window) -> Figure:
+    shown = f"window {window[0]:.4g} to {window[1]:.4g} {pictures.unit}"
     figure.suptitle(f"{pictures.title}\n{shown}", parse_math=False)
     return figure
 

@@ -52,6 +52,7 @@ class Journal:
         return cls(cache / "ctcli" / "sweeps" / f"{fingerprint(*identity)}.jsonl", keep=False)
 
     def add(self, key: str, result: dict[str, Any]) -> None:
+        self.known[key] = result
         try:
             with writing(self.path, "The results already in it are kept."):
                 self.path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,31 +3,38 @@
 from dataclasses import dataclass, field
 
 from ctcli.geometry import Geometry
+from ctcli.imaging import planes
 from ctcli.imaging.volume import Array
 
 
 @dataclass
 class Pictures:
-    """One slice of a reference and of each result. Each result has a score to print above it."""
+    """A slice, or a volume's three planes, of a reference and of each result.
+
+    Each result has a score to print above it. `spacings` are each plane's pixel size.
+    """
 
     title: str
-    reference: Array
-    pixel_size: tuple[float, float]
-    images: dict[str, tuple[Array, str]] = field(default_factory=dict)
+    reference: list[Array]
+    spacings: list[tuple[float, float]]
+    images: dict[str, tuple[list[Array], str]] = field(default_factory=dict)
     unit: str = "HU"
     reference_name: str = "reference"
 
 
 class Picture:
-    """Takes slices as they come, and keeps the one that is to be shown."""
+    """Takes slices as they come, and keeps slice `shown`. Of a volume it keeps three planes."""
 
     def __init__(self, shown: int | None, geometry: Geometry) -> None:
-        self.shown, self.count = shown, 0
+        self._planes = None if shown is None else planes.Planes(shown)
+        self.spacings = planes.spacings(geometry.pixel_size, geometry.slice_spacing)
+        del self.spacings[3 if geometry.is_cone else 1 :]
 
-    def add(self, slices: Array) -> None:
-        if self.shown is not None and 0 <= self.shown - self.count < len(slices):
-            self.kept = slices[self.shown - self.count].copy()
-        self.count += len(slices)
+    def add(self, slices: Array) -> "Picture":
+        if self._planes:
+            for values in slices:
+                self._planes.add(values)
+        return self
 
-    def planes(self) -> Array:
-        return self.kept
+    def planes(self) -> list[Array]:
+        return self._planes.images()[: len(self.spacings)] if self._planes else []

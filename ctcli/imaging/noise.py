@@ -57,9 +57,11 @@ def told_noise(photons: float | None, electronic_noise: float) -> Noise | None:
 
 
 def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
-    """Each ray's variance (slices, views, detectors), from `noise` or else estimated."""
+    """Each ray's variance (..., views, detectors), from `noise` or else estimated."""
     if noise is not None and noise.photons is None:
         return torch.zeros_like(sinogram)
+    if sinogram.ndim > 3:
+        return ray_variance(sinogram.flatten(0, -3), noise).view_as(sinogram)
     # Smoothed, or a ray's own noise would decide how far it is trusted.
     level = (
         functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False)

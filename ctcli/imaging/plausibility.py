@@ -23,6 +23,17 @@ def radians(geometry: Geometry) -> str | None:
     return None
 
 
+def maybe_cone(geometry: Geometry, rows: int) -> str | None:
+    """A message if a stack of flat fans has as many rows as a panel."""
+    flat_fan = geometry.beam == "fan" and geometry.detector == "flat"
+    if flat_fan and rows >= max(16, geometry.detector_count / 16):
+        return (
+            f"its {rows} rows are taken as separate fan beams. If they are the rows of one flat "
+            "panel, set beam: cone in the geometry file."
+        )
+    return None
+
+
 def looks_like_counts(sinogram: Array, simulated: bool = False) -> bool:
     """Whether values are highest beside the object, as intensities are and line integrals not.
 

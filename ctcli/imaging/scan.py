@@ -13,7 +13,10 @@ from ctcli.imaging.volume import Array, Grid, Placement, finite
 
 @dataclass(frozen=True)
 class Scan:
-    """Line integrals (views, detectors) for each slice. `noise` is None where it is not known."""
+    """Line integrals (views, detectors) for each slice, or for each of a cone beam's rows.
+
+    `noise` is None where it is not known. `placement` is that of the images that are wanted.
+    """
 
     name: str
     geometry: Geometry
@@ -26,6 +29,22 @@ class Scan:
     simulated: bool = False  # `simulate` described it, so it has no flaws to repair
     variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
     expect: Callable[[range], None] = lambda slices: None  # a hint of which will be read
+    wanted: range | None = None  # which of a cone beam's slices, if not all
+
+    @property
+    def image_slices(self) -> range:
+        """The slices that the result has."""
+        if self.geometry.is_cone:
+            return self.wanted or range(self.geometry.slice_count)
+        return range(self.slices)
+
+    def placed(self) -> Placement:
+        """Where the result's slices lie. With no known place, that is about the origin."""
+        geometry = self.geometry
+        if self.placement or not geometry.is_cone:
+            return self.placement or Placement.centred(self.slices, grid(geometry))
+        heights = (np.array(self.image_slices) - geometry.slice_center) * geometry.slice_spacing
+        return Placement.at_heights(heights, grid(geometry), geometry.slice_spacing)
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")

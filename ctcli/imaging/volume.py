@@ -43,8 +43,13 @@ class Placement(Settings):
     @classmethod
     def centred(cls, slices: int, grid: Grid) -> "Placement":
         """For images with no known place: axial, about the origin, and a pixel apart."""
+        return cls.at_heights(np.arange(slices) * grid[1][0], grid)
+
+    @classmethod
+    def at_heights(cls, heights: Floats, grid: Grid, thickness: float | None = None) -> "Placement":
+        """Axial slices whose middles lie on the z axis."""
         x, y = -_to_center(grid)
-        return cls(positions=tuple((x, y, index * grid[1][0]) for index in range(slices)))
+        return cls(positions=tuple((x, y, z) for z in heights.tolist()), thickness=thickness)
 
     @property
     def axes(self) -> Floats:
@@ -61,6 +66,17 @@ class Placement(Settings):
     def part(self, slices: range) -> "Placement":
         """Some of the slices, in their places."""
         return self.model_copy(update={"positions": self.positions[slices.start : slices.stop]})
+
+    def resliced(self, count: int) -> "Placement":
+        """Another number of evenly spaced slices, which fill the same space."""
+        (first, *_), last, old = np.array(self.positions), self.positions[-1], len(self.positions)
+        if count == old:
+            return self
+        step = (last - first) / (old - 1) if old > 1 else self.normal * (self.thickness or 1)
+        places = (np.arange(count)[:, None] + 0.5) * old / count - 0.5
+        positions = tuple(map(tuple, (first + places * step).tolist()))
+        thickness = abs(float(step @ self.normal)) * old / count or None
+        return self.model_copy(update={"positions": positions, "thickness": thickness})
 
     def regridded(self, old: Grid, new: Grid) -> "Placement":
         """The same slices on another pixel grid with the same centre."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from ctcli.base.errors import InputError
 from ctcli.imaging.display import Window
-from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.scan import Scan
 from ctcli.imaging.units import to_hu
-from ctcli.imaging.volume import Array, Placement
+from ctcli.imaging.volume import Array
 from ctcli.io import atomic, npy, stream
 from ctcli.io.folders import suffix
 from ctcli.io.layout import Layout
@@ -54,20 +54,21 @@ class Destination:
 
     def writer(self, scan: Scan, model: str) -> Callable[[Iterable[Array]], None]:
         """A function that takes a scan's slices in attenuation per mm, and writes them."""
-        patient, placement = None, scan.placement
+        patient, placement = None, None
         if self.like:
             from ctcli.io.dicom.like import read_like
 
             patient, placement = read_like(self.like, self.series, scan)
         layout = Layout(
-            shape=(scan.slices, *scan.geometry.image_size),
+            shape=(len(scan.image_slices), *scan.geometry.image_size),
             pixel_size=scan.geometry.pixel_size,
-            placement=placement or Placement.centred(scan.slices, grid(scan.geometry)),
+            placement=placement or scan.placed(),
             model=model,
             views=scan.geometry.views,
             units=self.units,
             window=self.window,
             like=patient,
+            is_volume=scan.geometry.is_cone,
         )
         return lambda slices: write(
             self.name, layout, map(to_hu, slices) if self.units == "hu" else slices, self.force

@@ -24,6 +24,7 @@ class Layout:
     units: str = "hu"
     window: Window | None = None
     like: "Dataset | None" = None
+    is_volume: bool = False  # the slices were solved together
 
     @property
     def description(self) -> str:

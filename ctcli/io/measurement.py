@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctcli.io.sinograms import Description
-from ctcli.io.spool import Transposed
+from ctcli.io.spool import Spool, Transposed
 
 Values = NDArray[np.generic]
 
@@ -30,6 +30,13 @@ class Stack:
     def of_rows(cls, projections: Transposed) -> "Stack":
         views, rows, columns = projections.shape
         return cls((rows, views, columns), projections.read, projections.expect)
+
+    def spooled(self) -> "Stack":
+        """A copy that can be read in any order."""
+        spool = Spool(self.shape)
+        for index in range(self.shape[0]):
+            spool.write(self.read(index)[None], index)
+        return Stack(self.shape, lambda index: spool.read(slice(index, index + 1))[0])
 
     def transposed(self) -> "Stack":
         """With its first two axes swapped: projections to sinograms."""
@@ -55,6 +62,8 @@ class Measurement:
     dark: Stack | None = None
     ordered: bool = False  # the format fixes the order of the axes
     streamed: bool = False
+    by_projection: bool = False  # `data` is ordered already, and its fields are whole projections
+    unsure: bool = False  # the stated centre and direction of rotation are to be checked
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""PNG, to look at: 8 bits in a window. Several slices become one contact sheet."""
+"""PNG, to look at: 8 bits in a window.
+
+A stack makes a contact sheet, a volume three planes.
+"""
 
 import math
 from collections.abc import Iterable
@@ -7,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from ctcli.imaging import planes
 from ctcli.imaging.display import NAMED
 from ctcli.imaging.volume import Array
 from ctcli.io.layout import Layout
@@ -16,19 +20,48 @@ _LONGEST_SIDE = 8192
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     """One picture of all slices."""
-    count, rows, columns = layout.shape
-    across = math.ceil(math.sqrt(count))
-    height = rows * layout.pixel_size[0] / layout.pixel_size[1]
-    zoom = min(1, _LONGEST_SIDE / across / max(height, columns))
-    cell = max(1, round(columns * zoom)), max(1, round(height * zoom))
-    sheet = np.zeros((math.ceil(count / across) * cell[1], across * cell[0]), np.float32) - np.inf
-    for index, values in enumerate(slices):
-        top, left = index // across * cell[1], index % across * cell[0]
-        sheet[top : top + cell[1], left : left + cell[0]] = np.asarray(
-            Image.fromarray(values).resize(cell, Image.Resampling.BILINEAR)
-        )
+    sheet = (_three_planes if layout.is_volume and layout.shape[0] > 1 else _contact_sheet)(
+        layout, slices
+    )
     low, high = layout.window or (
         NAMED["soft"] if layout.units == "hu" else (0, np.percentile(sheet.clip(min=0), 99.9))
     )
     grey = ((sheet - low) / max(high - low, 1e-30)).clip(0, 1)
     Image.fromarray((255 * grey).round().astype(np.uint8)).save(path, "PNG")
+
+
+def _resized(values: Array, width: float, height: float) -> Array:
+    size = max(1, round(width)), max(1, round(height))
+    return np.asarray(Image.fromarray(values).resize(size, Image.Resampling.BILINEAR))
+
+
+def _contact_sheet(layout: Layout, slices: Iterable[Array]) -> Array:
+    count, rows, columns = layout.shape
+    across = math.ceil(math.sqrt(count))
+    height = rows * layout.pixel_size[0] / layout.pixel_size[1]
+    zoom = min(1, _LONGEST_SIDE / across / max(height, columns))
+    cell = max(1, round(columns * zoom)), max(1, round(height * zoom))
+    sheet = np.full((math.ceil(count / across) * cell[1], across * cell[0]), -np.inf, np.float32)
+    for index, values in enumerate(slices):
+        top, left = index // across * cell[1], index % across * cell[0]
+        sheet[top : top + cell[1], left : left + cell[0]] = _resized(values, *cell)
+    return sheet
+
+
+def _three_planes(layout: Layout, slices: Iterable[Array]) -> Array:
+    kept = planes.Planes(layout.shape[0] // 2)
+    for values in slices:
+        kept.add(values)
+    spacings = planes.spacings(layout.pixel_size, layout.slice_spacing)
+    sizes = np.multiply([image.shape for image in kept.images()], spacings)
+    sizes /= max(min(layout.pixel_size), 3 * sizes.max() / _LONGEST_SIDE)
+    panels = [
+        _resized(image, *size[::-1]) for image, size in zip(kept.images(), sizes, strict=True)
+    ]
+    spare = [max(map(len, panels)) - len(panel) for panel in panels]
+    return np.hstack(
+        [
+            np.pad(panel, ((rows // 2, rows - rows // 2), (0, 0)), constant_values=-np.inf)
+            for panel, rows in zip(panels, spare, strict=True)
+        ]
+    )

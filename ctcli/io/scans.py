@@ -4,18 +4,19 @@ import re
 import sys
 from dataclasses import replace
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError, warn
-from ctcli.io import npy, sinograms, stream
-from ctcli.io.folders import suffix
+from ctcli.io import npy, scanners, sinograms, stream
+from ctcli.io.folders import suffix, walk
 from ctcli.io.measurement import Choice, Measurement, Stack
 
 _CONTAINERS = dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5"), "hdf5")
 _CONTAINERS |= {".npz": "npz", ".mat": "matlab"}
 _TIFF = (".tif", ".tiff")
-SUFFIXES = (*npy.SUFFIXES, *_TIFF, *_CONTAINERS)
+SUFFIXES = (*npy.SUFFIXES, *_TIFF, *_CONTAINERS, *scanners.SUFFIXES)
 
 _FIELD_NAMES = {
     "flat": re.compile(r"(?<![a-z])(flats?|flatfield|white|openbeam)(?![a-z])"),
@@ -40,8 +41,14 @@ def open_measurement(
         found = Measurement(
             stream.NAME, Stack(incoming.shape, incoming.read), description, streamed=True
         )
+    elif suffix(path) in scanners.SUFFIXES and path.is_file():
+        found = scanners.read(path)
     elif path.is_dir():
-        found = _open_folder(source)
+        described = [] if has_geometry else scanners.descriptions_in(path)
+        if len(described) > 1:
+            names = ", ".join(file.name for file in described[:5])
+            raise InputError(f"{source}: it holds several scans' descriptions ({names}). Pass one.")
+        found = scanners.read(described[0]) if described else _open_folder(source)
     else:
         found = Measurement(source, open_stack(path))
         if suffix(path) in npy.SUFFIXES:
@@ -53,8 +60,8 @@ def open_measurement(
 def could_be_scan(path: Path) -> bool:
     """Whether a batch should try a folder's entry as a scan."""
     if path.is_dir():
-        return any(suffix(file) in _TIFF for file in path.iterdir())
-    return suffix(path) in SUFFIXES
+        return any(suffix(file) in (*_TIFF, ".xtekct") for file in path.iterdir())
+    return suffix(path) in SUFFIXES and suffix(path) != ".log"
 
 
 def open_stack(path: Path) -> Stack:
@@ -98,6 +105,11 @@ def _open_folder(source: str) -> Measurement:
     if fields and not views:
         below = [e for e in folder.iterdir() if e.is_dir() and could_be_scan(e)]
         views = files_in(below[0]) if len(below) == 1 else []
+    if not files and _holds_dicom(folder):
+        raise InputError(
+            f"{source}: it holds DICOM images, and this command takes a sinogram. Run `ctcli "
+            f"simulate {source}` first."
+        )
     if not (fields and views):
         return Measurement(source, open_stack(folder))
 
@@ -110,3 +122,9 @@ def _open_folder(source: str) -> Measurement:
         warn(f"{source}: by its name, {min(named).name}{more} is taken as the {part} field.")
     flat, dark = (stack(fields[part]) if part in fields else None for part in _FIELD_NAMES)
     return Measurement(source, stack(views), flat=flat, dark=dark)
+
+
+def _holds_dicom(folder: Path) -> bool:
+    from ctcli.io.dicom.frames import looks_like_dicom
+
+    return any(map(looks_like_dicom, islice(walk(folder), 20)))

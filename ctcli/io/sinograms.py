@@ -18,7 +18,7 @@ from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a JSON is marked 1 unless it has a cone beam, which 2 added
 
 
 class Description(Settings):
@@ -31,9 +31,10 @@ class Description(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.placement and self.slices not in (None, len(self.placement.positions)):
+        slices = self.geometry.slice_count or self.slices
+        if self.placement and slices not in (None, len(self.placement.positions)):
             raise ValueError(
-                f"there are {self.slices} slices and {len(self.placement.positions)} positions"
+                f"there are {slices} slices and {len(self.placement.positions)} positions"
             )
         return self
 
@@ -41,10 +42,10 @@ class Description(Settings):
 def describe(scan: Scan) -> dict[str, Any]:
     """The keys of a scan's JSON."""
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if scan.geometry.is_cone else 1,
         "geometry": scan.geometry.to_dict(),
         "noise": scan.noise and scan.noise.model_dump(),
-        "slices": scan.slices,
+        "slices": len(scan.image_slices),
         "placement": scan.placement and scan.placement.model_dump(),
     }
 

@@ -27,7 +27,7 @@ def _scratch() -> AbstractContextManager[None]:
 class Spool:
     """A 3D array of zeros, in memory while it is small and in a temporary file otherwise."""
 
-    def __init__(self, shape: tuple[int, int, int], dtype: DTypeLike = np.float32) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         size = math.prod(shape) * self.dtype.itemsize
         self._array = np.zeros(shape, self.dtype) if size <= limits.BUFFER_BYTES else None

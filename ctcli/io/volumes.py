@@ -44,9 +44,19 @@ def open_stored(source: str | Path, series: str | None = None) -> Volume:
 
 def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
     """Every stack of images in a file or below a folder, in HU."""
+    volumes = open_all_stored(source)
+    usable = [v for v in volumes if v.unit in (None, "hu", units.UNLABELLED, *units.PER_MM)]
+    for volume in volumes if usable else ():
+        if volume not in usable:
+            warn(f"{volume.name}: skipped, because its values are in {volume.unit} and not HU.")
+    return [in_hu(volume, unit) for volume in usable or volumes]
+
+
+def open_all_stored(source: str | Path) -> list[Volume]:
+    """The same, each in its file's own unit."""
     path = locate(source)
     if path is None or (path.is_file() and suffix(path) in ARRAY_SUFFIXES):
-        return [open_volume(source, unit=unit)]
+        return [open_stored(source)]
     from ctcli.io.dicom.series import find_series
 
     files = list(walk(path)) if path.is_dir() else [path]
@@ -60,12 +70,7 @@ def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
         for n, name in enumerate(names)
     ]
     volumes = [series.volume(name) for series, name in zip(found, names, strict=True)]
-    volumes += map(_open_array, arrays)
-    usable = [v for v in volumes if v.unit in (None, "hu", units.UNLABELLED, *units.PER_MM)]
-    for volume in volumes if usable else ():
-        if volume not in usable:
-            warn(f"{volume.name}: skipped, because its values are in {volume.unit} and not HU.")
-    return [in_hu(volume, unit) for volume in usable or volumes]
+    return [*volumes, *map(_open_array, arrays)]
 
 
 def could_be_volume(path: Path) -> bool:

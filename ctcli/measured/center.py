@@ -14,8 +14,13 @@ _CLEARLY = 0.85
 _DENSE_STEP = 2.0  # degrees: finer than this, a half turn's last view nearly mirrors its first
 
 
-def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
-    """Where rays agree best with their opposites, which measure the same line."""
+def find_center(
+    sinogram: Array, geometry: Geometry, name: str, within: float | None = None
+) -> float:
+    """Where rays agree best with their opposites, which measure the same line.
+
+    With `within`, only so many elements about the geometry's own centre are searched.
+    """
     turn = coverage(geometry.view_angles())
     if turn.arc < 175 or geometry.views < 4 or np.ptp(sinogram) == 0:
         raise InputError(
@@ -27,6 +32,9 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
     count, opposites = geometry.detector_count, _Opposites(geometry)
     step = max(1.0, count / _COARSE_TRIALS)
     trials = np.arange(0.04 * count, 0.96 * count - 1, step)
+    if within is not None:
+        step = max(1.0, within / 8)
+        trials = (geometry.center + np.arange(-within, within + step, step)).clip(0, count - 1)
     while True:
         # Smoothed, because interpolation averages noise, which would favour centres between
         # elements.
@@ -37,6 +45,13 @@ def find_center(sinogram: Array, geometry: Geometry, name: str) -> float:
         if step < 0.06:
             return round(best, 2)
         trials, step = (best + np.linspace(-1.5, 1.5, 13) * step).clip(0, count - 1), step / 4
+
+
+def disagreement(sinogram: Array, geometry: Geometry) -> float:
+    """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
+    opposites = _Opposites(geometry)
+    smooth = gaussian_filter1d(sinogram[opposites.order].astype(np.float64), 1.5, axis=1)
+    return opposites.disagreement(smooth, geometry.center, floor=1e-6)
 
 
 def contradiction(sinogram: Array, geometry: Geometry) -> float | None:
@@ -98,7 +113,6 @@ class _Opposites:
         )
 
     def disagreement(self, sinogram: Floats, center: float, floor: float = 1e-3) -> float:
-        """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
         count = sinogram.shape[1]
         moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
         mirror = 2 * center - np.arange(count)

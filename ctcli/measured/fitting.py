@@ -11,6 +11,7 @@ from ctcli.geometry import DEFAULT_PRESET, Geometry
 from ctcli.io.measurement import Measurement, Stack
 
 _GRID = ("image_size", "pixel_size")
+_STACK = ("slice_count", "slice_spacing", "slice_offset")
 
 
 def stated_views(source: str | None) -> int | None:
@@ -70,14 +71,16 @@ def known_keys(measurement: Measurement, source: str | None, flags: dict[str, An
 
 def _keep_grid(document: Document, described: dict[str, Any], source: str) -> None:
     """Take the grid from the JSON, since `simulate` took it from its input and not from a file."""
-    stated = {key: document.values[key] for key in _GRID if document.values.get(key)}
-    document.values |= {key: described[key] for key in _GRID}
+    cone = str(document.values.get("beam")).lower() == "cone"
+    keys = [key for key in (*_GRID, *_STACK * cone) if key in described]
+    stated = {key: document.values[key] for key in keys if document.values.get(key)}
+    document.values |= {key: described[key] for key in keys}
     if not geometries.is_preset(source) and any(
         str(described[key]) != str(stated[key]) for key in stated
     ):
         warn(
             f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size "
-            "change it."
+            "change it, and --slices takes a part."
         )
 
 
@@ -100,6 +103,8 @@ def laid_out(
             slices > 1 and slices == views != rows and count in (None, columns) and views != columns
         )
         turned = turned or (views is None and _shows_projections(measurement))
+        if str(given.get("beam")).lower() == "cone" and not (turned or measurement.description):
+            turned = _cone_projections(measurement, views, _whole(given.get("detector_rows")))
         if turned:
             if measurement.streamed:
                 raise InputError(
@@ -123,7 +128,29 @@ def laid_out(
             f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not "
             "(detectors, views), or correct the geometry."
         )
+    if _whole(given.get("detector_rows")) not in (None, data.shape[0]):
+        raise InputError(
+            f"{name}: its shape is {measurement.data.shape}, and {keys.name} has "
+            f"{given['detector_rows']} detector rows. Save it as (rows, views, columns), pass "
+            "--projections for a projection a page, or correct the geometry."
+        )
     return data, turned
+
+
+def _cone_projections(measurement: Measurement, views: int | None, rows: int | None) -> bool:
+    """Whether a cone beam's pages are projections: by their number, or else by their values.
+
+    Every projection sees the whole object, so their sums differ far less than the rows' do.
+    """
+    pages, lines, _ = measurement.data.shape
+    as_rows, as_views = (
+        shape == (rows or shape[0], views or shape[1]) for shape in ((pages, lines), (lines, pages))
+    )
+    if as_rows != as_views or measurement.streamed or not as_rows:
+        return as_views and not as_rows
+    chosen = np.unique(np.linspace(0, pages - 1, 12).round().astype(int)).tolist()
+    sums = np.stack([measurement.data.read(page).mean(axis=1, dtype=float) for page in chosen])
+    return bool(sums.mean(axis=0).std() > sums.mean(axis=1).std())
 
 
 def _shows_projections(measurement: Measurement) -> bool:
@@ -144,6 +171,9 @@ def geometry_of(
     }
     if keys.name == name:
         values = {"beam": "parallel", "detector_spacing": 1.0} | values
+    cone = str(values.get("beam")).lower() == "cone"
+    if cone:
+        values.setdefault("detector_rows", data.shape[0])
     document = Document(keys.name, values, keys.lines)
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
     if pixel is not None and not 0 < pixel < np.inf:
@@ -159,9 +189,11 @@ def geometry_of(
     if bool(size) != bool(pixel):  # one of the two alone keeps the field of view
         shape, sizes = np.array(geometry.image_size), np.array(geometry.pixel_size)
         wanted = np.round(shape * size / shape.max() if size else shape * sizes / pixel).clip(min=1)
-        geometry = geometry.replace(
-            image_size=wanted.tolist(), pixel_size=pixel or (sizes * shape / wanted).tolist()
-        )
+        grid = wanted.tolist(), pixel or (sizes * shape / wanted).tolist()
+        if cone and not values.keys() & {*_GRID, *_STACK}:  # the slices follow the pixels
+            keyed = dict(zip(_GRID, grid, strict=True))
+            return geometries.from_document(document, **flags | keyed)
+        geometry = geometry.regridded(*grid)
     return geometry
 
 

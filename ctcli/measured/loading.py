@@ -15,8 +15,7 @@ from ctcli.imaging.volume import Array, finite
 from ctcli.io.measurement import Choice, Measurement, Stack
 from ctcli.io.scans import open_measurement, open_stack
 from ctcli.io.sinograms import Description
-from ctcli.measured import counts, fitting, sampling, truncation
-from ctcli.measured.center import find_center
+from ctcli.measured import alignment, counts, fitting, sampling, truncation
 from ctcli.measured.rings import remove_rings
 
 
@@ -46,39 +45,72 @@ def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda lin
     measurement = open_measurement(source, how.geometry is not None, choice)
     keys = fitting.known_keys(measurement, how.geometry, how.flags)
     data, by_projection = fitting.laid_out(measurement, keys, how.flags, how.projections)
+    by_projection |= measurement.by_projection
 
     def fitted(**flags: float) -> Any:
         return fitting.geometry_of(measurement.name, data, keys, how.flags | flags, how.binning)
 
     scan = Scan(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
     scan = replace(scan, streamed=measurement.streamed)
+    cone = scan.geometry.is_cone
+    if cone and scan.streamed:  # a volume needs its rows more than once
+        data = data.spooled()
+        scan = replace(scan, source=data.read, streamed=False)
     if measurement.description is None:
-        fitting.say_assumptions(scan.name, keys, how.flags, scan.geometry, how.center is not None)
+        fitting.say_assumptions(
+            scan.name, keys, how.flags, scan.geometry, how.center is not None or measurement.unsure
+        )
     else:
         scan = _described(scan, measurement.description)
     scan = replace(scan, noise=how.noise or scan.noise)
     if message := plausibility.radians(scan.geometry):
         warn(f"{scan.name}: {message}")
     wanted = _wanted(how.slices, scan)
-    scan = _line_integrals(scan, measurement, data, by_projection, how, wanted)
-    if how.slices:
+    if message := plausibility.maybe_cone(scan.geometry, scan.slices * (not scan.simulated)):
+        warn(f"{scan.name}: {message}")
+    rows = range(scan.slices) if cone else wanted
+    scan = _line_integrals(scan, measurement, data, by_projection, how, rows)
+    if how.slices and not cone:
         scan = sampling.with_slices(scan, wanted)
     if how.remove_rings:
         striped = scan
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
-    if how.center is not None:
-        offset = _center(scan, how.center) - (scan.geometry.detector_count - 1) / 2
-        geometry = scan.geometry.replace(detector_offset=offset)
+    given = {key for key, value in how.flags.items() if value is not None}
+    unsure = measurement.unsure and not how.geometry and alignment.is_possible(scan)
+    center = (
+        "auto" if how.center is None and unsure and "detector_offset" not in given else how.center
+    )
+    # Programs disagree on the sign of an angle, and in a cone beam the data can settle it.
+    foreign = (
+        cone
+        and "angles" in measurement.stated
+        and keys.values.get("angles") is measurement.stated["angles"]
+    )
+    if foreign and scan.geometry.angles and alignment.turns_the_other_way(scan):
+        say(f"{scan.name}: the data show that its angles run the other way, so they are negated.")
+        keys.values["angles"] = (-scan.geometry.view_angles()).tolist()
+        scan = replace(scan, geometry=fitted())
+    if center is not None:
+        found = _alignment(scan, center)
+        geometry = scan.geometry.replace(**found)
         if truncation.needs_both_sides(scan.typical(), geometry):
-            geometry = fitted(detector_offset=offset)  # a grid that was left out spans the field
+            geometry = fitted(**found)  # a grid that was left out spans the field
         scan = replace(scan, geometry=geometry)
-        if how.center == "auto":
-            say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.")
-    return scan
+        if center == "auto":
+            tilt = f" The detector is tilted by {geometry.detector_tilt:.2f} degrees." * cone
+            say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}")
+    return sampling.with_slices(scan, _wanted(how.slices, scan)) if cone and how.slices else scan
 
 
 def _described(scan: Scan, described: Description) -> Scan:
-    expected = len(described.placement.positions) if described.placement else described.slices
+    placed = described.placement
+    expected = described.geometry.detector_rows or (
+        len(placed.positions) if placed else described.slices
+    )
+    if placed and described.geometry.is_cone:
+        placed = placed.resliced(scan.geometry.slice_count) if scan.geometry.is_cone else None
+    elif scan.geometry.is_cone:
+        placed = None
     if expected not in (None, scan.slices):
         raise InputError(
             f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. "
@@ -89,19 +121,19 @@ def _described(scan: Scan, described: Description) -> Scan:
         scan,
         # With no dose in the JSON it is estimated, because users add noise of their own.
         noise=described.noise if described.noise and described.noise.photons else None,
-        placement=described.placement
-        and described.placement.regridded(source_grid, grid(scan.geometry)),
+        placement=placed and placed.regridded(source_grid, grid(scan.geometry)),
         source_field=None if described.geometry.fit_to_field else (rows * height, columns * width),
         simulated=True,
     )
 
 
 def _wanted(slices: slice | None, scan: Scan) -> range:
-    start, stop = (slices.start or 0, slices.stop or scan.slices) if slices else (0, scan.slices)
-    if not start < stop <= scan.slices:
+    count = len(scan.image_slices)
+    start, stop = (slices.start or 0, slices.stop or count) if slices else (0, count)
+    if not start < stop <= count:
         raise InputError(
-            f"--slices {start}:{stop}: {scan.name} has {scan.slices} slices, so the widest range "
-            f"is 0:{scan.slices}."
+            f"--slices {start}:{stop}: {scan.name} gives {count} slices, so the widest range "
+            f"is 0:{count}."
         )
     return range(start, stop)
 
@@ -146,15 +178,11 @@ def _line_integrals(
     return replace(scan, source=read)
 
 
-def _center(scan: Scan, center: float | str) -> float:
+def _alignment(scan: Scan, center: float | str) -> dict[str, float]:
+    """The geometry's keys that --center sets."""
     count = scan.geometry.detector_count
     if isinstance(center, str):
-        # The mean of several slices is a sinogram too, with less noise and less chance of being
-        # empty.
-        last = 0 if scan.streamed else scan.slices - 1
-        chosen = np.unique(np.linspace(0, last, 7)[1:-1].round().astype(int))
-        mean = np.mean([scan.read(index) for index in chosen], axis=0)
-        center = find_center(mean, scan.geometry, scan.name)
+        return alignment.find_alignment(scan)
     if not 0 <= center <= count - 1:
         raise InputError(f"--center {center:g}: the detector's indices run from 0 to {count - 1}.")
-    return center
+    return {"detector_offset": center - (count - 1) / 2}

@@ -1,5 +1,7 @@
 """Single rays that no object explains: zingers, and elements that drop out for one view."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -62,6 +64,20 @@ def find_outliers(sinogram: Array, variance: Array, projector: Projector) -> Mas
         beside = ndimage.binary_dilation(found, np.ones((1, 3), bool))
         found |= beside & (spikes < -floor / 2)
     return found
+
+
+def in_one_row(sinogram: Array, found: Mask, rows: Sequence[Array]) -> Mask:
+    """Those of the outliers that the `rows` above and below show little of.
+
+    In a cone beam, something small may cross a row in a single view. It spans several rows then,
+    and it is never brighter than the open beam.
+    """
+    if not rows:
+        return found & (sinogram < 0)
+    spikes = _spikes(sinogram)
+    echo = np.max([ndimage.maximum_filter1d(_spikes(row), 3) for row in rows], axis=0)
+    hole = np.max([ndimage.maximum_filter1d(-_spikes(row), 3) for row in rows], axis=0)
+    return found & ((sinogram < 0) | (np.abs(spikes) > 4 * np.where(spikes > 0, echo, hole)))
 
 
 def _traces(image: Array, geometry: Geometry, rays: NDArray[np.intp], heights: Array) -> Array:

@@ -28,10 +28,14 @@ class Prepared:
     def with_views(self, count: int | None) -> "Prepared":
         return replace(self, scan=sampling.take_views(self.scan, count)) if count else self
 
+    def as_fan(self) -> "Prepared":
+        """With the geometry of the orbit's plane."""
+        return replace(self, scan=replace(self.scan, geometry=self.scan.geometry.as_fan()))
+
     @property
     def slices(self) -> int:
         """How many the result has."""
-        return self.scan.slices
+        return len(self.scan.image_slices)
 
     @property
     def widened(self) -> bool:
@@ -44,7 +48,8 @@ class Prepared:
     def hints(self) -> Hints:
         if not self.survey.repairing:
             return Hints()
-        return Hints(self.survey.real_detector, self.survey.repair.stripe_variance / self.binning)
+        elements = self.binning ** (1 + self.scan.geometry.is_cone)
+        return Hints(self.survey.real_detector, self.survey.repair.stripe_variance / elements)
 
     def extension(self) -> truncation.Extension | None:
         """How to continue the views past the detector's ends, where the object does."""
@@ -67,12 +72,18 @@ def prepare(scan: Scan, repair: bool, examine: bool, binning: int | None = None)
         radius = survey.radius or 1.03 * survey.seen_radius
     if survey.repairing:
         scan = survey.repair.applied()
-    return Prepared(sampling.binned(scan, binning), survey, radius, binning)
+    scan = sampling.binned(scan, binning)
+    if scan.geometry.is_cone and (survey.repairing or binning > 1):  # slabs share their rows
+        scan = sampling.kept(scan)
+    return Prepared(scan, survey, radius, binning)
 
 
 def _suitable_binning(scan: Scan) -> int:
     """Elements about as wide as the pixels. Exact data lose by binning, so they are left alone."""
-    ratio = min(scan.geometry.pixel_size) / scan.geometry.ray_spacing
-    if ratio < _MUCH_FINER or np.mean(scan.typical()[:, [0, -1]] == 0) > 0.5:
+    geometry, least = scan.geometry, _MUCH_FINER
+    ratio = min(geometry.pixel_size) / geometry.ray_spacing
+    if geometry.is_cone:  # a volume is never solved on a finer grid, so it is binned sooner
+        ratio, least = min(ratio, geometry.slice_spacing / geometry.row_pitch), 1.95
+    if ratio < least or np.mean(scan.typical()[:, [0, -1]] == 0) > 0.5:
         return 1
     return max(1, min(int(ratio + 0.05), scan.geometry.detector_count // 8))

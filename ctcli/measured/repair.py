@@ -5,6 +5,7 @@ is estimated from the sinogram alone, and is left out unless it is significant, 
 passes through unchanged. None of them can absorb a wrong geometry.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -44,7 +45,7 @@ class Repair:
     notable: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._projector = Projector(self.scan.geometry)
+        self._projector = Projector(self.scan.geometry.as_fan())
 
     def calibrate(self, sinogram: Array) -> None:
         """Take the drift and the noise's blur from a typical slice."""
@@ -68,8 +69,9 @@ class Repair:
         fine = float(sinogram.variance.mean())
         return max(air.NOISE_BLOCK * float(self.variance(coarse).mean()) / fine, 1) if fine else 1.0
 
-    def __call__(self, sinogram: Array) -> Sinogram:
-        result = self._without_flaws(sinogram)[0]
+    def __call__(self, sinogram: Array, beside: Sequence[Array] = ()) -> Sinogram:
+        """`beside` are the rows above and below it on a cone beam's detector."""
+        result = self._without_flaws(sinogram, beside)[0]
         values = self.hardening.corrected(result.values) if self.hardening else result.values
         variance = result.variance * self.noise_factor
         if self.model_error:
@@ -78,21 +80,32 @@ class Repair:
 
     def applied(self) -> Scan:
         """The scan, with each slice repaired as it is read."""
-        repaired = lru_cache(maxsize=1)(lambda index: self(self.scan.read(index)))
+        read, reach = lru_cache(maxsize=3)(self.scan.read), int(self.scan.geometry.is_cone)
+
+        @lru_cache(maxsize=1)
+        def repaired(index: int) -> Sinogram:
+            rows = range(max(index - reach, 0), min(index + reach + 1, self.scan.slices))
+            near = {row: read(row) for row in rows}
+            return self(near.pop(index), list(near.values()))
+
         return replace(
             self.scan,
             source=lambda index: repaired(index).values,
             variance=lambda index: repaired(index).variance,
         )
 
-    def _without_flaws(self, y: Array) -> tuple[Sinogram, air.Air | None, Array | None]:
+    def _without_flaws(
+        self, y: Array, rows: Sequence[Array] = ()
+    ) -> tuple[Sinogram, air.Air | None, Array | None]:
         contrast = float(np.ptp(np.percentile(y[:: max(1, len(y) // 32)], [1, 99])))
         stripes = rings.find_stripes(y, self.scan.geometry.center)
         if stripes is not None:
             y = y - stripes
-            self._note("rings", np.abs(stripes).max() > 2 * _NOTABLE * contrast)
+            self._note("rings", np.abs(stripes).max() > _NOTABLE * contrast)
         variance = self.variance(y)
         spoilt, doubt = outliers.find_outliers(y, variance, self._projector), np.zeros_like(y)
+        if spoilt.any() and self.scan.geometry.is_cone:
+            spoilt = outliers.in_one_row(y, spoilt, rows)
         if spoilt.any():
             before, (y, doubt) = y, outliers.fill(y, spoilt)
             self._note("outliers", np.abs(y - before).max() > 20 * _NOTABLE * contrast)

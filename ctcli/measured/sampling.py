@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
-from ctcli.imaging.scan import Scan, grid
-from ctcli.imaging.volume import Array, Placement
+from ctcli.imaging.scan import Scan
+from ctcli.imaging.volume import Array
+from ctcli.io.spool import Spool
 from ctcli.projector.redundancy import coverage
 
 _WIDE_OFFSET = 0.15  # of the detector: past this, opposite views see different halves
@@ -50,10 +52,10 @@ def take_views(scan: Scan, count: int) -> Scan:
     return with_views(scan, spread_views(scan.geometry, count))
 
 
-def with_views(scan: Scan, kept: NDArray[np.intp]) -> Scan:
+def with_views(scan: Scan, views: NDArray[np.intp]) -> Scan:
     """The scan with only these views."""
-    geometry = scan.geometry.replace(angles=scan.geometry.view_angles()[kept])
-    return _mapped(scan, geometry, lambda values: values[kept], 1)
+    geometry = scan.geometry.with_views(views)
+    return _mapped(scan, geometry, lambda values: values[views], 1)
 
 
 def bin_columns(values: Array, factor: int) -> Array:
@@ -66,7 +68,14 @@ def binned_detector(geometry: Geometry, factor: int) -> Geometry:
     """The geometry of `bin_columns`, with the same image grid."""
     count = geometry.detector_count // factor
     center = (geometry.center + 0.5) / factor - 0.5
+    rows: dict[str, float] = {}
+    if geometry.is_cone:
+        height = min(factor, geometry.detector_rows)
+        rows["detector_rows"] = geometry.detector_rows // height
+        rows["row_spacing"] = geometry.row_spacing * height
+        rows["row_offset"] = (geometry.row_center + 0.5) / height - rows["detector_rows"] / 2
     return geometry.replace(
+        **rows,
         detector_count=count,
         detector_spacing=geometry.detector_spacing * factor,
         detector_offset=float(np.clip(center, 0, count - 1)) - (count - 1) / 2,
@@ -78,7 +87,42 @@ def binned(scan: Scan, factor: int) -> Scan:
     if factor == 1:
         return scan
     geometry = binned_detector(scan.geometry, factor)
-    return _mapped(scan, geometry, lambda values: bin_columns(values, factor), factor)
+    narrow = _mapped(scan, geometry, lambda values: bin_columns(values, factor), factor)
+    if not geometry.is_cone:
+        return narrow
+    height, known = min(factor, scan.slices), narrow.variance
+
+    @lru_cache(maxsize=1)
+    def mean(index: int) -> Array:
+        rows = range(index * height, (index + 1) * height)
+        return np.mean(
+            [[narrow.read(row), *([known(row)] if known else [])] for row in rows], axis=0
+        )
+
+    return replace(
+        narrow,
+        slices=geometry.detector_rows,
+        source=lambda index: mean(index)[0],
+        variance=(lambda index: mean(index)[1] / np.float32(height)) if known else None,
+        noise=narrow.noise and narrow.noise.averaged(height),
+    )
+
+
+def kept(scan: Scan) -> Scan:
+    """The scan, with each row worked out once and then read from a spool."""
+    known = scan.variance
+    spools = [Spool((scan.slices, *scan.geometry.sinogram_shape)) for _ in range(2 if known else 1)]
+    done = np.zeros(scan.slices, bool)
+
+    def read(part: int, index: int) -> Array:
+        if not done[index]:
+            spools[0].write(scan.read(index)[None], index)
+            if known:
+                spools[1].write(known(index)[None], index)
+            done[index] = True
+        return spools[part].read(slice(index, index + 1))[0]
+
+    return replace(scan, source=partial(read, 0), variance=partial(read, 1) if known else None)
 
 
 def _mapped(scan: Scan, geometry: Geometry, change: Callable[[Array], Array], rays: int) -> Scan:
@@ -95,7 +139,9 @@ def _mapped(scan: Scan, geometry: Geometry, change: Callable[[Array], Array], ra
 
 def with_slices(scan: Scan, wanted: range) -> Scan:
     """Some slices of a stack, each in the place that it has in the whole."""
-    whole = scan.placement or Placement.centred(scan.slices, grid(scan.geometry))
+    whole = scan.placed()
+    if scan.geometry.is_cone:
+        return replace(scan, wanted=wanted, placement=scan.placement and whole.part(wanted))
     scan.expect(wanted)
     return replace(
         scan,

@@ -8,7 +8,7 @@ import numpy as np
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import Scan
 from ctcli.imaging.volume import Array
-from ctcli.measured import mistakes, truncation
+from ctcli.measured import alignment, mistakes, truncation
 from ctcli.measured.hardening import find_hardening
 from ctcli.measured.pilot import Pilot
 from ctcli.measured.repair import Repair, Sinogram
@@ -38,12 +38,17 @@ class Survey:
     repair: Repair = field(init=False)
     radius: float = 0.0  # of the object in mm, where the detector cuts it off
     material: float = 0.0  # its typical attenuation then
+    is_fan: bool = True  # whether the slice that is examined is one that a 2D geometry describes
 
     def __post_init__(self) -> None:
-        geometry, self.repair = self.scan.geometry, Repair(self.scan)
+        self.geometry = geometry = self.scan.geometry.as_fan()
+        self.repair = Repair(self.scan)
         samples = self._samples()
         if self.examining:
-            self.repair.calibrate(samples[0])
+            # Levelling a tilted row blurs its noise, so a row is taken as it was measured.
+            self.repair.calibrate(
+                samples[1 if self.scan.geometry.detector_tilt and self.is_fan else 0]
+            )
         clean = [self.repair(samples[0]).values if self.examining else samples[0]]
         if self.examining and any(truncation.is_cut(y, geometry) for y in samples[1:]):
             clean += [self.repair(y).values for y in samples[1:]]
@@ -55,14 +60,23 @@ class Survey:
         self.seen_radius = truncation.seen_radius(clean[0], geometry)
         self._clean = clean[0]
         self.pilot = Pilot.of(geometry, self.radius)
-        if self.examining and np.ptp(clean[0]) > 0:
+        if self.examining and self.is_fan and np.ptp(clean[0]) > 0:
             self._examine(clean[0])
 
     def _samples(self) -> list[Array]:
-        """Slices from all along the stack, with the one that shows most of the object first."""
+        """Slices from all along the stack, with the one that shows most of the object first.
+
+        Of a cone beam the orbit's plane comes first, because only that is a fan.
+        """
         last = 0 if self.scan.streamed else self.scan.slices - 1
         indices = np.unique(np.linspace(0, last, _SAMPLED_SLICES + 2)[1:-1].round().astype(int))
-        return sorted(map(self.scan.read, indices.tolist()), key=lambda y: -float(y.std()))
+        rows = sorted(map(self.scan.read, indices.tolist()), key=lambda y: -float(y.std()))
+        geometry = self.scan.geometry
+        if not geometry.is_cone:
+            return rows
+        plane = alignment.level_row(self.scan, geometry, round(geometry.row_center))
+        self.is_fan = 0 <= round(geometry.row_center) <= last and plane.std() > 0.2 * rows[0].std()
+        return [plane, *rows] if self.is_fan else rows
 
     def _examine(self, sinogram: Array) -> None:
         if coverage(self.scan.geometry.view_angles()).arc > 170 and not self.radius:
@@ -80,9 +94,9 @@ class Survey:
     def geometry_check(self) -> mistakes.GeometryCheck:
         y = self._typical
         sinogram = self.repair(y) if self.examining else Sinogram(y, self.repair.variance(y))
-        if np.ptp(y) == 0 or min(y.shape) < 3:
+        if np.ptp(y) == 0 or min(y.shape) < 3 or not self.is_fan:
             return mistakes.GeometryCheck(0.0)
-        return mistakes.check_geometry(sinogram, self.scan.geometry, self.pilot)
+        return mistakes.check_geometry(sinogram, self.geometry, self.pilot)
 
     @property
     def real_detector(self) -> bool:
@@ -139,4 +153,4 @@ class Survey:
 
     def cuts_off(self, asked: Geometry) -> bool:
         """Whether the detector sees more than a sliver of the object outside the image."""
-        return truncation.share_outside(self._clean, self.scan.geometry, asked) > 0.01
+        return truncation.share_outside(self._clean, self.geometry, asked) > 0.01

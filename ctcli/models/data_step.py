@@ -10,6 +10,7 @@ from ctcli.projector.fbp import fft_length
 from ctcli.projector.redundancy import scanned_arc
 
 MODEL_ERROR = 0.01  # times N: the damping that keeps a projector's small errors from growing
+_FILTERED_AT_ONCE = 2**17
 IMAGE_ERROR = 0.05  # τ: how far off an image is taken to be, as a share of its typical value
 
 
@@ -31,11 +32,8 @@ def spectrum(problem: Problem) -> Tensor:
         crowding = problem.views * 180 / min(max(arc_of(problem), 20), 180)
         together, alone = crowding / (math.pi * omega), problem.width * torch.sinc(omega) ** 2
         floor = 0.6 * problem.width if problem.ray_spacing > 1 else 0  # rays that share no pixel
-        return (
-            (torch.hypot(together, alone) / problem.ray_spacing)
-            .clamp(min=floor)
-            .to(problem.y.device)
-        )
+        in_plane = (torch.hypot(together, alone) / problem.ray_spacing).clamp(min=floor)
+        return (in_plane * problem.rows_a_slice).to(problem.y.device)
 
     return problem.projector.cached(("spectrum", problem.y.device), make)
 
@@ -43,9 +41,16 @@ def spectrum(problem: Problem) -> Tensor:
 def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
     """Filter each view along the detector, with a response by frequency."""
     length = 2 * (response.shape[-1] - 1)
-    return torch.fft.irfft(torch.fft.rfft(sinogram, length) * response, length)[
-        ..., : sinogram.shape[-1]
-    ]
+
+    def filtered(part: Tensor) -> Tensor:
+        spectra = torch.fft.rfft(part, length) * response
+        return torch.fft.irfft(spectra, length)[..., : part.shape[-1]]
+
+    if sinogram.ndim < 5 or sinogram.device.type != "cpu":
+        return filtered(sinogram)
+    # A few detector rows at a time, whose spectra then stay in the cache.
+    rows = max(1, _FILTERED_AT_ONCE // sinogram[:, :, 0].numel())
+    return torch.cat([filtered(part).contiguous() for part in sinogram.split(rows, dim=2)], dim=2)
 
 
 class Preconditioner:
@@ -56,7 +61,7 @@ class Preconditioner:
 
     def __init__(self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0) -> None:
         damping = damping.detach()
-        mean, usual = problem.mean(damping), 2 * problem.width
+        mean, usual = problem.mean(damping), 2 * problem.width * problem.rows_a_slice
         self.response = 1 / (spectrum(problem) + mean)
         self.common = None
         if problem.hints.stripe_variance:

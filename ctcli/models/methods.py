@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,9 +32,10 @@ class Method:
     solve: Callable[[Problem], Tensor]
     trained_for: TrainingRange | None = None
     identity: str = ""  # differs wherever two methods can give different images
+    options: dict[str, Any] = field(default_factory=dict)  # those that the user gave
 
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
-        """`sinogram` is (slices, views, detectors). With no `noise`, it is estimated."""
+        """`sinogram` is a batch in the projector's shape. With no `noise`, it is estimated."""
         return self.with_variance(projector, sinogram, ray_variance(sinogram, noise))
 
     @torch.no_grad()
@@ -72,11 +73,16 @@ class Method:
         """Refuse a scan that a network cannot take, and warn of one that it was not trained for."""
         if self.trained_for is None:
             return
+        if geometry.is_cone and not registry.MODELS[self.name].takes_volumes:
+            raise InputError(
+                f"{self.name} is a network for slices, and cannot take a cone beam. Use --model "
+                "anyview or tv."
+            )
         if geometry.views < 3 or min(geometry.image_size) < 8:
             raise InputError(
                 f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv."
             )
-        if differences := self.trained_for.outside(geometry, noise):
+        if differences := self.trained_for.outside(geometry.as_fan(), noise):
             warn(
                 f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
                 f"--model {_fitting(geometry, noise)} fits it."
@@ -87,7 +93,7 @@ def _fitting(geometry: Geometry, noise: Noise | None) -> str:
     entry = shipped.entries().get("anyview")
     return (
         "anyview"
-        if entry and not TrainingRange(**entry["trained_for"]).outside(geometry, noise)
+        if entry and not TrainingRange(**entry["trained_for"]).outside(geometry.as_fan(), noise)
         else "tv"
     )
 
@@ -112,7 +118,7 @@ def load_method(
         if not entry.learned:
             solve = entry.load()
             given = _accepted(name, solve, options)
-            return Method(name, partial(solve, **given), identity=f"{name} {given}")
+            return Method(name, partial(solve, **given), identity=f"{name} {given}", options=given)
         path = shipped.verified_path(name)
     loaded = files.load(path)
     if name is not None and registry.find(name)[0] != loaded.header.model:
@@ -122,12 +128,20 @@ def load_method(
     name, network = loaded.header.model, loaded.network.placed(device).requires_grad_(False)
     given = _accepted(name, network.forward, options)
     return Method(
-        name, partial(network, **given), loaded.header.trained_for, f"{loaded.digest} {given}"
+        name,
+        partial(network, **given),
+        loaded.header.trained_for,
+        f"{loaded.digest} {given}",
+        given,
     )
 
 
 def load_methods(
-    names: str | None, weights: Path | None, device: torch.device, quality: str | None
+    names: str | None,
+    weights: Path | None,
+    device: torch.device,
+    quality: str | None,
+    cone: bool = False,
 ) -> dict[str, Method]:
     """The methods in a list of names, weights files and `all`, each under its label."""
     own = load_method(None, device, weights) if weights else None
@@ -135,7 +149,7 @@ def load_methods(
     everything = [
         name
         for name, entry in registry.MODELS.items()
-        if not entry.learned or name in shipped.entries()
+        if (not entry.learned or name in shipped.entries()) and (entry.takes_volumes or not cone)
     ]
     words = filter(None, map(str.strip, listed.split(",")))
     methods = {}

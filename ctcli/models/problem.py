@@ -14,6 +14,7 @@ from torch.nn import functional
 from ctcli.projector import Projector
 
 _COARSE_SIDE = 48
+SCALE_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Hints:
     real_detector: bool = False  # the data hold small errors that no simulation has
     stripe_variance: float = 0.0  # of an offset that an element has in every view
     first_guess: Tensor | None = None  # attenuation per mm, for a scan that leaves much open
+    scale: float | None = None  # the typical attenuation, where a scan is solved in slabs
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ class Problem:
     ) -> "Problem":
         """From a batch of line integrals, and their variances."""
         hints = hints or Hints()
-        scale = typical_attenuation(projector, sinogram).view(-1, *(1,) * sinogram.ndim)
+        if hints.scale is None:
+            scale = typical_attenuation(projector, sinogram).view(-1, *(1,) * sinogram.ndim)
+        else:
+            scale = sinogram.new_full((len(sinogram), *(1,) * sinogram.ndim), hints.scale)
         unit = scale * projector.geometry.pixel
         return cls(
             projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale, hints=hints
@@ -83,6 +88,12 @@ class Problem:
         return self.projector.geometry.ray_spacing / self.projector.geometry.pixel
 
     @property
+    def rows_a_slice(self) -> float:
+        """How many detector rows see a slice at the axis."""
+        geometry = self.projector.geometry
+        return geometry.slice_spacing / geometry.row_pitch if geometry.is_cone else 1.0
+
+    @property
     def axes(self) -> tuple[int, ...]:
         """The axes of x and of y that one system spans."""
         return tuple(range(-len(self.projector.domain_shape), 0))
@@ -99,7 +110,7 @@ class Problem:
         """Each system's noise in a ray through the object, as noise in its pixels."""
         weights = self.y.clamp(min=0) + 1e-12
         variance = self.mean(self.variance * weights) / self.mean(weights)
-        return (variance / self.width).sqrt()
+        return (variance / self.width / self.rows_a_slice).sqrt()
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self), 1, *self.projector.domain_shape)
@@ -139,8 +150,13 @@ class Problem:
 
 
 def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
-    """(slices,): the mass-weighted median of a coarse FBP. In a patient that is soft tissue."""
-    geometry = projector.geometry
+    """Each system's mass-weighted median of a coarse FBP. In a patient that is soft tissue.
+
+    Of a cone beam, some rows are taken as fans.
+    """
+    geometry, systems = projector.geometry.as_fan(), len(sinogram)
+    if projector.geometry.is_cone:
+        sinogram = sinogram[:, :: -(-sinogram.shape[1] // SCALE_ROWS)].flatten(0, 1)
     shape = tuple(
         max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size
     )
@@ -159,9 +175,9 @@ def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
     blurred = functional.avg_pool1d(
         sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False
     )
-    values = coarse.fbp(blurred).flatten(1).clamp(min=0).sort().values
+    values = coarse.fbp(blurred).reshape(systems, -1).clamp(min=0).sort().values
     mass = values.cumsum(1)
     middle = (mass < mass[:, -1:] / 2).sum(1, keepdim=True)
     typical = torch.maximum(values.gather(1, middle)[:, 0], values[:, -1] / 6)
-    floor = 1e-3 * sinogram.detach().abs().amax((1, 2)) / geometry.image_radius
+    floor = 1e-3 * sinogram.detach().reshape(systems, -1).abs().amax(1) / geometry.image_radius
     return torch.maximum(typical, floor).clamp(min=1e-15)

@@ -20,13 +20,18 @@ class Entry:
     def learned(self) -> bool:
         return self.kind != "classical"
 
+    @property
+    def takes_volumes(self) -> bool:
+        """The published networks were made for slices."""
+        return self.kind in ("classical", "ours")
+
     def load(self) -> Any:
         module, name = self.home.split(":")
         return getattr(import_module(f"ctcli.models.{module}"), name)
 
 
 MODELS = {
-    "fbp": Entry("classical", "classical.fbp:fbp", "filtered back projection"),
+    "fbp": Entry("classical", "classical.fbp:fbp", "filtered back projection, or FDK"),
     "interp-fbp": Entry("classical", "classical.fbp:interp_fbp", "FBP of interpolated views"),
     "sart": Entry("classical", "classical.sart:sart", "algebraic, a view at a time", True),
     "cgls": Entry(
@@ -54,11 +59,13 @@ MODELS = {
     ),
     "anyview": Entry("ours", "anyview.network:AnyView", "one unrolled network for any scan", True),
 }
+_OTHER_NAMES = {"fdk": "fbp"}
 
 
 def find(name: str) -> tuple[str, Entry]:
     """A model's proper name and its entry."""
     key = name.strip().lower()
+    key = _OTHER_NAMES.get(key, key)
     if key not in MODELS:
         raise InputError(f"unknown model '{name}'. The models are {', '.join(MODELS)}.")
     return key, MODELS[key]

@@ -13,7 +13,8 @@ from ctcli.geometry import Geometry
 class Backend(ABC):
     """Two linear maps and their transposes, with no autograd.
 
-    Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors).
+    Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors). A cone
+    beam's backend takes a batch of such stacks, for a detector with no tilt.
     """
 
     TOLERANCE = 1e-4  # how far from the CPU's its results may be

@@ -54,8 +54,9 @@ class Filtration:
         self.weights = torch.tensor(weights, dtype=torch.float32, device=device)
         self.response = torch.tensor(response, dtype=torch.float32, device=device)
 
-    def __call__(self, sinogram: Tensor) -> Tensor:
-        padded = torch.nn.functional.pad(sinogram * self.weights, (self.before, 0))
+    def __call__(self, sinogram: Tensor, views: slice = slice(None)) -> Tensor:
+        """`views` says which of the geometry's the sinogram holds."""
+        padded = torch.nn.functional.pad(sinogram * self.weights[views], (self.before, 0))
         spectrum = torch.fft.rfft(padded, self.length) * self.response
         return torch.fft.irfft(spectrum, self.length)[..., : self.widened.detector_count]
 
@@ -63,7 +64,7 @@ class Filtration:
 def _reach(geometry: Geometry) -> float:
     """How many elements from the centre the image's corners project, within reason."""
     radius, source = geometry.image_radius, geometry.source_distance
-    if geometry.beam == "fan":
+    if geometry.beam != "parallel":
         angle = min(math.asin(radius / source), math.radians(80))
         radius = source * (angle if geometry.detector == "curved" else math.tan(angle))
     return min(radius / geometry.ray_spacing + 1, 2 * geometry.detector_count)

@@ -9,32 +9,24 @@ from torch import Tensor
 from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend
+from ctcli.projector.cone import tilt
+from ctcli.projector.cone.fdk import Fdk
 from ctcli.projector.fbp import Filtration
+from ctcli.projector.linear import Map, apply_linear
 from ctcli.projector.selection import choose
 
-Map = Callable[[Tensor], Tensor]
-
-AXES = {("image", 2): "(rows, columns)", ("sinogram", 2): "(views, detectors)"}
-
-
-class _Linear(torch.autograd.Function):
-    """A linear map whose gradient is its transpose, to any order."""
-
-    @staticmethod
-    def forward(context: Any, tensor: Tensor, apply: Map, transpose: Map) -> Tensor:
-        context.maps = transpose, apply
-        with torch.autocast("cuda" if tensor.is_cuda else "cpu", enabled=False):
-            # A view made in here could not be changed in place by the caller.
-            return apply(tensor).detach()
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, *context.maps), None, None
+AXES = {
+    ("image", 2): "(rows, columns)",
+    ("sinogram", 2): "(views, detectors)",
+    ("image", 3): "(slices, rows, columns)",
+    ("sinogram", 3): "(detector rows, views, detector columns)",
+}
 
 
 class Projector:
     """Attenuation per mm (..., rows, columns) to line integrals (..., views, detectors).
 
+    In a cone beam, both have one more axis in front of those: the slices, and the detector's rows.
     It computes in float32 on the device of its argument. `backend` is one of `auto`, `numba`,
     `triton`, `torch` and `torch-radon`.
     """
@@ -49,35 +41,41 @@ class Projector:
     @property
     def domain_shape(self) -> tuple[int, ...]:
         """The shape of one image."""
-        return self.geometry.image_size
+        return self.geometry.image_shape
 
     @property
     def range_shape(self) -> tuple[int, ...]:
         """The shape of one image's line integrals."""
-        return self.geometry.sinogram_shape
+        return self.geometry.data_shape
 
     def __call__(self, image: Tensor) -> Tensor:
         """The forward projection."""
         stack = _stack(image, self.domain_shape, "image")
-        backend = self._backend(self.geometry, stack.device)
-        return _like(image, _Linear.apply(stack, backend.project, backend.backproject))
+        return _like(image, apply_linear(stack, *self._maps(stack.device)))
 
     def T(self, sinogram: Tensor) -> Tensor:  # noqa: N802
         """The back projection, which is the exact transpose."""
         stack = _stack(sinogram, self.range_shape, "sinogram")
-        backend = self._backend(self.geometry, stack.device)
-        return _like(sinogram, _Linear.apply(stack, backend.backproject, backend.project))
+        project, backproject = self._maps(stack.device)
+        return _like(sinogram, apply_linear(stack, backproject, project))
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
-        """Filtered back projection, in attenuation per mm. It is differentiable too."""
+        """Filtered back projection, or FDK in a cone beam, in attenuation per mm."""
         stack = _stack(sinogram, self.range_shape, "sinogram")
         device = stack.device
+        if self.geometry.is_cone:
+            fdk = self.cached(("fdk", filter, device), lambda: self.fdk(filter, device))
+            return _like(sinogram, fdk(lambda views: stack[:, :, views]))
         filtration = self.cached(
             ("fbp", filter, device), lambda: Filtration(self.geometry, filter, device)
         )
-        backend = self._backend(filtration.widened, device)
+        backend = self.cached(("pixels", device), lambda: self._backend(filtration.widened, device))
         maps = backend.backproject_pixels, backend.project_pixels
-        return _like(sinogram, _Linear.apply(filtration(stack), *maps))
+        return _like(sinogram, apply_linear(filtration(stack), *maps))
+
+    def fdk(self, filter: str, device: torch.device) -> Fdk:
+        """A cone beam's `fbp`, for projections that are read a few views at a time."""
+        return Fdk(self.geometry, filter, device, choose(self.backend, device, cone=True))
 
     def cached(self, key: Any, make: Callable[[], Any]) -> Any:
         """A value that depends on the geometry alone: made once, and kept with the operator."""
@@ -87,8 +85,20 @@ class Projector:
         return self._kept[key]
 
     def _backend(self, geometry: Geometry, device: torch.device) -> Backend:
-        key = "backend", geometry is self.geometry, device
-        return self.cached(key, lambda: choose(self.backend, device)(geometry, device))
+        return choose(self.backend, device, geometry.is_cone)(geometry, device)
+
+    def _maps(self, device: torch.device) -> tuple[Map, Map]:
+        def make() -> tuple[Map, Map]:
+            backend = self._backend(tilt.upright(self.geometry), device)
+            if not self.geometry.detector_tilt:
+                return backend.project, backend.backproject
+            turn = tilt.Resampling(backend.geometry, self.geometry)
+            return (
+                lambda image: turn(backend.project(image)),
+                lambda sinogram: backend.backproject(turn.transposed(sinogram)),
+            )
+
+        return self.cached(("maps", device), make)
 
 
 def _stack(tensor: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

@@ -38,7 +38,7 @@ def coverage(angles: Floats, period: float = 360.0) -> Coverage:
 def scanned_arc(geometry: Geometry) -> float:
     """Degrees of rotation. A parallel beam that sees every direction counts as a full turn."""
     angles = geometry.view_angles()
-    if geometry.beam == "fan":
+    if geometry.beam != "parallel":
         return coverage(angles).arc
     half = coverage(angles, 180)
     return 360.0 if half.closed else half.arc

@@ -18,25 +18,32 @@ HOMES = {
     "torch": "gpu.torch_backend:TorchBackend",
     "torch-radon": "gpu.torch_radon_backend:TorchRadonBackend",
 }
+CONE_HOMES = {
+    "numba": "cpu.cone_backend:NumbaCone",
+    "triton": "gpu.triton_cone:TritonCone",
+    "torch": "gpu.torch_cone:TorchCone",
+}
 
 
-def choose(name: str, device: torch.device) -> type[Backend]:
+def choose(name: str, device: torch.device, cone: bool = False) -> type[Backend]:
     """The backend of that name, once it has passed its check on the device."""
     if name == "auto":
         name = _automatic(device)
     if name not in HOMES:
         raise InputError(f"unknown backend '{name}'. The backends are auto, {', '.join(HOMES)}.")
+    if cone and name not in CONE_HOMES:
+        raise InputError(f"--backend {name} has no cone beam. Use --backend auto.")
     if reason := unavailable(name, device):
         raise InputError(f"--backend {name}: {reason}.")
     # On the CPU, numba is the reference and torch is tested against it. Meta tensors hold
     # no values.
     trusted = name == "numba" or (name == "torch" and device.type in ("cpu", "meta"))
-    if not trusted and (fault := self_check(name, device)):
+    if not trusted and (fault := self_check(name, device, cone)):
         raise InputError(
             f"--backend {name} failed its check on {device}: {fault}. Use another backend, or "
             "--device cpu."
         )
-    return _load(name)
+    return _load(name, cone)
 
 
 @cache
@@ -70,13 +77,13 @@ def unavailable(name: str, device: torch.device) -> str | None:
     return None
 
 
-def _load(name: str) -> type[Backend]:
-    module, kind = HOMES[name].split(":")
+def _load(name: str, cone: bool = False) -> type[Backend]:
+    module, kind = (CONE_HOMES if cone else HOMES)[name].split(":")
     return getattr(import_module(f"ctcli.projector.{module}"), kind)
 
 
 @cache
-def self_check(name: str, device: torch.device) -> str | None:
+def self_check(name: str, device: torch.device, cone: bool = False) -> str | None:
     """What is wrong with a backend's four maps on small scans, against the CPU's.
 
     None if nothing.
@@ -92,11 +99,21 @@ def self_check(name: str, device: torch.device) -> str | None:
         Geometry.load("clinical", **small, **kind)
         for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})
     ]
+    if cone:
+        rows = {"detector_rows": 7, "row_spacing": 24, "row_offset": 0.7, "slice_count": 5}
+        scans = [
+            scans[1].replace(
+                beam="cone", slice_spacing=16, detector_count=48, detector_spacing=14, **rows
+            )
+        ]
     try:
-        kind, reference = _load(name), _load("torch" if name == "numba" else "numba")
+        other = "torch" if name == "numba" else "numba"
+        kind, reference = _load(name, cone), _load(other, cone)
         for geometry in (scan for scan in scans if kind.refusal(scan) is None):
             tested, known = kind(geometry, device), reference(geometry, torch.device("cpu"))
             image = _bump(24, 32)
+            if cone:
+                image = image[:, None] * torch.tensor([0.2, 0.7, 1, 0.9, 0.5])[:, None, None]
             sinogram = known.project(image)
             for method, given in (
                 ("project", image),

@@ -17,6 +17,7 @@ from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Array
 from ctcli.measured.preparation import prepare
 from ctcli.models.methods import load_method
+from ctcli.projector.operator import AXES
 from ctcli.reconstruction.job import Job
 
 
@@ -35,30 +36,35 @@ def reconstruct(
 ) -> Tensor:
     """Line integrals (..., views, detectors) to images (..., rows, columns), on the input's device.
 
+    In a cone beam it is (..., detector rows, views, columns) to (..., slices, rows, columns).
     `units` is `hu`, or `mu` for attenuation per mm. Without `photons` the noise is estimated.
     `repair` takes a detector's flaws out first. `options` are the model's: `filter`,
     `iterations`, `strength` or `quality`.
     """
     if not isinstance(sinogram, Tensor):
         sinogram = torch.from_numpy(np.array(sinogram, dtype=np.float32, order="C"))
-    if tuple(sinogram.shape[-2:]) != geometry.sinogram_shape or sinogram.numel() == 0:
+    shape = geometry.data_shape
+    if tuple(sinogram.shape[-len(shape) :]) != shape or sinogram.numel() == 0:
         raise InputError(
-            f"the geometry's sinogram (views, detectors) is {geometry.sinogram_shape}, but the "
+            f"the geometry's sinogram {AXES['sinogram', len(shape)]} is {shape}, but the "
             f"shape given is {tuple(sinogram.shape)}."
         )
     if units not in ("hu", "mu"):
         raise InputError(f"units is {units!r}, but should be 'hu' or 'mu'.")
     if message := plausibility.radians(geometry):
         warn(message)
-    planes = sinogram.detach().reshape(-1, *geometry.sinogram_shape).float().cpu().numpy()
+    # Slices make one scan together, and each volume makes its own.
+    stacked = (-1, *shape) if geometry.is_cone else (1, -1, *shape)
+    stacks = sinogram.detach().reshape(stacked).float().cpu().numpy()
     noise = told_noise(photons or None, electronic_noise)
     method = load_method(model, sinogram.device, Path(weights) if weights else None, **options)
     slices: list[Array] = []
-    scan = Scan("sinogram", geometry, len(planes), planes.__getitem__, noise)
     job = Job(method, sinogram.device, backend)
-    verdict = job.run(prepare(scan, repair, examine=repair), slices.extend)
-    if verdict.faults:
-        warn(f"{scan.name}: {verdict}")
+    for stack in stacks:
+        scan = Scan("sinogram", geometry, len(stack), stack.__getitem__, noise)
+        verdict = job.run(prepare(scan, repair, examine=repair), slices.extend)
+        if verdict.faults:
+            warn(f"{scan.name}: {verdict}")
     image = torch.from_numpy(np.stack(slices)).to(sinogram.device)
-    image = image.reshape(*sinogram.shape[:-2], *geometry.image_size)
+    image = image.reshape(*sinogram.shape[: -len(shape)], *geometry.image_shape)
     return to_hu(image) if units == "hu" else image

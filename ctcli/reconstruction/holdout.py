@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
@@ -55,10 +54,12 @@ class Holdout:
             return None
         job, geometry = next(iter(self.jobs.values())), self.dense.scan.geometry
         picture = Picture(self.pictured, geometry)
-        for part in replace(job, method=load_method("fbp", job.device)).solve(self.dense):
+        for part in replace(job, method=load_method("fbp", job.device)).solve(
+            self.dense, streaming=True
+        ):
             picture.add(part.slices.cpu().numpy())
         name = f"FBP of all {geometry.views} views"
-        return Pictures("", picture.planes(), geometry.pixel_size, unit="1/mm", reference_name=name)
+        return Pictures("", picture.planes(), picture.spacings, unit="1/mm", reference_name=name)
 
     def _score(self, label: str, job: Job, count: int) -> Row:
         scan, few = self.dense.scan, self.dense.with_views(count)
@@ -73,9 +74,10 @@ class Holdout:
             geometry = part.projector.geometry.model_copy(update=angles)
             if unseen is None or unseen.geometry != geometry:
                 unseen = Projector(geometry, job.backend)
-            measured = torch.from_numpy(np.stack([left_out.read(row) for row in part.rows]))
-            error += float((part.own_rays(unseen(part.images)).cpu() - measured).square().sum())
-            total += float(measured.square().sum())
+            predicted = part.own_rays(unseen(part.images)).cpu().numpy()
+            for row, values in zip(part.rows, predicted, strict=True):
+                measured = left_out.read(row).astype(np.float64)
+                error, total = error + np.sum((values - measured) ** 2), total + np.sum(measured**2)
             seconds, slices = seconds + part.seconds, slices + len(part.slices)
             picture.add(part.slices.cpu().numpy())
         share = math.sqrt(error / total) if total else math.nan

@@ -25,12 +25,15 @@ class Part:
     data: Tensor
     variance: Tensor
     slices: Tensor  # (slices, rows, columns): what belongs in the result
-    rows: range  # which of the scan's sinograms belong to this part
+    rows: range  # which of the scan's sinograms this part is scored on
     seconds: float  # that the method took
+    first_row: int | None = None  # of a cone beam's, in `data`
 
     def own_rays(self, sinograms: Tensor) -> Tensor:
         """Of line integrals in the projector's layout, those of `rows`."""
-        return sinograms
+        if self.first_row is None:
+            return sinograms
+        return sinograms[0, self.rows.start - self.first_row :][: len(self.rows)]
 
 
 def read_rows(scan: Scan, rows: range, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -53,14 +56,14 @@ def crop_to(images: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def solver(
-    prepared: Prepared, method: Method, projector: Projector
+    prepared: Prepared, method: Method, projector: Projector, scale: float | None = None
 ) -> Callable[[Tensor, Tensor], Tensor]:
     """A function from a batch of data and their variance to images on the projector's grid.
 
     Where the detector cuts the object off, the views are continued past its ends. A method built
     on FBP takes those made-up rays as data. An iterative one only starts from their image.
     """
-    hints, extension = prepared.hints(), prepared.extension()
+    hints, extension = replace(prepared.hints(), scale=scale), prepared.extension()
     if extension is None:
         return lambda data, variance: method.with_variance(projector, data, variance, hints)
     longer = extension.lengthened(projector.geometry)

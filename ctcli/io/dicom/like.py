@@ -6,6 +6,7 @@ import numpy as np
 from pydicom import Dataset
 
 from ctcli.base.errors import InputError, warn
+from ctcli.geometry import Floats
 from ctcli.imaging.scan import Scan, grid
 from ctcli.imaging.volume import Placement, Volume
 from ctcli.io.dicom.frames import parsing, read_header
@@ -54,13 +55,13 @@ def read_like(source: str, series: str | None, scan: Scan) -> tuple[Dataset, Pla
             setattr(kept, keyword, kept.get(keyword))
     if scan.placement is not None:
         return kept, scan.placement
-    if volume.placement and volume.pixel_size and len(volume) == scan.slices:
+    if volume.placement and volume.pixel_size and len(volume) == len(scan.image_slices):
         return kept, volume.placement.regridded(
             (volume.shape[1:], volume.pixel_size), grid(scan.geometry)
         )
     warn(
-        f"{scan.name} has no slice positions, and {source} has none for {scan.slices} slices: the "
-        "frame of reference is new."
+        f"{scan.name} has no slice positions, and {source} has none for {len(scan.image_slices)} "
+        "slices: the frame of reference is new."
     )
     kept.pop("FrameOfReferenceUID", None)
     return kept, None
@@ -102,8 +103,18 @@ def _difference(scan: Scan, volume: Volume) -> str | None:
     others = volume.placement.centers(theirs)
     fewer, more = sorted((ours, others), key=len)
     apart = max(np.linalg.norm(more - center, axis=1).min() for center in fewer)
+    if scan.geometry.is_cone:  # resampled slices lie between the series', or half a slice beyond
+        apart = min(apart, _off_the_stack(ours, others, scan.geometry.slice_spacing))
     # The same stack, resampled or evenly spaced, still has its middle in the same place.
     middles = [(centers[0] + centers[-1]) / 2 for centers in (ours, others)]
     if min(apart, np.linalg.norm(middles[0] - middles[1])) > min(volume.pixel_size) / 2:
         return f"its slices lie up to {apart:.3g} mm from the series' positions"
     return None
+
+
+def _off_the_stack(centers: Floats, stack: Floats, slack: float) -> float:
+    """How far the furthest of some points is from the line through a stack's middles."""
+    length = float(np.linalg.norm(stack[-1] - stack[0]))
+    direction = (stack[-1] - stack[0]) / (length or 1)
+    along = ((centers - stack[0]) @ direction).clip(-slack, length + slack)
+    return float(np.linalg.norm(centers - stack[0] - along[:, None] * direction, axis=1).max())

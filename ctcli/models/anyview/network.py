@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -19,12 +20,12 @@ from ctcli.models.network import State, Unrolled, Widths
 from ctcli.models.problem import Problem
 
 _CONDITIONS = 32
+_GAIN = 0.05
+_FEWEST_SLICES = 16  # for the planes that stand upright
 _WEDGE_ITERATIONS = 150
-_QUALITIES = {
-    "fast": (0.5, 0.75),
-    "default": (1, 1),
-    "best": (2, 1.5),
-}  # factors on stages and iterations
+# Factors on the stages and on the iterations.
+_QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
+_PIXELS_AT_ONCE = 2**18
 
 
 class Config(Settings):
@@ -55,18 +56,19 @@ class AnyView(Unrolled):
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
         solve = partial(self._unroll, quality=quality)
-        return solve(problem) if self.training else on_a_fitting_grid(solve, problem)
+        if self.training or problem.projector.geometry.is_cone:
+            return solve(problem)
+        return on_a_fitting_grid(solve, problem)
 
     def _unroll(self, problem: Problem, quality: str) -> Tensor:
         of_stages, of_iterations = _QUALITIES[quality]
         stages = max(1, round(of_stages * self.config.stages * self.depth(problem)))
         iterations = max(1, round(of_iterations * self.config.iterations))
-        state = self.start(problem)
+        state = self.start(problem, planes=1 if quality == "fast" else 3)
         for stage in progress.steps(stages):
             state = self.advance(problem, state, stage, iterations)
-            if (
-                problem.hints.real_detector
-            ):  # or errors in the data would settle in the air, as worms
+            # Or errors in the data would settle in the air, as worms.
+            if problem.hints.real_detector or problem.projector.geometry.is_cone:
                 state["x"] = state["x"].clamp(min=0)
         return state["x"]
 
@@ -74,35 +76,76 @@ class AnyView(Unrolled):
         """A factor on the number of stages. With fewer views, more of them keep paying."""
         return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
 
-    def start(self, problem: Problem) -> State:
-        """The first state. `tv` fills what a short arc leaves unmeasured."""
+    def start(self, problem: Problem, planes: int = 3) -> State:
+        """The first state. `tv` fills what a short arc leaves unmeasured.
+
+        A volume is seen in up to so many `planes`, each with a memory of its own.
+        """
         x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.start()
-        return {"x": x, "memory": fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)}
+        if x.ndim == 4:
+            return {"x": x, "memory": self._first_memory(x)}
+        state = {"x": x}
+        for axis in range(2, 2 + planes) if x.shape[2] >= _FEWEST_SLICES else (2,):
+            state[f"memory{axis}"] = self._first_memory(_slices(x, axis).half())
+        return state
+
+    def _first_memory(self, x: Tensor) -> Tensor:
+        return fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)
 
     def advance(
         self, problem: Problem, state: State, stage: int, iterations: int | None = None
     ) -> State:
         """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
         condition = self.embed(_describe(problem, stage))
-        of_noise, of_model = self.trust(condition).exp().T[..., None, None, None]
+        of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
         damping = data_step.damping(problem, of_noise, of_model)
         # The first step starts from nothing, so it has the most to do.
         iterations = (iterations or self.config.iterations) * (1 if stage else 2)
         step = data_step.correction(problem, state["x"], damping, iterations, of_noise)
         x = state["x"] + step
+        if x.ndim == 5:
+            return self._refine_volume(x, step, state, condition, stage)
+        each = zip(x.split(1), step.split(1), state["memory"].split(1), condition, strict=True)
+        changes, memories = zip(*(self._refine(*given, stage) for given in each), strict=True)
+        return {"x": torch.add(x, torch.cat(changes), alpha=_GAIN), "memory": torch.cat(memories)}
 
+    def _refine(
+        self, x: Tensor, step: Tensor, memory: Tensor, condition: Tensor, stage: int
+    ) -> tuple[Tensor, Tensor]:
+        """The U-Net's change to some slices of one system, and their next memory."""
         # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
-        inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), state["memory"]], dim=1).split(1)
+        inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), memory], dim=1)
         with mixed_precision(x.device):
-            outputs = torch.cat(
-                [self.unet.features(*pair) for pair in zip(inputs, condition, strict=True)]
-            )
+            outputs = self.unet.features(inputs, condition)
         change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
-        return {
-            "x": torch.add(x, change, alpha=0.05),
-            "memory": outputs[:, 4:].tanh().rot90(1, (2, 3)),
-        }
+        return change, outputs[:, 4:].tanh().rot90(1, (2, 3))
+
+    def _refine_volume(
+        self, x: Tensor, step: Tensor, state: State, condition: Tensor, stage: int
+    ) -> State:
+        """The mean of the changes to the axial, the coronal and the sagittal slices."""
+        axes = [axis for axis in (2, 3, 4) if f"memory{axis}" in state]
+        following = {"x": x.clone()}
+        for axis in axes:
+            count, memory, memories = x.shape[axis], state[f"memory{axis}"], []
+            at_once = max(1, _PIXELS_AT_ONCE * count // x[0].numel())
+            for system, first in product(range(len(x)), range(0, count, at_once)):
+                part = slice(first, first + at_once)
+                own, moved, out = (
+                    v[system].movedim(axis - 1, 0)[part] for v in (x, step, following["x"])
+                )
+                before = memory[system * count : (system + 1) * count][part]
+                change, after = self._refine(own, moved, before.float(), condition[system], stage)
+                out.add_(change, alpha=_GAIN / len(axes))
+                memories.append(after.half())
+            following[f"memory{axis}"] = torch.cat(memories)
+        return following
+
+
+def _slices(volumes: Tensor, axis: int) -> Tensor:
+    """(batch, 1, slices, rows, columns) as a batch of the slices across an axis."""
+    return volumes.movedim(axis, 1).flatten(0, 1)
 
 
 def _describe(problem: Problem, stage: int) -> Tensor:
@@ -121,6 +164,7 @@ def _describe(problem: Problem, stage: int) -> Tensor:
         2 * math.exp(-stage / 2),
         2 * math.exp(-stage / 6),
     ]
-    noise = torch.log10(problem.variance.mean((1, 2, 3)) / problem.width + 1e-6).clamp(max=0)
+    variance = problem.mean(problem.variance).flatten() / problem.rows_a_slice
+    noise = torch.log10(variance / problem.width + 1e-6).clamp(max=0)
     own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
     return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ctcli.models.classical.volume_denoising import denoise_volume
 from ctcli.projector.cpu.compiled import kernel, run, subroutine
 
 
-def dual_step(dimensions: int) -> float:
+def dual_step(dimensions: float) -> float:
     """Just under 1 / (2 × dimensions), the bound for projected gradient on TV's dual."""
     return 0.496 / dimensions
 
@@ -42,10 +43,13 @@ def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:
 class Denoiser:
     """argmin ½‖x − v‖² + weight · TV(x) over x ≥ 0, by projected gradient on the dual.
 
-    The dual is kept from call to call. Inside an outer iteration, a few steps then suffice.
+    The dual is kept from call to call. Inside an outer iteration, a few steps then suffice. In a
+    volume, differences between slices count `upward` times as much as those in them.
     """
 
-    def __init__(self, like: Tensor, steps: int) -> None:
+    def __init__(self, like: Tensor, steps: int, upward: float = 1.0) -> None:
+        self.upward = upward
+        self.step = dual_step(2 if like.ndim == 4 else 2 + upward**2)
         self.dual, self.steps = torch.cat([torch.zeros_like(like)] * (like.ndim - 2), dim=1), steps
 
     def __call__(self, v: Tensor, weight: Tensor) -> Tensor:
@@ -53,29 +57,27 @@ class Denoiser:
         if v.device.type != "cpu":
             return self.with_tensors(v, weight)
         x = torch.empty_like(v, memory_format=torch.contiguous_format)
-        arrays = zip(
-            v.contiguous().numpy(),
+        arrays = (
+            v.contiguous().numpy()[:, 0],
             self.dual.numpy(),
-            x.numpy(),
+            x.numpy()[:, 0],
             weight.flatten().numpy(),
-            strict=True,
         )
-        run(
-            [
-                partial(
-                    _denoise, given[0], dual, out[0], w, np.float32(dual_step(2)) / w, self.steps
-                )
-                for given, dual, out, w in arrays
-            ]
-        )
+        systems, step = list(zip(*arrays, strict=True)), np.float32(self.step)
+        if v.ndim == 4:
+            run([partial(_denoise, *system, step / system[-1], self.steps) for system in systems])
+        else:
+            for system in systems:
+                denoise_volume(*system, step / system[-1], self.steps, np.float32(self.upward))
         return x
 
     def with_tensors(self, v: Tensor, weight: Tensor) -> Tensor:
+        axes = v.new_tensor([self.upward, 1, 1]).view(3, 1, 1, 1) if v.ndim == 5 else 1
         for _ in range(self.steps):
-            x = (v + weight * divergence(self.dual)).clamp(min=0)
-            moved = self.dual + dual_step(v.ndim - 2) / weight * gradient(x)
+            x = (v + weight * divergence(axes * self.dual)).clamp(min=0)
+            moved = self.dual + self.step / weight * axes * gradient(x)
             self.dual = moved / magnitude(moved).clamp(min=1)
-        return (v + weight * divergence(self.dual)).clamp(min=0)
+        return (v + weight * divergence(axes * self.dual)).clamp(min=0)
 
 
 @subroutine

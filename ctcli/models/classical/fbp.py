@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ctcli.geometry import Geometry
 from ctcli.models.data_step import filter_views
 from ctcli.models.interpolation import extend
 from ctcli.models.problem import Problem
@@ -14,14 +15,19 @@ _MOST_FACTOR = 16
 _RESOLVED = 1.5  # elements a pixel, up to which interpolation is smoothing enough
 
 
-def _sinogram(problem: Problem) -> Tensor:
-    """In mm, and averaged over a pixel's width where a finer detector's noise would alias."""
-    y, elements = problem.y * problem.projector.geometry.pixel, 1 / problem.ray_spacing
+def without_aliasing(y: Tensor, geometry: Geometry) -> Tensor:
+    """Averaged over a pixel's width, where a finer detector's noise would alias."""
+    elements = geometry.pixel / geometry.ray_spacing
     if elements <= _RESOLVED:
         return y
     frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]))
     response = torch.sinc(frequencies * math.sqrt(elements**2 - _RESOLVED**2))  # MPS has no sinc
     return filter_views(y, response.to(y.device))
+
+
+def _sinogram(problem: Problem) -> Tensor:
+    geometry = problem.projector.geometry
+    return without_aliasing(problem.y * geometry.pixel, geometry)
 
 
 def fbp(problem: Problem, filter: str = "ramp") -> Tensor:

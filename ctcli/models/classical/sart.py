@@ -9,6 +9,7 @@ from ctcli.projector import Projector
 
 RELAXATION = 1.0
 _MOST_SUBSETS = 128
+_MOST_VOLUME_SUBSETS = 16  # each update is a pass over the whole volume
 _KEPT_VALUES = 2**26
 
 
@@ -19,15 +20,15 @@ def view_order(angles: np.ndarray) -> list[int]:
 
 
 class Sweeps:
-    """One SART update for each view in turn. Past 128 views, several share an update."""
+    """One SART update for each view in turn. Where there are many, several share an update."""
 
     def __init__(self, problem: Problem) -> None:
         geometry, backend = problem.projector.geometry, problem.projector.backend
         angles = geometry.view_angles()
-        subsets = np.array_split(view_order(angles), min(len(angles), _MOST_SUBSETS))
+        most = _MOST_VOLUME_SUBSETS if geometry.is_cone else _MOST_SUBSETS
+        subsets = np.array_split(view_order(angles), min(len(angles), most))
         self.parts = [
-            (views.tolist(), Projector(geometry.replace(angles=angles[views]), backend))
-            for views in subsets
+            (views.tolist(), Projector(geometry.with_views(views), backend)) for views in subsets
         ]
         self._pixel_weights: dict[int, Tensor] = {}
 

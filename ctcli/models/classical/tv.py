@@ -25,6 +25,8 @@ PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
 EDGE_ERROR = 0.06  # of the sinogram's second difference: what pixels cannot model at a sharp edge
 ANNEALED_SHARE = 0.85
 DUAL_STEPS = 3
+# Chosen on volumes/val: `python -m benchmarks.cone_quality DATA tune`.
+VOLUME_FACTOR = 1.0  # on the last weight
 
 
 def objective(
@@ -34,6 +36,7 @@ def objective(
 
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
+    cone = problem.projector.geometry.is_cone
     usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
     bends = functional.pad(problem.y.diff(n=2).abs(), (2, 2))
     sharpest = torch.maximum(torch.maximum(bends[..., :-2], bends[..., 1:-1]), bends[..., 2:])
@@ -43,7 +46,7 @@ def objective(
         MODEL_ERROR * problem.width + variance * PRIOR / usual,
         problem.stripe_variance() * PRIOR / usual,
     )
-    last = strength * usual
+    last = strength * usual * (VOLUME_FACTOR if cone else 1)
     first = last.clamp(min=FIRST_WEIGHT if problem.hints.first_guess is None else GUESS_WEIGHT)
     shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
     return weigh, [first * (last / first) ** share for share in shares]
@@ -54,7 +57,9 @@ def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor
     weigh, weights = objective(problem, iterations, strength)
     x = z = problem.start()
     step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)
-    denoise, t = Denoiser(x, DUAL_STEPS), 1.0
+    geometry = problem.projector.geometry
+    upward = geometry.pixel / geometry.slice_spacing if geometry.is_cone else 1.0
+    denoise, t = Denoiser(x, DUAL_STEPS, upward), 1.0
     for iteration in progress.steps(iterations):
         descent = problem.AT(step * weigh(problem.y - problem.A(z)))
         x, previous = denoise(descent.add_(z), step * weights[iteration]), x

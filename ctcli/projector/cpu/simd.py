@@ -144,3 +144,35 @@ def blend(_: Any, left: Any, right: Any, lanes: Any) -> Any:
         return _shuffle(builder, both, [0] * len(lanes) + [1] * len(lanes))
 
     return Pair(len(lanes))(types.float32, types.float32, lanes), build
+
+
+@intrinsic
+def transpose_block(
+    _: Any, target: Any, at: Any, target_pitch: Any, source: Any, start: Any, source_pitch: Any
+) -> Any:
+    """Copy 8 × 8 values between flat arrays, with rows and columns swapped."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def pointer(kind: Any, first: int, row: int, column: int, width: int) -> Any:
+            array, origin, pitch = args[first : first + 3]
+            index = builder.add(builder.mul(pitch, pitch.type(row)), pitch.type(column))
+            return _pointer(context, builder, kind, array, builder.add(origin, index), 1, width)
+
+        def mixed(a: Any, b: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(_INT, 8)(order))
+
+        for column in (0, 4):  # rows n and n + 4 share a vector, so no shuffle crosses its halves
+            quads = [builder.load(pointer(source, 3, row, column, 4), align=4) for row in range(8)]
+            a, b, c, d = (mixed(quads[row], quads[row + 4], list(range(8))) for row in range(4))
+            for half, zipped in enumerate(
+                ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
+            ):
+                pair = mixed(a, b, zipped), mixed(c, d, zipped)
+                for row, order in enumerate(
+                    ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
+                ):
+                    place = pointer(target, 0, column + 2 * half + row, 0, 8)
+                    builder.store(mixed(*pair, order), place, align=4)
+
+    whole = types.int64
+    return types.void(target, whole, whole, source, whole, whole), build

@@ -16,7 +16,7 @@ _SAMPLES_AT_ONCE = 2**22
 Samples = tuple[Tensor | slice, Tensor, Tensor, Tensor]
 
 
-def _split(position: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def split_position(position: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The cell and fraction in a line with one zero before it and two after."""
     position = (position + 1).clamp(0, size + 1)
     cell = position.floor()
@@ -45,7 +45,7 @@ class TorchBackend(Backend):
         (numbers, table), steps = self._rays[turned], torch.arange(rows, device=self.device)
         for begin in range(0, len(numbers), size := max(1, _SAMPLES_AT_ONCE // (rows * slices))):
             middle, slope, length = table[:, begin : begin + size, None]
-            cell, fraction = _split(middle + slope * (steps - (rows - 1) / 2), columns)
+            cell, fraction = split_position(middle + slope * (steps - (rows - 1) / 2), columns)
             yield (
                 numbers[begin : begin + size],
                 cell + steps * (columns + 3),
@@ -98,7 +98,7 @@ class TorchBackend(Backend):
                     side = g.source_distance * (
                         torch.atan2(side, depth) if curved else side / depth
                     )
-                cell, fraction = _split(side / g.ray_spacing + g.center, g.detector_count)
+                cell, fraction = split_position(side / g.ray_spacing + g.center, g.detector_count)
                 yield (
                     slice(top, top + rows),
                     cell + offsets,

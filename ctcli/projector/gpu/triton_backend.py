@@ -16,6 +16,11 @@ _INTERPRETER_BLOCK = 4096  # the interpreter runs programs one by one, in Python
 _MOST_SLICES = 65_535  # CUDA's limit on a grid's second axis
 
 
+def block_size(tensor: Tensor) -> int:
+    """How many rays or pixels one program takes."""
+    return BLOCK if tensor.is_cuda else _INTERPRETER_BLOCK
+
+
 class TritonBackend(Backend):
     """The four maps as Triton kernels."""
 
@@ -33,7 +38,7 @@ class TritonBackend(Backend):
     def _launches(
         self, image: Tensor, sinogram: Tensor, work: int
     ) -> Iterator[tuple[tuple[int, int], Tensor, Tensor, int]]:
-        block = BLOCK if image.is_cuda else _INTERPRETER_BLOCK
+        block = block_size(image)
         with torch.cuda.device(image.device if image.is_cuda else -1):
             for images, sinograms in zip(
                 image.split(_MOST_SLICES), sinogram.split(_MOST_SLICES), strict=True

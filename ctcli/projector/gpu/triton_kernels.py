@@ -6,7 +6,7 @@ import triton.language as tl
 
 
 @triton.jit
-def _sample(
+def sample(
     line: tl.tensor,
     position: tl.tensor,
     size: tl.tensor,
@@ -66,7 +66,7 @@ def rays(
     step, most = 0, tl.maximum(rows, columns)
     while step < most:
         position = middle + slope * (step - (steps - 1) * 0.5)
-        total += _sample(
+        total += sample(
             pixels + step * along, position, size, across, live & (step < steps), value, transpose
         )
         step += 1
@@ -127,7 +127,7 @@ def pixels(
                 )
             else:
                 side, weight = source * side / depth, source * source / (depth * depth)
-        total += weight * _sample(
+        total += weight * sample(
             line + view * count, side * per_mm + center, count, 1, live, value * weight, transpose
         )
         view += 1

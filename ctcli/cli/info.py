@@ -1,0 +1,41 @@
+"""`ctcli info`."""
+
+from typing import Annotated
+
+import typer
+
+from ctcli.base.rows import Row
+from ctcli.cli import options
+from ctcli.cli.tables import print_rows
+
+
+def info(
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="PATH",
+            help="A scan, a scanner's description, images, a geometry or preset, weights or a run.",
+        ),
+    ],
+    dataset: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Which array of a .mat, .npz or HDF5 file is the scan."),
+    ] = None,
+    json: options.Json = False,
+    csv: options.Csv = False,
+) -> None:
+    """Say what a file or a folder holds."""
+    from ctcli.inspection import describe
+
+    rows: list[Row] = [row for path in paths for row in describe(path, dataset)]
+    if json or csv:
+        print_rows(rows, json, csv)
+        return
+    for number, row in enumerate(rows):
+        print(end="\n" * bool(number))
+        print_rows(
+            [{key: value for key, value in row.items() if value is not None}],
+            False,
+            False,
+            across=True,
+        )

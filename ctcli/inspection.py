@@ -1,0 +1,173 @@
+"""What a file holds, as flat rows. A geometry's values have the keys of a geometry file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctcli import geometry as geometries
+from ctcli.base import limits
+from ctcli.base.errors import InputError
+from ctcli.base.rows import Row
+from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
+from ctcli.geometry import Geometry
+from ctcli.imaging.volume import Volume
+from ctcli.io import scanners, scans, sinograms, volumes
+from ctcli.io.folders import suffix
+from ctcli.io.measurement import Choice, Measurement
+
+_ARRAYS = (".npy", ".npy.gz", ".tif", ".tiff")
+_SAMPLED = 5
+
+
+def describe(source: str, dataset: str | None = None) -> list[Row]:
+    """A row for each thing in a file, a folder or a preset."""
+    path = Path(source)
+    return [{"path": source} | row for row in _rows(source, path, suffix(path), dataset)]
+
+
+def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row]:
+    if geometries.is_preset(source):
+        return [{"kind": "geometry"} | _keys(Geometry.load(source).to_dict())]
+    if source != "-" and not path.exists():
+        return [_images(volumes.open_stored(source))]  # `sample`, `phantom`, or an error
+    if path.is_dir():
+        return _folder(source, path)
+    if ending in scanners.SUFFIXES:
+        return [_description(path)]
+    if ending == ".safetensors":
+        return [_weights(path)]
+    if ending in (".yaml", ".yml", ".json"):
+        return [_settings(path)]
+    if ending in scans.SUFFIXES or source == "-":
+        found = scans.open_measurement(source, True, Choice(dataset))
+        return [_array(source) if ending in _ARRAYS and not found.description else _scan(found)]
+    return [_images(volumes.open_stored(source))]
+
+
+def _folder(source: str, path: Path) -> list[Row]:
+    if described := scanners.descriptions_in(path):
+        return [{"path": str(file)} | _description(file) for file in described]
+    if (path / "weights.safetensors").is_file():
+        return [_weights(path / "weights.safetensors")]
+    if scans.could_be_scan(path):
+        found = scans.open_measurement(source)
+        return [_scan(found) if found.flat or found.dark else _array(source)]
+    return [{"path": v.name} | _images(v) for v in volumes.open_all_stored(source)]
+
+
+def _keys(values: dict[str, Any]) -> Row:
+    """A list of angles as its number and its ends, and a pair as text."""
+    row = {
+        key: " x ".join(f"{n:g}" for n in v) if isinstance(v, list | tuple) else v
+        for key, v in values.items()
+        if key != "angles"
+    }
+    if angles := values.get("angles"):
+        row |= {"views": len(angles), "first_angle": angles[0], "last_angle": angles[-1]}
+    return row
+
+
+def _description(path: Path) -> Row:
+    found = scanners.describe(path)
+    geometries.from_document(Document(str(path), found.keys))
+    about = {"white_level": found.white, "projections_found": len(found.projections())}
+    return (
+        {"kind": "scanner", "vendor": found.vendor}
+        | found.keys
+        | about
+        | {"note": found.refusal or None}
+    )
+
+
+def _scan(found: Measurement) -> Row:
+    row: Row = {"kind": "scan", "shape": " x ".join(map(str, found.data.shape))}
+    if described := found.description:
+        dose = {"photons": described.noise.photons} if described.noise else {}
+        slices = described.slices or found.data.shape[0]
+        return row | {"slices": slices} | _keys(described.geometry.to_dict()) | dose
+    if found.ordered:
+        row |= dict(zip(("slices", "views", "detector_count"), found.data.shape, strict=True))
+    return row | _keys(found.stated) | {"flat": bool(found.flat), "dark": bool(found.dark)}
+
+
+def _array(source: str) -> Row:
+    """Only a stated unit or pixel size tells images from a scan."""
+    stack = scans.open_stack(Path(source))
+    row = _images(volumes.open_stored(source)) if max(stack.shape[1:]) <= limits.IMAGE_SIDE else {}
+    if row.get("units") or row.get("pixel_size"):
+        return row
+    values = {key: row[key] for key in ("minimum", "maximum") if key in row}
+    return {"kind": "array", "shape": " x ".join(map(str, stack.shape))} | values
+
+
+def _images(volume: Volume) -> Row:
+    chosen = np.unique(np.linspace(0, len(volume) - 1, _SAMPLED).round().astype(int)).tolist()
+    values = np.stack([volume.source(index) for index in chosen]).astype(np.float64)
+    values, spacing = values[np.isfinite(values)], volume.slice_spacing
+    if volume.placement and len(volume) > 1:
+        spacing = abs(
+            float(np.diff(np.array(volume.placement.positions) @ volume.placement.normal).mean())
+        )
+    grid: Row = {"image_size": volume.shape[1:], "pixel_size": volume.pixel_size}
+    grid = {key: pair[0] if pair and pair[0] == pair[1] else pair for key, pair in grid.items()}
+    span = {"minimum": float(values.min()), "maximum": float(values.max())} if values.size else {}
+    stack = {"slice_count": len(volume), "slice_spacing": spacing, "units": volume.unit}
+    return {"kind": "images", "slices": len(volume)} | _keys(grid) | stack | span
+
+
+def _settings(path: Path) -> Row:
+    document = parse_json(read_text(path), path) if suffix(path) == ".json" else read_yaml(path)
+    if "geometry" in document.values:
+        described = sinograms.parse_description(document)
+        return {"kind": "sinogram description", "slices": described.slices} | _keys(
+            described.geometry.to_dict()
+        )
+    if document.values.keys() & {"base", "network", "training"}:
+        return {
+            "kind": "training configuration",
+            "base": str(document.values.get("base") or "compact"),
+        }
+    # A file for `reconstruct` may leave the detector's size to the data.
+    document, cone = geometries.find(path), str(document.values.get("beam")).lower() == "cone"
+    sizes = [
+        key
+        for key in ("detector_count", *("detector_rows",) * cone)
+        if not document.values.get(key)
+    ]
+    keys = geometries.from_document(document, **dict.fromkeys(sizes, 64)).to_dict()
+    return {"kind": "geometry"} | _keys(
+        {k: v for k, v in keys.items() if not sizes or k in document.values}
+    )
+
+
+def _weights(path: Path) -> Row:
+    from ctcli.models.weights import files
+
+    values = files.unpack(path, "weights")[1].values
+    if "progress" in values:
+        from ctcli.training import checkpoint
+
+        if path.name != checkpoint.NAME:
+            raise InputError(
+                f"{path}: this is a checkpoint, which must be named {checkpoint.NAME}."
+            )
+        record = checkpoint.load(path.parent)[0]
+        done = {"steps": record.progress.step, "minutes": round(record.progress.seconds / 60, 1)}
+        return {
+            "kind": "checkpoint",
+            "model": record.model,
+            "configuration": record.configuration,
+        } | done
+    loaded = files.load(path)
+    header, seen = loaded.header, loaded.header.trained_for
+    return {
+        "kind": "weights",
+        "model": header.model,
+        "configuration": header.configuration,
+        "parameters": sum(parameter.numel() for parameter in loaded.network.parameters()),
+        "minutes": round(sum(run.minutes for run in header.runs), 1),
+        "trained_views": "{}-{}".format(*seen.views),
+        "trained_sizes": "{}-{}".format(*seen.image_size),
+        "trained_beams": ",".join(seen.beams),
+    }

@@ -1,0 +1,132 @@
+"""What the vendors' files have in common: `key=value` lines, and numbered TIFF files."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctcli.base import limits
+from ctcli.base.errors import InputError
+from ctcli.base.textfile import read_text
+from ctcli.io.measurement import Measurement, Stack
+
+
+def _plain(word: str) -> str:
+    return "".join(word.lower().split())
+
+
+@dataclass(frozen=True)
+class Sections:
+    """A file of `[section]` and `key=value` lines. Letter case and spaces in names do not count."""
+
+    path: Path
+    values: dict[tuple[str, str], str]
+
+    @classmethod
+    def read(cls, path: Path) -> "Sections":
+        values: dict[tuple[str, str], str] = {}
+        section = ""
+        for line in map(str.strip, read_text(path).splitlines()):
+            if line.startswith("[") and line.endswith("]"):
+                section = _plain(line[1:-1])
+            elif "=" in line:
+                key, _, value = line.partition("=")
+                values.setdefault((section, _plain(key)), value.strip())
+        return cls(path, values)
+
+    def text(self, key: str, section: str | None = None) -> str:
+        """The key's value in that section, or with None in the first that has it, or else ''."""
+        wanted = (
+            v for (s, k), v in self.values.items() if k == _plain(key) and section in (None, s)
+        )
+        return next(wanted, "")
+
+    def number(self, key: str, section: str | None = None, default: float | None = None) -> float:
+        """The same as a number. Windows writes a decimal comma in many countries."""
+        text = self.text(key, section)
+        if not text and default is not None:
+            return default
+        if not text:
+            raise InputError(
+                f"{self.path}: it has no {key}. Pass the file that the scanner wrote with the "
+                "projections, or describe them in a geometry file."
+            )
+        try:
+            value = float(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f"{self.path}: {key} is '{text[:40]}', but should be a number.")
+        return value
+
+    def positive(self, key: str, section: str | None = None) -> float:
+        if (value := self.number(key, section)) <= 0:
+            raise InputError(f"{self.path}: {key} is {value:g}, but should be above 0.")
+        return value
+
+    def count(self, key: str, section: str | None = None) -> int:
+        if not (value := self.positive(key, section)).is_integer() or value > limits.VIEWS:
+            raise InputError(f"{self.path}: {key} is {value:g}, which is no plausible count.")
+        return int(value)
+
+
+@dataclass(frozen=True)
+class ScannerDescription:
+    """A scan's geometry, and where its projections are."""
+
+    path: Path
+    vendor: str
+    keys: dict[str, Any]  # of a geometry file, with `views`, `arc` and `start_angle`
+    white: float  # the open beam
+    prefixes: tuple[str, ...]  # that the projections' names may have before their number
+    subfolder: str = ""
+    refusal: str = ""  # why the scan cannot be reconstructed
+
+    def projections(self) -> list[Path]:
+        """The files named by a prefix and a number, which leaves out previews and slices."""
+        from ctcli.io.tiff import files_in
+
+        below = self.path.parent / re.split(r"[\\/]", self.subfolder.rstrip("\\/"))[-1]
+        for folder in dict.fromkeys((below, self.path.parent)):
+            files = files_in(folder) if folder.is_dir() else []
+            for prefix in filter(None, self.prefixes):
+                name = re.compile(re.escape(prefix) + r"[_ -]?\d+", re.IGNORECASE)
+                if found := [file for file in files if name.fullmatch(file.stem)]:
+                    return found
+        return []
+
+    def measurement(self) -> Measurement:
+        from ctcli.io.tiff import TiffStack
+
+        if self.refusal:
+            raise InputError(f"{self.path}: {self.refusal}")
+        keys, files = dict(self.keys), self.projections()
+        views, shape = keys.pop("views"), (keys["detector_rows"], keys["detector_count"])
+        # A last projection may repeat the first, and be counted or not.
+        if len(files) not in (views, views + 1):
+            raise InputError(
+                f"{self.path}: it describes {views} projections, and there are {len(files)} TIFF "
+                f"files named {next(filter(None, self.prefixes))} and a number. Put them all "
+                "beside it."
+            )
+        pages = TiffStack.of(files)
+        if pages.shape != (len(files), *shape):
+            raise InputError(
+                f"{self.path}: it describes projections of {shape[0]} rows and {shape[1]} columns, "
+                f"and {min(files).name} has {pages.shape[1]} and {pages.shape[2]}. Pass the "
+                "folder with a geometry file instead."
+            )
+        step = keys.pop("arc") / views
+        keys["angles"] = (keys.pop("start_angle") + step * np.arange(len(files))).tolist()
+        return Measurement(
+            str(self.path),
+            Stack(pages.shape, pages.read).transposed(),
+            stated=keys,
+            flat=Stack.of(np.full((1, shape[1]), self.white)),
+            ordered=True,
+            by_projection=True,
+            unsure=True,
+        )

@@ -1,0 +1,65 @@
+"""Which detector rows see which slices, and the geometry of some of each."""
+
+import math
+
+import numpy as np
+
+from ctcli.geometry import Geometry
+
+
+def _magnifications(geometry: Geometry, radius: float | None) -> np.ndarray:
+    reach = min(geometry.image_radius if radius is None else radius, 0.9 * geometry.source_distance)
+    return 1 / (1 + np.array([[-reach], [reach]]) / geometry.source_distance)
+
+
+def _tilt_rows(geometry: Geometry) -> float:
+    """How many rows the tilt moves a ray at the detector's far end, with a cubic's reach."""
+    if not geometry.detector_tilt:
+        return 0.0
+    width = (
+        geometry.detector_count / 2 + abs(geometry.detector_offset)
+    ) * geometry.detector_spacing
+    tilt = math.radians(geometry.detector_tilt)
+    height = np.abs(geometry.row_heights()).max() / geometry.row_pitch
+    return (
+        width * abs(math.tan(tilt)) / geometry.row_spacing + height * (1 / math.cos(tilt) - 1) + 2
+    )
+
+
+def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) -> range:
+    """The rows whose rays meet these slices within `radius` of the axis, or else the nearest."""
+    heights = (
+        np.array([slices.start - 1, slices.stop]) - geometry.slice_center
+    ) * geometry.slice_spacing
+    rows = geometry.row_center + heights * _magnifications(geometry, radius) / geometry.row_pitch
+    slack, last = _tilt_rows(geometry) + 1, geometry.detector_rows - 1
+    first = min(max(math.floor(rows.min() - slack), 0), last)
+    return range(first, max(min(math.ceil(rows.max() + slack), last), first) + 1)
+
+
+def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) -> range:
+    """The slices that these rows' rays meet within `radius`. They may lie outside the grid."""
+    slack = _tilt_rows(geometry) + 0.5
+    ends = np.array([rows.start - slack, rows.stop - 1 + slack]) - geometry.row_center
+    heights = ends * geometry.row_pitch / _magnifications(geometry, radius)
+    slices = geometry.slice_center + heights / geometry.slice_spacing
+    return range(math.floor(slices.min()), math.ceil(slices.max()) + 1)
+
+
+def slab(geometry: Geometry, rows: range | None = None, slices: range | None = None) -> Geometry:
+    """The geometry with only these rows and slices, each in its place."""
+    rows, slices = rows or range(geometry.detector_rows), slices or range(geometry.slice_count)
+    return geometry.model_copy(
+        update={
+            "detector_rows": len(rows),
+            "row_offset": geometry.row_center - rows.start - (len(rows) - 1) / 2,
+            "slice_count": len(slices),
+            "slice_offset": geometry.slice_center - slices.start - (len(slices) - 1) / 2,
+        }
+    )
+
+
+def runs(whole: range, most: int) -> list[range]:
+    """A range in as few nearly equal parts as keep each within `most`."""
+    parts = -(-len(whole) // max(most, 1))
+    return [whole[len(whole) * n // parts : len(whole) * (n + 1) // parts] for n in range(parts)]

@@ -1,0 +1,169 @@
+"""FDK's back projection and its transpose on the CPU.
+
+For a tile and a view, each layer's packets are resampled from rows to slices once. A line of voxels
+then blends two such lines. Rows past the detector's ends repeat its first and last.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ctcli.projector.cpu import cone_tiles as tiles
+from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, subroutine
+from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
+
+SIDE = 48  # of a patch
+
+
+@subroutine
+def _shadows(
+    patch: Any, grid: Any, scanner: Any, view: int, count: int, found: Any, weights: Any
+) -> Any:
+    """Each voxel line's layer and column in `found`, and the weights of that column and the next.
+
+    Columns count from one before the detector. Returns the ranges of layers and of packets.
+    """
+    _, top, left, rows, columns = patch
+    (turns, ys, xs), (source, center, per_mm, near, per_layer) = grid, scanner
+    cos, sin, one, xs = turns[view, 0], turns[view, 1], np.float32(1), xs[left : left + columns]
+    for row in range(rows):
+        y = ys[top + row]
+        layers, cells = found[0, row], found[1, row]
+        this, following = weights[0, row], weights[1, row]
+        for n in range(columns):
+            depth = source - xs[n] * sin + y * cos
+            zoom = source / depth
+            place = (xs[n] * cos + y * sin) * zoom * per_mm + center + one
+            place = min(max(place, np.float32(0)), np.float32(count + 1))
+            layers[n], cells[n] = np.int32((depth - near) * per_layer), np.int32(place)
+            following[n] = (place - np.float32(cells[n])) * zoom * zoom
+            this[n] = zoom * zoom - following[n]
+    first = last = found[0, 0, 0]
+    low = high = found[1, 0, 0]
+    for row in range(rows):
+        for n in range(columns):
+            first, last = min(first, found[0, row, n]), max(last, found[0, row, n])
+            low, high = min(low, found[1, row, n]), max(high, found[1, row, n])
+    return first, last, max(low - 1, 0) // WIDTH, (high + 2) // WIDTH + 1
+
+
+@inline
+def _grown(buffer: Any, size: int) -> Any:
+    return buffer if len(buffer) >= size else aligned_zeros(2 * size)
+
+
+@subroutine
+def _window(
+    stack: Any, view: int, low: int, high: int, left: int, right: int, window: Any, spread: bool
+) -> None:
+    """Copy some rows of some packets into `window` as (packet, row, lane), or add them back."""
+    for row in range(low, high):
+        values = stack[min(max(row, 0), len(stack) - 1), view]
+        for packet in range(left, right):
+            at, column = ((packet - left) * (high - low) + row - low) * WIDTH, packet * WIDTH - 1
+            for lane in range(max(-column, 0), min(WIDTH, len(values) - column)):
+                if spread:
+                    values[np.uint64(column + lane)] += window[np.uint64(at + lane)]
+                else:
+                    window[np.uint64(at + lane)] = values[np.uint64(column + lane)]
+
+
+@subroutine
+def _mark(
+    found: Any, rows: int, columns: int, first: int, left: int, width: int, used: Any
+) -> None:
+    """Turn each voxel line's layer and column into the number of a line, and mark its packets."""
+    for row in range(rows):
+        for n in range(columns):
+            at = ((found[0, row, n] - first) * width - left) * WIDTH + found[1, row, n]
+            found[1, row, n] = at
+            used[np.uint64(at) >> np.uint64(4)] = used[np.uint64(at + 1) >> np.uint64(4)] = 1
+
+
+@inline
+def _sweep(
+    volume: Any,
+    patches: Any,
+    grid: Any,
+    scanner: Any,
+    to_rows: Any,
+    to_slices: Any,
+    begin: int,
+    end: int,
+    stack: Any,
+    spread: bool,
+) -> None:
+    cells, packets = aligned_zeros((SIDE + 2) ** 2 * HEIGHT), aligned_zeros(HEIGHT * WIDTH)
+    found, weights = np.zeros((2, SIDE, SIDE), np.int32), np.zeros((2, SIDE, SIDE), np.float32)
+    window, lines, used = aligned_zeros(1), aligned_zeros(1), aligned_zeros(1)
+    for patch in patches:
+        tile, rows, columns = patch[0], patch[3], patch[4]
+        cells[:] = 0
+        if spread:
+            tiles.exchange(volume, patch, cells, False)
+        for view in range(begin, end):
+            first, last, left, right = _shadows(
+                patch, grid, scanner, view, stack.shape[2], found, weights
+            )
+            low, high = tiles.rows_of(to_rows, tile, first, last)
+            width, height = right - left, high - low
+            slots = (last - first + 1) * width
+            window, used = _grown(window, width * height * WIDTH), _grown(used, slots)
+            lines = _grown(lines, slots * WIDTH * HEIGHT)
+            window[: width * height * WIDTH] = 0
+            used[:slots] = 0
+            _mark(found, rows, columns, first, left, width, used)
+            if spread:
+                lines[: slots * WIDTH * HEIGHT] = 0
+            else:
+                _window(stack, view, low, high, left, right, window, False)
+                for slot in range(slots):
+                    if used[slot]:
+                        layer, at = first + slot // width, slot % width * height - low
+                        tiles.resample(to_slices, tile, layer, window, at, packets, 0, False)
+                        tiles.packets_to_lines(packets, lines, slot * WIDTH)
+            for row in range(rows):
+                for n in range(columns):
+                    cell, at = (row + 1) * (columns + 2) + n + 1, np.int64(found[1, row, n])
+                    a, b, own = weights[0, row, n], weights[1, row, n], tiles.line(cells, cell)
+                    if spread:
+                        tiles.set_line(lines, at, tiles.scaled(own, a, tiles.line(lines, at)))
+                        tiles.set_line(
+                            lines, at + 1, tiles.scaled(own, b, tiles.line(lines, at + 1))
+                        )
+                    else:
+                        own = tiles.scaled(tiles.line(lines, at), a, own)
+                        tiles.set_line(cells, cell, tiles.scaled(tiles.line(lines, at + 1), b, own))
+            if spread:
+                for slot in range(slots):
+                    if used[slot]:
+                        layer, at = first + slot // width, slot % width * height - low
+                        tiles.lines_to_packets(lines, slot * WIDTH, packets)
+                        tiles.resample(to_rows, tile, layer, packets, 0, window, at, True)
+                _window(stack, view, low, high, left, right, window, True)
+        if not spread:
+            tiles.exchange(volume, patch, cells, True)
+
+
+@kernel
+def backproject(
+    volume: Any, patches: Any, grid: Any, scanner: Any, to_rows: Any, to_slices: Any, stack: Any
+) -> None:
+    """Write these patches of the volume, from the filtered views in `stack`."""
+    _sweep(volume, patches, grid, scanner, to_rows, to_slices, 0, stack.shape[1], stack, False)
+
+
+@kernel
+def project(
+    volume: Any,
+    patches: Any,
+    grid: Any,
+    scanner: Any,
+    to_rows: Any,
+    to_slices: Any,
+    begin: int,
+    end: int,
+    stack: Any,
+) -> None:
+    """The transpose of `backproject`: add to views `begin` up to `end` of `stack`."""
+    _sweep(volume, patches, grid, scanner, to_rows, to_slices, begin, end, stack, True)

@@ -1,0 +1,86 @@
+"""How tall a volume must be solved: a cone beam's rays meet slices that nobody asked for."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from ctcli.geometry import Geometry
+from ctcli.imaging.scan import Scan
+from ctcli.measured.preparation import Prepared
+from ctcli.models.problem import SCALE_ROWS, typical_attenuation
+from ctcli.projector import Projector
+from ctcli.projector.cone import slabs
+
+_OVERLAP = 6  # slices beyond a slab whose rays are used too, so that no seam shows
+_FAINT = 0.02  # of the largest line integral: a row with less sees only air
+
+
+@dataclass(frozen=True)
+class Slab:
+    """To get the slices `wanted`, the slices `solved` are fitted to the detector's `rows`."""
+
+    wanted: range
+    solved: range
+    rows: range
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What all slabs of a scan have in common."""
+
+    geometry: Geometry
+    radius: float  # mm from the axis, within which the object lies
+    occupied: range  # the slices that it may be in, counted as the grid's are
+    scale: float
+
+    @classmethod
+    def of(cls, prepared: Prepared) -> "Extent":
+        scan, geometry = prepared.scan, prepared.solver_geometry()
+        radius = min(geometry.image_radius, max(geometry.field_width / 2, prepared.radius))
+        grid = range(geometry.slice_count)
+        probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
+        rows = np.stack([scan.read(row) for row in probed.tolist()])
+        # `simulate` had nothing but the grid to project.
+        occupied = grid if scan.simulated else _occupied(scan, probed, rows, radius)
+        scale = typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None])
+        return cls(geometry, radius, occupied, float(scale))
+
+    def slab(self, wanted: range) -> Slab:
+        near = range(wanted.start - _OVERLAP, wanted.stop + _OVERLAP)
+        near = range(max(near.start, self.occupied.start), min(near.stop, self.occupied.stop))
+        rows = slabs.rows_seeing(self.geometry, near, self.radius)
+        seen = slabs.slices_seen(self.geometry, rows, self.radius)
+        start = min(max(seen.start, self.occupied.start), wanted.start)
+        return Slab(
+            wanted, range(start, max(min(seen.stop, self.occupied.stop), wanted.stop)), rows
+        )
+
+
+def _occupied(scan: Scan, probed: np.ndarray, rows: np.ndarray, radius: float) -> range:
+    """The grid, and as far beyond it as the rows that see something allow.
+
+    Every point passes in front of the axis in some view, so it is no higher than its highest ray
+    is there. An object that fills the detector may go on for as far as any ray does.
+    """
+    geometry = scan.geometry
+    width = max(3, geometry.detector_count // 32)
+
+    def peak(sinogram: np.ndarray) -> float:
+        return float(ndimage.uniform_filter1d(sinogram, width).max())
+
+    peaks = np.array([peak(row) for row in rows])
+    least, seen = _FAINT * peaks.max(), slabs.slices_seen(geometry, range(scan.slices), radius)
+    filled, ends = np.flatnonzero(peaks >= least), [seen.start, seen.stop]
+    for side, (inner, outward) in enumerate(
+        ((filled[0], -1), (filled[-1], 1)) if len(filled) else ()
+    ):
+        if 0 <= inner + outward < len(probed):
+            row = int(probed[inner + outward])
+            while peak(scan.read(row - outward)) < least:
+                row -= outward
+            height = geometry.row_heights()[row] / geometry.slice_spacing + geometry.slice_center
+            ends[side] = (math.floor(height), math.ceil(height) + 1)[side]
+    return range(min(ends[0], 0), max(ends[1], geometry.slice_count))
