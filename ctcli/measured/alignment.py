@@ -1,19 +1,22 @@
 """A scan's rotation axis on the detector: its place, and in a cone beam its tilt."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy import ndimage, optimize
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import Scan
 from ctcli.imaging.volume import Array
 from ctcli.measured import center
+from ctcli.projector.cone.tilt import turned
 from ctcli.projector.redundancy import coverage
 
-_HEIGHTS = 9
-_BAND = 1 / 48  # of the rows: so many are averaged at each height
-_LEAST_SHIFT = 0.2  # elements at the object's ends: a smaller tilt is not worth its resampling
-_STEEPEST = math.radians(6)
+_FEWEST_ROWS, _MOST_ELEMENTS = 16, 256
+_BAND = 1 / 48  # of the rows: so many are averaged
+_LEAST_SHIFT = 0.2  # elements at the detector's ends: a smaller tilt is not worth its resampling
+_STEEPEST = 5.0  # degrees
 _CLEARLY = 0.85
 
 
@@ -57,53 +60,69 @@ def _centred(geometry: Geometry, index: float) -> Geometry:
 
 
 def _with_tilt(scan: Scan) -> Geometry:
-    """Find the centre at several heights, and fit a line. Then level the rows, and do it again."""
-    geometry, rows = scan.geometry, _rows_with_object(scan)
-    thickness = max(1, round(_BAND * scan.slices))
-    aspect = geometry.row_spacing / geometry.detector_spacing
-    middle = level_row(scan, geometry, rows[np.abs(rows - geometry.row_center).argmin()], thickness)
-    geometry = _centred(geometry, center.find_center(middle, geometry.as_fan(), scan.name))
-    if np.ptp(rows) < 8:
-        return geometry
-    heights, within = (rows - geometry.row_center) * aspect, 4 + np.ptp(rows) * aspect * _STEEPEST
-    for _ in range(3):
-        expected = geometry.center + heights * math.tan(math.radians(geometry.detector_tilt))
-        centers, errors = np.zeros((2, len(rows)))
-        for n, row in enumerate(rows):
-            fan, sinogram = (
-                _centred(geometry.as_fan(), expected[n]),
-                level_row(scan, geometry, row, thickness),
-            )
-            centers[n] = center.find_center(sinogram, fan, scan.name, within)
-            errors[n] = center.disagreement(sinogram, _centred(fan, centers[n]))
-        slope, index = _robust_line(heights, centers, errors)
-        slope *= abs(slope) * np.ptp(heights) / 2 >= _LEAST_SHIFT
-        tilt = round(math.degrees(math.atan(slope)), 3) + 0.0
-        settled = abs(tilt - geometry.detector_tilt) < 0.1
-        geometry = _centred(geometry, round(index, 2)).model_copy(update={"detector_tilt": tilt})
-        if settled:
-            break
-        within = 4
-    return geometry
-
-
-def _rows_with_object(scan: Scan) -> np.ndarray:
+    """The centre from opposite rays near the orbit's plane, the tilt, and the centre again."""
+    geometry, thickness = scan.geometry, max(1, round(_BAND * scan.slices))
     probed = np.unique(np.linspace(0, scan.slices - 1, 25).round().astype(int))
     contrasts = np.array([scan.read(row).std() for row in probed.tolist()])
-    inside = probed[contrasts >= 0.3 * contrasts.max()]
-    ends = inside[0] + 0.05 * np.ptp(inside), inside[-1] - 0.05 * np.ptp(inside)
-    rows = np.linspace(*ends, _HEIGHTS)
-    return rows[np.interp(rows, probed, contrasts) >= 0.15 * contrasts.max()]
+    row = float(np.clip(geometry.row_center, 0, scan.slices - 1))
+    if np.interp(row, probed, contrasts) < 0.3 * contrasts.max():  # the object lies above or below
+        filled = probed[contrasts >= 0.3 * contrasts.max()]
+        row = float(filled[np.abs(filled - row).argmin()])
+
+    def aligned(tilt: float, near: Geometry, within: float | None) -> tuple[float, Geometry]:
+        tilted = near.model_copy(update={"detector_tilt": tilt})
+        sinogram = level_row(scan, tilted, row, thickness)
+        shift = (row - geometry.row_center) * geometry.row_spacing / geometry.detector_spacing
+        shift *= math.tan(math.radians(tilt))
+        fan = _centred(near.as_fan(), near.center + shift)
+        fan = _centred(fan, center.find_center(sinogram, fan, scan.name, within))
+        return center.disagreement(sinogram, fan), _centred(tilted, round(fan.center - shift, 2))
+
+    error, found = aligned(geometry.detector_tilt, geometry, None)
+    if scan.slices < _FEWEST_ROWS:
+        return found
+    if coverage(geometry.view_angles()).closed:
+        return aligned(_tilt_by_symmetry(scan, found), found, 4)[1]
+    # A short scan has only the orbit's plane to go by, which the tilt turns on the detector.
+    trials = [aligned(tilt, found, 4) for tilt in np.linspace(-_STEEPEST, _STEEPEST, 11).tolist()]
+    best = min(trials, key=lambda trial: trial[0])[1]
+    finer = (best.detector_tilt + np.linspace(-0.6, 0.6, 7)).round(2).tolist()
+    least, best = min((aligned(tilt, best, 1) for tilt in finer), key=lambda trial: trial[0])
+    return best if least < _CLEARLY**3 * error else found
 
 
-def _robust_line(x: np.ndarray, y: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-    """Slope and intercept. A point counts less if its rays disagree, or if it lies far off."""
-    trust = 1 / np.sqrt(errors.clip(0, 1) + np.median(errors.clip(0, 1)) + 1e-9)
-    weights = trust
-    for _ in range(10):
-        slope, intercept = np.polyfit(x, y, 1, w=weights)
-        weights = trust / np.hypot(0.2, y - slope * x - intercept)
-    return float(slope), float(intercept)
+def _tilt_by_symmetry(scan: Scan, geometry: Geometry) -> float:
+    """The mean of a full turn's projections is its own mirror image about the rotation axis."""
+    widths = coverage(geometry.view_angles()).widths
+    step = -(-max(scan.slices, geometry.detector_count) // _MOST_ELEMENTS)
+    rows = np.arange(0, scan.slices, step)
+    mean = np.stack([widths @ scan.read(row) for row in rows.tolist()])
+    # Without its noise, and without a background that the detector adds.
+    edges = ndimage.gaussian_laplace(
+        ndimage.uniform_filter1d(mean, step)[:, ::step], 2.0, mode="nearest"
+    )
+    places = np.meshgrid(rows, np.arange(0, geometry.detector_count, step), indexing="ij")
+
+    def asymmetry(guess: np.ndarray) -> float:
+        moved = _centred(geometry, guess[0])
+        row, column = turned(moved, places[0], places[1], guess[1])
+        mirrored = np.divide(turned(moved, row, 2 * moved.center - column, -guess[1]), step)
+        other = ndimage.map_coordinates(edges, mirrored, order=1, cval=np.nan)
+        own, other = edges[np.isfinite(other)], other[np.isfinite(other)]
+        return float(np.sum((own - other) ** 2) / max(np.sum(own**2 + other**2), 1e-30))
+
+    def fitted(tilt: float) -> Any:
+        simplex = np.array([geometry.center, tilt]) + np.array([[0, 0], [step, 0], [0, 0.5]])
+        settings = {"initial_simplex": simplex, "xatol": 0.005, "fatol": 1e-3}
+        return optimize.minimize(asymmetry, simplex[0], method="Nelder-Mead", options=settings)
+
+    starts = np.linspace(-_STEEPEST, _STEEPEST, 11)
+    best = fitted(min(starts, key=lambda tilt: asymmetry(np.array([geometry.center, tilt]))))
+    shift = abs(math.radians(best.x[1])) * scan.slices / 2
+    proved = (
+        best.fun < _CLEARLY * asymmetry(np.array([best.x[0], 0])) and abs(best.x[1]) < 2 * _STEEPEST
+    )
+    return round(float(best.x[1]), 2) if proved and shift >= _LEAST_SHIFT else 0.0
 
 
 def turns_the_other_way(scan: Scan) -> bool:

@@ -37,6 +37,7 @@ class Repair:
 
     scan: Scan
     offsets: Array | None = None  # the beam's drift, for slices that have no air of their own
+    contrast: float = 0.0  # of a typical slice, by which a slice of air is judged too
     noise_factor: float = 1.0
     model_error: float = 0.0  # the share of a line integral that no image accounts for
     stripe_variance: float = 0.0  # of the offsets that the elements may still have
@@ -50,6 +51,7 @@ class Repair:
     def calibrate(self, sinogram: Array) -> None:
         """Take the drift and the noise's blur from a typical slice."""
         result, beside, self.offsets = self._without_flaws(sinogram)
+        self.contrast = _contrast(sinogram)
         if (stripes := rings.find_stripes(sinogram, self.scan.geometry.center)) is not None:
             self.stripe_variance = rings.remaining_variance(stripes)
         if beside is not None and self.scan.noise is None:
@@ -97,7 +99,7 @@ class Repair:
     def _without_flaws(
         self, y: Array, rows: Sequence[Array] = ()
     ) -> tuple[Sinogram, air.Air | None, Array | None]:
-        contrast = float(np.ptp(np.percentile(y[:: max(1, len(y) // 32)], [1, 99])))
+        contrast = max(_contrast(y), self.contrast)
         stripes = rings.find_stripes(y, self.scan.geometry.center)
         if stripes is not None:
             y = y - stripes
@@ -111,7 +113,9 @@ class Repair:
             self._note("outliers", np.abs(y - before).max() > 20 * _NOTABLE * contrast)
         beside = air.find_air(y)
         offsets = air.beam_offsets(beside, y.shape[1], bool(self.found)) if beside else self.offsets
-        if offsets is not None:
+        # All slices share the beam. Where a typical one shows no drift, a faint one is chance.
+        steady = self.contrast and self.offsets is None
+        if offsets is not None and not (steady and np.abs(offsets).max() < _NOTABLE * contrast):
             y = y - offsets
             self._note("drift", np.abs(offsets).max() > _NOTABLE * contrast)
         return Sinogram(y, variance + doubt), beside, offsets
@@ -124,3 +128,7 @@ class Repair:
         self.found.add(flaw)
         if notable:
             self.notable.add(flaw)
+
+
+def _contrast(sinogram: Array) -> float:
+    return float(np.ptp(np.percentile(sinogram[:: max(1, len(sinogram) // 32)], [1, 99])))

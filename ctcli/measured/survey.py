@@ -16,6 +16,7 @@ from ctcli.measured.verdict import Fault
 from ctcli.projector.redundancy import coverage
 
 _SAMPLED_SLICES = 5
+_EMPTY = 0.15  # of the strongest slice's spread: one with less shows mostly air
 _PILOT_ERROR = 0.003  # the share of flawless data that a pilot leaves
 _FLAWS = {
     "rings": "Some of the detector's elements are off, which draws rings.",
@@ -71,11 +72,14 @@ class Survey:
         last = 0 if self.scan.streamed else self.scan.slices - 1
         indices = np.unique(np.linspace(0, last, _SAMPLED_SLICES + 2)[1:-1].round().astype(int))
         rows = sorted(map(self.scan.read, indices.tolist()), key=lambda y: -float(y.std()))
+        rows = [y for y in rows if y.std() >= _EMPTY * rows[0].std()]
         geometry = self.scan.geometry
         if not geometry.is_cone:
             return rows
         plane = alignment.level_row(self.scan, geometry, round(geometry.row_center))
-        self.is_fan = 0 <= round(geometry.row_center) <= last and plane.std() > 0.2 * rows[0].std()
+        self.is_fan = (
+            0 <= round(geometry.row_center) <= last and plane.std() > _EMPTY * rows[0].std()
+        )
         return [plane, *rows] if self.is_fan else rows
 
     def _examine(self, sinogram: Array) -> None:

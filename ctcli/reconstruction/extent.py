@@ -15,12 +15,16 @@ from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
 
 _OVERLAP = 6  # slices beyond a slab whose rays are used too, so that no seam shows
+_REPEATED = 4  # slices: for so far past the detector, its end row is repeated
 _FAINT = 0.02  # of the largest line integral: a row with less sees only air
 
 
 @dataclass(frozen=True)
 class Slab:
-    """To get the slices `wanted`, the slices `solved` are fitted to the detector's `rows`."""
+    """To get the slices `wanted`, the slices `solved` are fitted to the detector's `rows`.
+
+    Rows past the detector's ends repeat its first or its last.
+    """
 
     wanted: range
     solved: range
@@ -35,6 +39,7 @@ class Extent:
     radius: float  # mm from the axis, within which the object lies
     occupied: range  # the slices that it may be in, counted as the grid's are
     scale: float
+    cut_ends: tuple[bool, bool]  # whether the object goes on past the first row, and the last
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Extent":
@@ -43,20 +48,33 @@ class Extent:
         grid = range(geometry.slice_count)
         probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
         rows = np.stack([scan.read(row) for row in probed.tolist()])
+        least = _FAINT * max(map(_peak, rows))
+        cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
         # `simulate` had nothing but the grid to project.
         occupied = grid if scan.simulated else _occupied(scan, probed, rows, radius)
         scale = typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None])
-        return cls(geometry, radius, occupied, float(scale))
+        return cls(geometry, radius, occupied, float(scale), cut)
 
     def slab(self, wanted: range) -> Slab:
         near = range(wanted.start - _OVERLAP, wanted.stop + _OVERLAP)
         near = range(max(near.start, self.occupied.start), min(near.stop, self.occupied.stop))
         rows = slabs.rows_seeing(self.geometry, near, self.radius)
+        # The last row's rays would pile what lies beyond into the last slice that they meet.
+        extra = math.ceil(_REPEATED * max(self.geometry.slice_spacing / self.geometry.row_pitch, 1))
+        below, above = (
+            self.cut_ends[0] and rows.start == 0,
+            self.cut_ends[1] and rows.stop == self.geometry.detector_rows,
+        )
+        rows = range(rows.start - extra * below, rows.stop + extra * above)
         seen = slabs.slices_seen(self.geometry, rows, self.radius)
         start = min(max(seen.start, self.occupied.start), wanted.start)
         return Slab(
             wanted, range(start, max(min(seen.stop, self.occupied.stop), wanted.stop)), rows
         )
+
+
+def _peak(sinogram: np.ndarray) -> float:
+    return float(ndimage.uniform_filter1d(sinogram, max(3, sinogram.shape[1] // 32)).max())
 
 
 def _occupied(scan: Scan, probed: np.ndarray, rows: np.ndarray, radius: float) -> range:
@@ -66,20 +84,18 @@ def _occupied(scan: Scan, probed: np.ndarray, rows: np.ndarray, radius: float) -
     is there. An object that fills the detector may go on for as far as any ray does.
     """
     geometry = scan.geometry
-    width = max(3, geometry.detector_count // 32)
-
-    def peak(sinogram: np.ndarray) -> float:
-        return float(ndimage.uniform_filter1d(sinogram, width).max())
-
-    peaks = np.array([peak(row) for row in rows])
-    least, seen = _FAINT * peaks.max(), slabs.slices_seen(geometry, range(scan.slices), radius)
+    peaks = np.array([_peak(row) for row in rows])
+    least, seen = (
+        _FAINT * peaks.max(),
+        slabs.slices_seen(geometry, range(-scan.slices, 2 * scan.slices), radius),
+    )
     filled, ends = np.flatnonzero(peaks >= least), [seen.start, seen.stop]
     for side, (inner, outward) in enumerate(
         ((filled[0], -1), (filled[-1], 1)) if len(filled) else ()
     ):
         if 0 <= inner + outward < len(probed):
             row = int(probed[inner + outward])
-            while peak(scan.read(row - outward)) < least:
+            while _peak(scan.read(row - outward)) < least:
                 row -= outward
             height = geometry.row_heights()[row] / geometry.slice_spacing + geometry.slice_center
             ends[side] = (math.floor(height), math.ceil(height) + 1)[side]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -37,10 +38,10 @@ class Part:
 
 
 def read_rows(scan: Scan, rows: range, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Some of a scan's sinograms, and each ray's variance."""
+    """Some of a scan's sinograms, and each ray's variance. Past its ends, they are repeated."""
     values = torch.empty(len(rows), *scan.geometry.sinogram_shape)
     variance = torch.empty_like(values)
-    for place, row in enumerate(rows):
+    for place, row in enumerate(np.clip(rows, 0, scan.slices - 1).tolist()):
         values[place] = torch.from_numpy(scan.read(row))
         if scan.variance:
             variance[place] = torch.from_numpy(scan.variance(row))

@@ -33,7 +33,9 @@ def solve_volume(
     def row_of(index: int) -> int:
         """The row that meets a slice's lower face at the axis."""
         height = (index - 0.5 - geometry.slice_center) * geometry.slice_spacing
-        return round(geometry.row_center + 0.5 + height / geometry.row_pitch)
+        return min(
+            max(round(geometry.row_center + 0.5 + height / geometry.row_pitch), 0), scan.slices
+        )
 
     for slab in parts:
         projector = Projector(slabs.slab(geometry, slab.rows, slab.solved), backend)

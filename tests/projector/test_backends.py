@@ -14,6 +14,7 @@ from ctcli.base.errors import InputError
 from ctcli.projector import selection
 from ctcli.projector.gpu import torch_radon_backend
 from ctcli.projector.gpu.torch_backend import TorchBackend
+from tests.cone import cone
 from tests.support import ELLIPSES, distance, draw, small
 
 CPU = torch.device("cpu")
@@ -26,6 +27,20 @@ ODD = {
     "detector_offset": 2.3,
 }
 SCANS = [small(**ODD, **kind) for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})]
+CONE = cone(
+    image_size=(13, 18),
+    pixel_size=(5, 4),
+    slice_count=5,
+    slice_spacing=7,
+    views=3,
+    start_angle=7,
+    detector_count=21,
+    detector_rows=6,
+    detector_spacing=11,
+    row_spacing=13,
+    detector_offset=1.3,
+    row_offset=-0.6,
+)
 
 
 def assert_agrees_with_the_cpu(backend, device):
@@ -33,7 +48,7 @@ def assert_agrees_with_the_cpu(backend, device):
         random = torch.Generator().manual_seed(0)
         x, y = (
             torch.rand(2, *shape, generator=random).to(device).requires_grad_()
-            for shape in (A.geometry.image_size, A.geometry.sinogram_shape)
+            for shape in (A.domain_shape, A.range_shape)
         )
         outputs = [A(x), A.T(y), A.fbp(y)]
         return [
@@ -44,7 +59,7 @@ def assert_agrees_with_the_cpu(backend, device):
             ),
         ]
 
-    for geometry in SCANS:
+    for geometry in (*SCANS, CONE):
         for tested, known in zip(
             results(Projector(geometry, backend), device),
             results(Projector(geometry, "numba"), CPU),
@@ -75,11 +90,13 @@ def test_the_triton_kernels_compile(capability, transpose, tmp_path, monkeypatch
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from ctcli.projector.gpu import triton_backend, triton_kernels
+    from ctcli.projector.gpu import triton_backend, triton_cone_kernels, triton_kernels
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kinds = (
-        dict.fromkeys(["count", "rows", "columns", "views"], "i32")
+        dict.fromkeys(["count", "rows", "columns", "views", "layers", "slices"], "i32")
+        | dict.fromkeys(["detector_count", "detector_rows"], "i32")
+        | dict.fromkeys(["near", "per_layer", "row_center", "slice_center"], "fp32")
         | dict.fromkeys(["center", "per_mm", "source"], "fp32")
         | {"steeps": "*i8"}
     )
@@ -87,6 +104,7 @@ def test_the_triton_kernels_compile(capability, transpose, tmp_path, monkeypatch
         (triton_kernels.pixels, {"fan": fan, "curved": curved})
         for fan, curved in ((False, False), (True, False), (True, True))
     ]
+    variants += [(triton_cone_kernels.rays, {"taps": 3}), (triton_cone_kernels.voxels, {"taps": 3})]
     for kernel, constants in [(triton_kernels.rays, {}), *variants]:
         constants |= {"transpose": transpose, "block": triton_backend.BLOCK}
         signature = {

@@ -18,7 +18,7 @@ import numpy as np
 from ctcli.geometry import Floats, Geometry
 from ctcli.projector.rays import RayTable
 
-_SHIFT = 0.4  # slices: the most that a layer's thickness moves the steepest ray
+_SHIFT = 0.25  # slices: the most that a layer's thickness moves the steepest ray
 _THICKNESS = (0.5, 8.0)  # pixels
 _PHASE = 0.381966  # of a layer, so that no regular grid has its pixels on the layers' borders
 _NEAREST = 0.1  # of the source's distance

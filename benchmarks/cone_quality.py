@@ -1,0 +1,125 @@
+"""Scores in a cone beam: `tune` on validation volumes, and `test` and `rtk` on test volumes."""
+
+import tempfile
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from benchmarks.common import arguments, show
+from ctcli import Geometry
+from ctcli.base.rows import Row
+from ctcli.evaluation.experiment import Condition
+from ctcli.evaluation.journal import Journal
+from ctcli.evaluation.tables import summarise
+from ctcli.evaluation.volume_experiment import VolumeExperiment
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.volume import Volume
+from ctcli.io.volumes import open_stored, open_volume
+from ctcli.models.classical import tv
+from ctcli.models.methods import Method, load_method
+from ctcli.models.problem import Problem
+
+CPU, NOISE = torch.device("cpu"), Noise(photons=1e5)
+NEIGHBOURS = {"VOLUME_FACTOR": (0.5, 2), "FIRST_WEIGHT": (0.5, 2), "PRIOR": (0.5, 2)}  # as factors
+
+
+def load(path: Path) -> Volume:
+    """An 8-bit volume gets its background as air, 200 mm as its width, and bone as its densest."""
+    if path.suffix != ".tif":
+        return open_volume(path)
+    stored = open_stored(path)
+    values = np.stack(list(stored))
+    low, high = np.percentile(values, [20, 99.9])
+    hu = ((values - low) / (high - low)).clip(min=0) * 2000 - 1000
+    size = 200 / max(values.shape[1:])
+    return replace(
+        stored, source=hu.__getitem__, pixel_size=(size, size), slice_spacing=size, unit="hu"
+    )
+
+
+def psnr(
+    volume: Volume, methods: dict[str, Method], size: int | None, views: int, noise: Noise = NOISE
+) -> Row:
+    """Under the `realistic` protocol, on a detector whose elements are as wide as the voxels."""
+    side = size or max(volume.shape[1:])
+    pixel = max(np.multiply(volume.shape[1:], volume.pixel_size)) / side
+    scanner = Geometry.load(
+        "cone",
+        views=views,
+        detector_count=3 * side // 2,
+        detector_rows=4 * side,
+        detector_spacing=1.5 * pixel,
+    )
+    condition = Condition(scanner, noise, "realistic")
+    with tempfile.TemporaryDirectory() as folder:
+        experiment = VolumeExperiment([volume], methods, [condition], CPU, size=size)
+        rows = summarise(experiment.run(Journal(Path(folder, "journal"), keep=False)))
+    return {row["model"]: f"{row['psnr']:.2f}" for row in rows}
+
+
+def tune(data: Path) -> list[Row]:
+    """`tv` with each constant halved and doubled, 96 voxels wide from 18 views."""
+    volumes = {path.stem: load(path) for path in sorted((data / "volumes/val").iterdir())}
+    rows = []
+    for name, factor in [("PRIOR", 1), *((n, f) for n, fs in NEIGHBOURS.items() for f in fs)]:
+        with mock.patch.object(tv, name, factor * getattr(tv, name)):
+            method, row = (
+                {"tv": load_method("tv", CPU)},
+                {"change": "none" if factor == 1 else f"{name} x {factor}"},
+            )
+            for label, volume in volumes.items():
+                for noise in (Noise(photons=2e4), Noise(photons=1e6)):
+                    row[f"{label}, {noise.photons:g} photons"] = psnr(
+                        volume, method, 96, 18, noise
+                    )["tv"]
+        rows.append(row)
+    return rows
+
+
+def test(data: Path) -> list[Row]:
+    methods = {name: load_method(name, CPU) for name in ("fdk", "tv", "anyview")}
+    methods["anyview --quality fast"] = load_method("anyview", CPU, quality="fast")
+    head = load(data / "volumes/test/head.nii.gz")
+    return [
+        {"volume": "head", "views": views} | psnr(head, methods, None, views) for views in (25, 50)
+    ]
+
+
+def rtk(data: Path) -> list[Row]:
+    """64 voxels wide. RTK's settings are tried on this very scan, which favours it."""
+    from benchmarks.rtk_peer import Rtk
+
+    def peer(name: str, *settings: float) -> Method:
+        def solve(problem: Problem) -> torch.Tensor:
+            geometry = problem.projector.geometry
+            volume = getattr(Rtk(geometry), name)(
+                (problem.y * geometry.pixel)[0, 0].numpy(), *settings
+            )
+            return torch.from_numpy(volume.copy())[None, None]
+
+        return Method(name, solve, identity=f"{name} {settings}")
+
+    methods = {f"RTK SART, 20 sweeps at {rate}": peer("sart", 20, rate) for rate in (0.3, 1.0)}
+    for alpha, beta in ((10, 300), (30, 300), (100, 300), (30, 100), (100, 1000)):
+        methods[f"RTK ADMM TV, 50 iterations, alpha {alpha}, beta {beta}"] = peer(
+            "admm_tv", 50, alpha, beta
+        )
+    methods |= {name: load_method(name, CPU) for name in ("tv", "anyview")}
+    scores = psnr(load(data / "volumes/test/head.nii.gz"), methods, 64, 25)
+    return [{"method": name, "PSNR (dB)": score} for name, score in scores.items()]
+
+
+def main() -> None:
+    parser = arguments(__doc__, "the data folder")
+    parser.add_argument("part", choices=("tune", "test", "rtk"))
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    show({"tune": tune, "test": test, "rtk": rtk}[given.part](given.data))
+
+
+if __name__ == "__main__":
+    main()
