@@ -22,6 +22,7 @@ from ctcli.io.volumes import open_stored, open_volume
 from ctcli.models.classical import tv
 from ctcli.models.methods import Method, load_method
 from ctcli.models.problem import Problem
+from tools.gather_training_data import in_hu
 
 CPU, NOISE = torch.device("cpu"), Noise(photons=1e5)
 NEIGHBOURS = {"VOLUME_FACTOR": (0.5, 2), "FIRST_WEIGHT": (0.5, 2), "PRIOR": (0.5, 2)}  # as factors
@@ -32,10 +33,8 @@ def load(path: Path) -> Volume:
     if path.suffix != ".tif":
         return open_volume(path)
     stored = open_stored(path)
-    values = np.stack(list(stored))
-    low, high = np.percentile(values, [20, 99.9])
-    hu = ((values - low) / (high - low)).clip(min=0) * 2000 - 1000
-    size = 200 / max(values.shape[1:])
+    hu = in_hu(np.stack(list(stored)))
+    size = 200 / max(hu.shape[1:])
     return replace(
         stored, source=hu.__getitem__, pixel_size=(size, size), slice_spacing=size, unit="hu"
     )

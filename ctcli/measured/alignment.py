@@ -101,7 +101,9 @@ def _tilt_by_symmetry(scan: Scan, geometry: Geometry) -> float:
     edges = ndimage.gaussian_laplace(
         ndimage.uniform_filter1d(mean, step)[:, ::step], 2.0, mode="nearest"
     )
-    places = np.meshgrid(rows, np.arange(0, geometry.detector_count, step), indexing="ij")
+    places = np.meshgrid(
+        1.0 * rows, 1.0 * np.arange(0, geometry.detector_count, step), indexing="ij"
+    )
 
     def asymmetry(guess: np.ndarray) -> float:
         moved = _centred(geometry, guess[0])

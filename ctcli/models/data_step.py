@@ -85,20 +85,28 @@ def damping(
     return of_noise * problem.variance / IMAGE_ERROR**2 + of_model * MODEL_ERROR * problem.width
 
 
-def correction(
-    problem: Problem, x: Tensor, damping: Tensor, iterations: int, of_noise: Tensor | float = 1.0
+def correction(problem: Problem, x: Tensor, damping: Tensor, iterations: int) -> Tensor:
+    """The change that pulls an image toward the data."""
+    return fitted(problem, problem.y - problem.A(x), damping, iterations)
+
+
+def fitted(
+    problem: Problem,
+    residual: Tensor,
+    damping: Tensor,
+    iterations: int,
+    of_noise: Tensor | float = 1.0,
 ) -> Tensor:
-    """Aᵀ (A Aᵀ + diag(damping))⁻¹ (y − A x), by preconditioned conjugate gradients.
+    """Aᵀ (A Aᵀ + diag(damping))⁻¹ residual, by preconditioned conjugate gradients.
 
     The step sizes are constants to autograd, which makes the solver a linear map with a
     tame gradient.
     """
     stripes = of_noise * problem.stripe_variance() / IMAGE_ERROR**2
     precondition = Preconditioner(problem, damping, stripes)
-    residual = problem.y - problem.A(x)
     direction = precondition(residual)
     energy = problem.dot(residual, direction)
-    total = torch.zeros_like(x)
+    total = problem.zeros()
     for remaining in reversed(range(iterations)):
         image, damped = problem.AT(direction), damping * direction
         if problem.hints.stripe_variance:

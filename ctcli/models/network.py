@@ -23,6 +23,7 @@ class Network(nn.Module):
 
     CONFIG: ClassVar[type[Settings]]
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
+    ADDED: ClassVar[tuple[str, ...]] = ()  # parts that trained weights can gain without a change
 
     def __init__(self, config: Any) -> None:
         super().__init__()

@@ -43,6 +43,12 @@ class Samples(Settings):
     synthetic: Share = 0.0
     unusual: Share = 0.0  # short arcs, uneven angles, and coarse or fine detectors
     short_scans: Share = 0.0  # fan beams over 200 to 300 degrees
+    flawed: Share = 0.0  # what real detectors do, as far as a repair leaves it
+    machined: Share = 0.0  # made-up parts, foams and grains
+    exact: Share = 0.0  # hard-edged ellipses, through rays with no width
+    truncated: Share = 0.0
+    volumes: Share = 0.0  # slabs in a cone beam, where the data have adjacent slices
+    balanced: bool = False  # a long stack counts as much as 20 slices
 
     @model_validator(mode="after")
     def _check(self) -> Self:

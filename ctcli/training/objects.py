@@ -31,8 +31,13 @@ def crop(image: Tensor, size: int, random: Generator) -> Tensor:
         if part.mean() > 0.3:
             break
     if side < min(image.shape) and random.random() < 0.4:
-        part = part * _shape(side, random, (0, 0), random.uniform(0.8, 1.0, 2), 2.0)
+        part = part * outline(side, random)
     return turned(part, random)
+
+
+def outline(side: int, random: Generator) -> Tensor:
+    """An ellipse that nearly fills a square."""
+    return _shape(side, random, (0, 0), random.uniform(0.8, 1.0, 2), 2.0)
 
 
 def turned(image: Tensor, random: Generator) -> Tensor:

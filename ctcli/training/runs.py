@@ -17,7 +17,8 @@ from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
 from ctcli.training.loop import CURVE_NAME, WEIGHTS_NAME, Trainer
 from ctcli.training.processes import Processes
-from ctcli.training.samples import Sampler, Slices
+from ctcli.training.samples import Sampler
+from ctcli.training.slices import Slices
 from ctcli.training.validation import Validation
 
 DEFAULT_MINUTES = 60.0
@@ -66,7 +67,7 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     torch.manual_seed(record.seed)
     network = registry.MODELS[record.model].load()(configuration.network)
     if tensors and not request.resume:
-        network.load_state_dict(tensors)
+        network.load_state_dict(tensors, strict=False)  # new parts start as they are built
     sampler = Sampler(
         slices, configuration.training.samples, record.scanner, processes.device, request.backend
     )
@@ -134,7 +135,9 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
                 f"{request.weights}: the weights are for {start.header.model}, not {model}."
             )
         model = start.header.model
-    configuration = config.load(model or "anyview", request.config or "compact")
+    model = model or "anyview"
+    adapting = start and request.config is None and "adapt" in config.named_configurations(model)
+    configuration = config.load(model, request.config or ("adapt" if adapting else "compact"))
     if start is not None:
         if request.config is None:
             configuration = replace(
@@ -144,7 +147,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 
     samples = configuration.training.samples
     source = request.geometry or samples.geometry
-    scanner = Geometry.load(source) if source else None
+    scanner = Geometry.load(source).as_fan() if source else None
     views = request.views or ((scanner.views,) * 2 if scanner and request.geometry else None)
     if views:
         samples = samples.model_copy(update={"views": views, "usual_views": None})
@@ -171,7 +174,8 @@ def _check_fit(request: Request, configuration: config.Configuration, start: fil
     shapes = [
         {name: t.shape for name, t in n.state_dict().items()} for n in (wanted, start.network)
     ]
-    if shapes[0] != shapes[1]:
+    kept = {name: shape for name, shape in shapes[0].items() if not name.startswith(wanted.ADDED)}
+    if kept | shapes[1] != shapes[1] or not shapes[1].items() <= shapes[0].items():
         raise InputError(
             f"{request.weights}: the weights do not fit --config {request.config}. Leave out one "
             "of the two."

@@ -1,7 +1,7 @@
 """Training examples. Each is a pure function of its seed, which is what makes a resume exact."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,20 +9,22 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
-from ctcli.imaging.units import WATER, to_attenuation
-from ctcli.imaging.volume import Volume
-from ctcli.models.problem import Problem
+from ctcli.imaging.units import WATER
+from ctcli.measured import truncation
+from ctcli.models.problem import Hints, Problem
 from ctcli.models.weights.training_range import TrainingRange, is_uneven
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import scanned_arc
-from ctcli.simulation import resize
-from ctcli.training import objects, scanners
+from ctcli.simulation import forward_model, resize
+from ctcli.simulation.protocols import FineProjector
+from ctcli.training import detectors, objects, scanners, solids
 from ctcli.training.config import Samples
+from ctcli.training.slices import Slices
 
-_KEPT_SLICES = 2048
+_SLAB = 8  # slices
+_MADE_UP_SLABS = 0.3
 
 
 @dataclass(frozen=True)
@@ -31,26 +33,6 @@ class Example:
 
     problem: Problem
     target: Tensor  # (slices, 1, rows, columns), in the problem's units
-
-
-class Slices:
-    """Every slice of some volumes, in units of water, decoded on first use."""
-
-    def __init__(self, volumes: list[Volume]) -> None:
-        self.places = [(volume, index) for volume in volumes for index in range(len(volume))]
-        self.longest_side = max(max(volume.shape[1:]) for volume in volumes)
-        self.image = lru_cache(_KEPT_SLICES)(self._read)
-        if small := next((volume for volume in volumes if min(volume.shape[1:]) < 16), None):
-            raise InputError(
-                f"{small.name}: the images are under 16 pixels a side, too small to train on."
-            )
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    def _read(self, number: int) -> Tensor:
-        volume, index = self.places[number]
-        return torch.from_numpy(to_attenuation(volume.read(index)) / WATER)
 
 
 class Sampler:
@@ -70,38 +52,97 @@ class Sampler:
 
     def draw(self, seed: Sequence[int], size: int, batch: int) -> Example:
         random = np.random.default_rng(list(seed))
-        size = min(size, self.slices.longest_side)
+        size, samples = min(size, self.slices.longest_side), self.samples
+
+        def drawn(share: float) -> bool:
+            """A share of 0 uses no random number, so that older runs resume as they were."""
+            return bool(share and self.scanner is None and random.random() < share)
+
+        if self.slices.solids and drawn(samples.volumes):
+            size = max(16, size // 2)
+            projector, target, sinogram = self._slab(size, random)
+        elif drawn(samples.exact):
+            projector = self._projector(scanners.random_geometry(size, samples, random))
+            target, sinogram = (
+                v.to(self.device) for v in solids.ellipses(projector.geometry, random)
+            )
+        else:
+            projector, target, sinogram = self._slices(size, batch, drawn(samples.machined), random)
+
+        unit: Tensor | float = WATER
+        if self.scanner is None:  # as opaque as anything from a child to a large adult
+            deepest = sinogram.amax(tuple(range(1, sinogram.ndim)), keepdim=True)
+            unit = random.uniform(2.5, 8) / deepest.clamp(min=1)
+        target, sinogram = target * unit, sinogram * unit
+        scale = size / scanners.FULL_SIZE if self.scanner is None else 1
+        if drawn(samples.flawed):
+            return _flawed(projector, target, sinogram, self._noise(scale, random, 0.85), random)
+        noise = self._noise(scale, random, samples.noisy)
+        told = noise if random.random() < 0.6 else None
+        if sinogram.ndim == 3 and drawn(samples.truncated):
+            return _truncated(projector, target, sinogram, noise, random)
+        return make_example(projector, target, sinogram, noise, told, random)
+
+    def _slices(
+        self, size: int, batch: int, machined: bool, random: Generator
+    ) -> tuple[Projector, Tensor, Tensor]:
         if self.scanner is None:
             geometry = scanners.random_geometry(size, self.samples, random)
         else:
             geometry = self.with_views(round(objects.log_uniform(random, *self.samples.views)))
         projector, shape = self._projector(geometry), geometry.image_size
-        originals = [self._object(size, random)[None].to(self.device) for _ in range(batch)]
+        originals = [
+            (
+                solids.solid(1, 2 * size, random) if machined else self._object(size, random)[None]
+            ).to(self.device)
+            for _ in range(batch)
+        ]
         target = torch.cat([resize(image, shape) for image in originals]).clamp(min=0)
-        if random.random() < self.samples.mismatched:
-            fine = (2 * shape[0], 2 * shape[1])
-            if all(image.shape[-1] >= 1.5 * shape[1] for image in originals):
-                source = torch.cat([resize(image, fine) for image in originals])
-                target = resize(source, shape)
-            else:
-                source = target
-            sinogram = scanners.mismatched(geometry, source, random, self.backend)
-        else:
-            sinogram = projector(target)
+        if random.random() >= self.samples.mismatched and not machined:
+            return projector, target, projector(target)
+        source = target
+        if all(image.shape[-1] >= 1.5 * shape[1] for image in originals):
+            source = torch.cat([resize(image, (2 * shape[0], 2 * shape[1])) for image in originals])
+            target = resize(source, shape)
+        return projector, target, scanners.mismatched(geometry, source, random, self.backend)
 
-        unit: Tensor | float = WATER
-        if self.scanner is None:  # as opaque as anything from a child to a large adult
-            unit = random.uniform(2.5, 8) / sinogram.amax((1, 2), keepdim=True).clamp(min=1)
-        noise = self._noise(shape[1] / scanners.FULL_SIZE if self.scanner is None else 1, random)
-        told = noise if random.random() < 0.6 else None
-        return make_example(projector, target * unit, sinogram * unit, noise, told, random)
+    def _slab(self, size: int, random: Generator) -> tuple[Projector, Tensor, Tensor]:
+        """A few slices about the orbit's plane, from voxels half as large where the data allow."""
+        projector = self._projector(scanners.random_cone(size, _SLAB, self.samples, random))
+        if self.samples.machined and random.random() < _MADE_UP_SLABS:
+            source = solids.solid(2 * _SLAB, 2 * size, random)
+        else:
+            zoom = int(random.choice([1, 2]))
+            source = self.slices.any_slab(zoom * _SLAB, zoom * size, random)
+            if source.shape[-1] < 1.4 * size:
+                source = source[:_SLAB]
+            if random.random() < 0.5:
+                source = source * objects.outline(source.shape[-1], random)
+        source = source.to(self.device)
+        if len(source) < 2 * _SLAB:
+            target = resize(source[:_SLAB], (size, size)).clamp(min=0)[None]
+            protocol = "realistic" if random.random() < 0.6 else "ideal"
+            sinogram = forward_model(projector, protocol)(target)
+        else:
+            source = resize(source, (2 * size, 2 * size)).clamp(min=0)[None]
+            fine = projector.geometry.model_copy(
+                update={"slice_count": 2 * _SLAB, "slice_spacing": 0.5}
+            )
+            sinogram = FineProjector(fine, int(random.choice([2, 3])), self.backend)(source[0])[
+                None
+            ]
+            target = torch.nn.functional.avg_pool3d(source, 2)
+        # The slab's two faces are cuts that no object has, so the rays near them fit the voxels.
+        inner = np.abs(projector.geometry.row_heights()) < _SLAB / 2 - 1.4
+        inner_rows = torch.from_numpy(inner).to(self.device)[:, None, None]
+        return projector, target, torch.where(inner_rows, sinogram, projector(target))
 
     def with_views(self, views: int) -> Geometry:
         assert self.scanner is not None
         return self.scanner if views == self.scanner.views else self.scanner.replace(views=views)
 
     def _object(self, size: int, random: Generator) -> Tensor:
-        image = self.slices.image(int(random.integers(len(self.slices))))
+        image = self.slices.any_image(random, self.samples.balanced)
         if self.scanner is not None:
             return objects.turned(image, random)
         image = objects.crop(image, size, random)
@@ -111,8 +152,8 @@ class Sampler:
             else image
         )
 
-    def _noise(self, scale: float, random: Generator) -> Noise:
-        if random.random() >= self.samples.noisy:
+    def _noise(self, scale: float, random: Generator, share: float) -> Noise:
+        if random.random() >= share:
             return Noise()
         # Fewer photons on a crop's fewer, wider pixels leave the same noise in the image.
         photons = objects.log_uniform(random, *self.samples.photons) * scale
@@ -148,3 +189,35 @@ def make_example(
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
     problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))
     return Example(problem, attenuation[:, None] / problem.scale)
+
+
+def _flawed(
+    projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
+) -> Example:
+    values = clean.cpu().numpy()
+    error = detectors.smooth_errors(values, random)
+    image = image + detectors.lasting_shading(
+        projector, torch.from_numpy(error).to(clean.device), image
+    )
+    y = torch.from_numpy(detectors.measured(values + error, noise, random)).to(clean.device)
+    variance = detectors.misjudged(ray_variance(y, noise if noise.photons else None), random)
+    problem = Problem.of(projector, y, variance)
+    return Example(problem, image.clamp(min=0)[:, None] / problem.scale)
+
+
+def _truncated(
+    projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
+) -> Example:
+    """A detector that sees part of the image, with the first guess that a reconstruction makes."""
+    geometry = projector.geometry
+    cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
+    geometry = geometry.model_copy(update={"detector_count": geometry.detector_count - 2 * cut})
+    example = make_example(
+        Projector(geometry, projector.backend), image, clean[..., cut:-cut], noise, None, random
+    )
+    y = clean[..., cut:-cut]
+    material = max(truncation.material_of(y[0].cpu().numpy(), geometry), 1e-6)
+    guess = truncation.Extension.to(geometry.image_radius, geometry, material).first_guess(
+        y, geometry
+    )
+    return replace(example, problem=replace(example.problem, hints=Hints(first_guess=guess)))

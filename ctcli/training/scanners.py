@@ -88,6 +88,30 @@ def random_geometry(size: int, samples: Samples, random: Generator) -> Geometry:
     return Geometry.model_validate({"views": views, "start_angle": start, **values, **grid})
 
 
+def random_cone(size: int, slices: int, samples: Samples, random: Generator) -> Geometry:
+    """For a slab of voxels of 1 mm. A volume makes do with fewer views than a slice."""
+    spacing, source = log_uniform(random, 0.6, 1.3), size * log_uniform(random, 1.5, 8)
+    low, high = samples.usual_views or samples.views
+    views = max(4, round(log_uniform(random, 1.2 * low, high) * size / FULL_SIZE))
+    radius = source * math.tan(math.asin(size / math.sqrt(2) / source))
+    return Geometry(
+        beam="cone",
+        detector_count=16 * math.ceil(2 * radius / spacing / 16),
+        detector_rows=round(slices / spacing) + 2,
+        detector_spacing=spacing,
+        detector_offset=random.uniform(-1, 1),
+        row_offset=random.uniform(-0.5, 0.5),
+        source_to_center=source,
+        source_to_detector=source,
+        views=views,
+        arc=360 if random.random() < 0.8 else random.uniform(200, 300),
+        start_angle=random.uniform(0, 360),
+        image_size=(size, size),
+        pixel_size=(1, 1),
+        slice_count=slices,
+    )
+
+
 def mismatched(geometry: Geometry, image: Tensor, random: Generator, backend: str) -> Tensor:
     """Line integrals from a finer grid and a wide beam, at times through a flawed detector."""
     flawed = random.random() < 0.4

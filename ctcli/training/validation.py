@@ -11,8 +11,9 @@ from ctcli.imaging.units import WATER
 from ctcli.models.network import Network
 from ctcli.projector import Projector
 from ctcli.simulation import resize
-from ctcli.training.samples import Example, Sampler, Slices, make_example
+from ctcli.training.samples import Example, Sampler, make_example
 from ctcli.training.scanners import FULL_SIZE
+from ctcli.training.slices import Slices
 
 _MOST_SLICES = 24
 

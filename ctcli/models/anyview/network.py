@@ -1,28 +1,34 @@
 """One small unrolled network for any scan. A data step absorbs the geometry."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import Annotated
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.base.runtime import mixed_precision
-from ctcli.base.settings import Count, Settings
+from ctcli.base.settings import Count, Natural, Settings
 from ctcli.models import data_step
 from ctcli.models.anyview.fine_detector import on_a_fitting_grid
+from ctcli.models.anyview.ray_trust import RayTrust, without_impossible_rays
 from ctcli.models.classical.tv import tv
-from ctcli.models.layers.basics import crop_like, fold, unfold, with_detail, zeroed
+from ctcli.models.layers.basics import conv, crop_like, fold, unfold, with_detail, zeroed
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.network import State, Unrolled, Widths
 from ctcli.models.problem import Problem
 
 _CONDITIONS = 32
 _GAIN = 0.05
+# More than a third, because the planes mostly mend different things. Chosen on volumes/val.
+_OF_EACH_PLANE = 0.5
 _FEWEST_SLICES = 16  # for the planes that stand upright
-_WEDGE_ITERATIONS = 150
+_WEDGE_ITERATIONS, _VOLUME_ITERATIONS = 150, 30
 # Factors on the stages and on the iterations.
 _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
 _PIXELS_AT_ONCE = 2**18
@@ -35,12 +41,17 @@ class Config(Settings):
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
     iterations: Count = 4
+    neighbours: Annotated[Natural, Field(le=4)] = (
+        0  # slices on each side that a volume's slice sees
+    )
+    robust: bool = False  # whether it weighs each ray by how well it can be fitted
 
 
 class AnyView(Unrolled):
     """Stages of a data step and a U-Net, which share one set of weights."""
 
     CONFIG = Config
+    ADDED = ("beside.", "ray_trust.")
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -51,10 +62,15 @@ class AnyView(Unrolled):
         self.unet = ResUNet(
             3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS
         )
+        beside = 4 * (2 * config.neighbours + config.memory)
+        self.beside = zeroed(conv(beside, config.channels[0])) if config.neighbours else None
+        self.ray_trust = RayTrust(_CONDITIONS) if config.robust else None
 
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
+        if self.config.robust:
+            problem = replace(problem, y=without_impossible_rays(problem))
         solve = partial(self._unroll, quality=quality)
         if self.training or problem.projector.geometry.is_cone:
             return solve(problem)
@@ -79,9 +95,15 @@ class AnyView(Unrolled):
     def start(self, problem: Problem, planes: int = 3) -> State:
         """The first state. `tv` fills what a short arc leaves unmeasured.
 
-        A volume is seen in up to so many `planes`, each with a memory of its own.
+        A volume starts from a few iterations of it too, which cost less than a stage and gain more.
+        It is seen in up to so many `planes`, each with a memory of its own.
         """
-        x = tv(problem, _WEDGE_ITERATIONS) if data_step.arc_of(problem) < 180 else problem.start()
+        if data_step.arc_of(problem) < 180:
+            x = tv(problem, _WEDGE_ITERATIONS)
+        elif problem.projector.geometry.is_cone and problem.hints.first_guess is None:
+            x = tv(problem, _VOLUME_ITERATIONS)
+        else:
+            x = problem.start()
         if x.ndim == 4:
             return {"x": x, "memory": self._first_memory(x)}
         state = {"x": x}
@@ -99,9 +121,13 @@ class AnyView(Unrolled):
         condition = self.embed(_describe(problem, stage))
         of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
         damping = data_step.damping(problem, of_noise, of_model)
+        residual = problem.y - problem.A(state["x"])
+        if self.ray_trust is not None:
+            damping = damping * self.ray_trust(problem, residual, condition)
         # The first step starts from nothing, so it has the most to do.
         iterations = (iterations or self.config.iterations) * (1 if stage else 2)
-        step = data_step.correction(problem, state["x"], damping, iterations, of_noise)
+        step = data_step.fitted(problem, residual, damping, iterations, of_noise)
+        del residual, damping
         x = state["x"] + step
         if x.ndim == 5:
             return self._refine_volume(x, step, state, condition, stage)
@@ -110,37 +136,57 @@ class AnyView(Unrolled):
         return {"x": torch.add(x, torch.cat(changes), alpha=_GAIN), "memory": torch.cat(memories)}
 
     def _refine(
-        self, x: Tensor, step: Tensor, memory: Tensor, condition: Tensor, stage: int
+        self,
+        x: Tensor,
+        step: Tensor,
+        memory: Tensor,
+        condition: Tensor,
+        stage: int,
+        beside: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The U-Net's change to some slices of one system, and their next memory."""
         # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
         inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), memory], dim=1)
         with mixed_precision(x.device):
-            outputs = self.unet.features(inputs, condition)
+            extra = None if beside is None or self.beside is None else self.beside(beside)
+            outputs = self.unet.features(inputs, condition, extra)
         change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
         return change, outputs[:, 4:].tanh().rot90(1, (2, 3))
 
     def _refine_volume(
         self, x: Tensor, step: Tensor, state: State, condition: Tensor, stage: int
     ) -> State:
-        """The mean of the changes to the axial, the coronal and the sagittal slices."""
+        """With the changes to the axial, the coronal and the sagittal slices."""
         axes = [axis for axis in (2, 3, 4) if f"memory{axis}" in state]
-        following = {"x": x.clone()}
+        following, changed = {}, x.clone()
         for axis in axes:
-            count, memory, memories = x.shape[axis], state[f"memory{axis}"], []
+            count, memories = x.shape[axis], []
             at_once = max(1, _PIXELS_AT_ONCE * count // x[0].numel())
             for system, first in product(range(len(x)), range(0, count, at_once)):
-                part = slice(first, first + at_once)
-                own, moved, out = (
-                    v[system].movedim(axis - 1, 0)[part] for v in (x, step, following["x"])
-                )
-                before = memory[system * count : (system + 1) * count][part]
-                change, after = self._refine(own, moved, before.float(), condition[system], stage)
-                out.add_(change, alpha=_GAIN / len(axes))
+                part = slice(first, min(first + at_once, count))
+                own, moved, out = (v[system].movedim(axis - 1, 0) for v in (x, step, changed))
+                memory = state[f"memory{axis}"][system * count : (system + 1) * count]
+                given = own[part], moved[part], memory[part].float(), condition[system], stage
+                change, after = self._refine(*given, self._neighbours(own, memory, part, stage))
+                out[part].add_(change, alpha=_GAIN * (_OF_EACH_PLANE if axes[1:] else 1))
                 memories.append(after.half())
             following[f"memory{axis}"] = torch.cat(memories)
-        return following
+        return following | {"x": changed}
+
+    def _neighbours(self, slices: Tensor, memory: Tensor, part: slice, stage: int) -> Tensor | None:
+        """How the slices on either side, and the nearest two's memory, differ from each one's."""
+        reach = self.config.neighbours
+        if not reach:
+            return None
+        own = torch.arange(part.start, part.stop, device=slices.device)
+
+        def beside(stack: Tensor, step: int) -> Tensor:
+            return stack[(own + step).clamp(0, len(stack) - 1)].float() - stack[part]
+
+        others = torch.cat([beside(slices, n) for n in range(-reach, reach + 1) if n], dim=1)
+        folded = fold(self.unet.pad(4 * others).rot90(stage, (2, 3)), 2)
+        return torch.cat([folded, (beside(memory, -1) + beside(memory, 1)) / 2], dim=1)
 
 
 def _slices(volumes: Tensor, axis: int) -> Tensor:

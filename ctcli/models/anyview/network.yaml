@@ -23,3 +23,27 @@ continued:
     phases:
       - {share: 0.7, sizes: [192, 256]}
       - {share: 0.3, sizes: [256, 256, 256, 512]}
+# The same, for real detectors and for volumes.
+real:
+  base: continued
+  network: {neighbours: 2, robust: true}
+  training:
+    learning_rate: 7e-4
+    phases:
+      - {share: 0.8, sizes: [192, 192, 256]}
+      - {share: 0.2, sizes: [192, 256, 256, 256, 512]}
+    samples:
+      balanced: true
+      flawed: 0.3
+      machined: 0.07
+      exact: 0.06
+      truncated: 0.02
+      volumes: 0.25
+# For some minutes on your own objects. It is the default with --weights.
+adapt:
+  base: compact
+  training:
+    learning_rate: 5e-4
+    pool: 12
+    phases: [{sizes: [128, 192]}]
+    samples: {flawed: 0.2, volumes: 0.5, synthetic: 0.02, unusual: 0.15}

@@ -48,8 +48,12 @@ class ResUNet(Folded):
         self.decoders = nn.ModuleList(ResBlock(width, conditions) for width in channels[:-1])
         self.tail = zeroed(conv(channels[0], outputs * cells))
 
-    def features(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+    def features(
+        self, x: Tensor, condition: Tensor | None = None, extra: Tensor | None = None
+    ) -> Tensor:
+        """`extra` is added to the first layer's features."""
         x, skips = self.head(x.contiguous(memory_format=torch.channels_last)), []
+        x = x if extra is None else x + extra
         for encoder, down in zip(self.encoders, self.downs, strict=False):
             skips.append(encoder(x, condition))
             x = down(skips[-1])

@@ -1,0 +1,73 @@
+"""How far each ray is to be believed, beyond what its variance says."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctcli.models.layers.basics import zeroed
+from ctcli.models.problem import Problem
+
+_WIDTH = 12
+_RAYS_AT_ONCE = 2**17
+_MOST = 8.0  # the logarithm of the largest factor
+_SIGMAS = 6.0
+
+
+def _bends(values: Tensor) -> Tensor:
+    return functional.pad(values.diff(n=2), (1, 1))
+
+
+def without_impossible_rays(problem: Problem) -> Tensor:
+    """The data, with the median of their neighbours for lone rays brighter than the open beam."""
+    y = problem.y
+    if y.shape[-1] < 8:
+        return y
+    floor = _SIGMAS * problem.variance.sqrt() + 0.02 * y.amax(problem.axes, keepdim=True)
+    where = (y < -floor).nonzero(as_tuple=True) if not y.is_meta else ()
+    if not where or not len(where[0]):
+        return y
+    near = (where[-1][:, None] + torch.arange(-2, 3, device=y.device)).clamp(0, y.shape[-1] - 1)
+    usual = y[(*(index[:, None] for index in where[:-1]), near)].median(1).values
+    return y.index_put(where, torch.where(y[where] < usual - floor[where], usual, y[where]))
+
+
+class RayTrust(nn.Module):
+    """A factor on each ray's damping, from the data and the residual along the detector.
+
+    It lets the data step pass over what no pixel can hold: a hard edge, a stripe, a spike.
+    """
+
+    def __init__(self, conditions: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(4, _WIDTH, (1, 5), padding=(0, 2))
+        self.second = nn.Conv2d(_WIDTH, _WIDTH, (1, 3), padding=(0, 2), dilation=(1, 2))
+        self.steer = zeroed(nn.Linear(conditions, _WIDTH))
+        self.last = zeroed(nn.Conv2d(_WIDTH, 1, 1))
+
+    def forward(self, problem: Problem, residual: Tensor, condition: Tensor) -> Tensor:
+        count = residual.shape[-1]
+        if count < 8:
+            return torch.ones_like(residual)
+        factors = []
+        for *values, own in zip(
+            problem.y, problem.variance, residual.detach(), condition, strict=True
+        ):
+            runs = (
+                v.reshape(1, -1, count).split(max(1, _RAYS_AT_ONCE // count), 1) for v in values
+            )
+            shift = self.steer(own)[:, None, None]
+            parts = [
+                self._factor(y, v, r, shift, problem.width) for y, v, r in zip(*runs, strict=True)
+            ]
+            factors.append(torch.cat(parts, dim=2))
+        return torch.cat(factors).view_as(residual)
+
+    def _factor(
+        self, y: Tensor, variance: Tensor, residual: Tensor, shift: Tensor, width: float
+    ) -> Tensor:
+        deviation = (variance + 1e-4 * width).sqrt()
+        features = torch.stack([_bends(y), _bends(residual), residual, y.clamp(max=0)], dim=-1)
+        features = features / deviation[..., None]
+        features = (features * (1 + features.abs()).rsqrt() / 2).clamp(-6, 6).permute(0, 3, 1, 2)
+        hidden = self.second((self.first(features) + shift).relu()).relu()
+        return (_MOST * torch.tanh(self.last(hidden))).exp()
