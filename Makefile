@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
+	@echo "Reconstructing a head from 64 views. A first run compiles the projector too."
 	$(BIN)/ctcli evaluate sample --model fbp,mist,anyview --views 64 --figure demo/demo.png --force
 
 test: $(VENV)/.tested

@@ -25,7 +25,7 @@ from ctcli.models.problem import Problem
 from tools.gather_training_data import in_hu
 
 CPU, NOISE = torch.device("cpu"), Noise(photons=1e5)
-NEIGHBOURS = {"VOLUME_FACTOR": (0.5, 2), "FIRST_WEIGHT": (0.5, 2), "PRIOR": (0.5, 2)}  # as factors
+NEIGHBOURS = {"strength": (0.5, 2), "FIRST_WEIGHT": (0.5, 2), "PRIOR": (0.5, 2)}  # as factors
 
 
 def load(path: Path) -> Volume:
@@ -65,9 +65,11 @@ def tune(data: Path) -> list[Row]:
     volumes = {path.stem: load(path) for path in sorted((data / "volumes/val").iterdir())}
     rows = []
     for name, factor in [("PRIOR", 1), *((n, f) for n, fs in NEIGHBOURS.items() for f in fs)]:
-        with mock.patch.object(tv, name, factor * getattr(tv, name)):
+        with mock.patch.dict(
+            vars(tv), {name: factor * getattr(tv, name)} if name.isupper() else {}
+        ):
             method, row = (
-                {"tv": load_method("tv", CPU)},
+                {"tv": load_method("tv", CPU, strength=1 if name.isupper() else factor)},
                 {"change": "none" if factor == 1 else f"{name} x {factor}"},
             )
             for label, volume in volumes.items():

@@ -19,7 +19,7 @@ from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Count, Real, Settings, check_version, validate
 from ctcli.base.textfile import Document, read_yaml
 
-FORMAT_VERSION = 2  # 2 added the cone beam
+FORMAT_VERSION = 2  # 2 added the cone beam, and fit_to_field: corners
 DEFAULT_PRESET = "clinical"
 
 CONE_KEYS = {
@@ -52,10 +52,17 @@ Angles = Annotated[
 
 
 class Geometry(Settings):
-    """Lengths are in mm, angles in degrees, and `detector_offset` in detector elements.
+    """A scanner and an image grid. Its fields are the keys of a geometry file.
+
+    Lengths are in mm, angles in degrees, and `detector_offset` in detector elements.
 
     `image_size` is (rows, columns) and `pixel_size` is (between rows, between columns); one
     number stands for both. A cone beam has the keys from `detector_rows` on as well.
+
+    >>> import ctcli
+    >>> g = ctcli.Geometry(beam="parallel", detector_count=128, detector_spacing=0.5, views=4)
+    >>> g.image_size, g.view_angles().tolist()
+    ((128, 128), [0.0, 45.0, 90.0, 135.0])
     """
 
     beam: Annotated[Literal["parallel", "fan", "cone"], AnyCase]
@@ -71,7 +78,7 @@ class Geometry(Settings):
     angles: Angles | None = None
     image_size: Annotated[tuple[Side, Side], BeforeValidator(_pair)] = (0, 0)
     pixel_size: Annotated[tuple[Length, Length], BeforeValidator(_pair)] = (0.0, 0.0)
-    fit_to_field: bool = False
+    fit_to_field: Annotated[bool | Literal["corners"], AnyCase] = False
     detector_rows: Annotated[Count, Field(le=limits.DETECTORS)] = 0
     row_spacing: Length = 0.0
     row_offset: Annotated[Real, Field(ge=-1e6, le=1e6)] = 0.0
@@ -82,10 +89,16 @@ class Geometry(Settings):
 
     @classmethod
     def load(cls, source: str | PathLike[str] = DEFAULT_PRESET, **overrides: Any) -> "Geometry":
-        """A preset by name, or a YAML file, with any of its keys overridden."""
+        """A preset by name, or a YAML file, with any of its keys overridden.
+
+        >>> import ctcli
+        >>> ctcli.Geometry.load("clinical", views=32).sinogram_shape
+        (32, 736)
+        """
         return from_document(find(source), **overrides)
 
     def replace(self, **changes: Any) -> "Geometry":
+        """A checked copy with some keys changed."""
         return from_document(Document("geometry", self.to_dict()), **changes)
 
     def as_fan(self) -> "Geometry":
@@ -219,11 +232,18 @@ class Geometry(Settings):
             )
 
     @property
+    def format_version(self) -> int:
+        """The oldest that can hold it."""
+        return 2 if self.is_cone or self.fit_to_field == "corners" else 1
+
+    @property
     def is_cone(self) -> bool:
+        """Whether images are volumes."""
         return self.beam == "cone"
 
     @property
     def sinogram_shape(self) -> tuple[int, int]:
+        """(views, detectors)."""
         return self.views, self.detector_count
 
     @property
@@ -262,11 +282,13 @@ class Geometry(Settings):
 
     @property
     def image_radius(self) -> float:
+        """From the rotation axis to the image's corners, in mm."""
         (rows, columns), (height, width) = self.image_size, self.pixel_size
         return math.hypot(rows * height, columns * width) / 2
 
     @property
     def source_distance(self) -> float:
+        """From the rotation axis, in mm. A parallel beam's is infinite."""
         return math.inf if self.beam == "parallel" else self.source_to_center or math.inf
 
     @property

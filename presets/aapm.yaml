@@ -1,6 +1,6 @@
 # TransItNet's scan, from the AAPM DL-sparse-view CT challenge: 128 fan views of a 512 x 512 image.
-# The paper gives no distances or detector. These are our choice, for a field of 180 mm, and every
-# image is scaled to span it.
+# The paper gives no distances or detector. These are our choice, for a field of 180 mm. Every image
+# is scaled to span it, as the challenge's round phantoms do, so an image's corners go unmeasured.
 format_version: 1
 beam: fan
 detector: flat

@@ -1,7 +1,7 @@
 # The scanner of ADMM-SVNet and ADMM-TransNet.
 # Its detector sees 51.7 mm, which cannot hold the papers' 256 pixels of 1 mm. So the distances are
-# the papers', and every image is scaled to span the field.
-format_version: 1
+# the papers', and every image is scaled so that its corners lie in the field too.
+format_version: 2
 beam: fan
 detector: flat
 detector_count: 512
@@ -13,5 +13,5 @@ views: 64
 arc: 360                    # degrees, end point left out
 start_angle: 0              # degrees
 image_size: 256             # pixels
-pixel_size: 0.202           # mm
-fit_to_field: true
+pixel_size: 0.1428          # mm
+fit_to_field: corners

@@ -37,7 +37,15 @@ def test_the_default_preset_is_the_documented_one():
 
 
 def test_there_are_six_presets_and_each_sees_its_image():
-    assert resources.preset_names() == ["aapm", "admm", "clinical", "ddp", "mist", "parallel"]
+    assert resources.preset_names() == [
+        "aapm",
+        "admm",
+        "clinical",
+        "cone",
+        "ddp",
+        "mist",
+        "parallel",
+    ]
     for name in resources.preset_names():
         geometry = Geometry.load(name)
         assert geometry.field_width > 0.998 * geometry.image_size[0] * geometry.pixel

@@ -1,7 +1,7 @@
 """How an iterative method tells whoever is watching how far it has come."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 
 # Takes a label and a total, and yields a function that takes how much is done.
@@ -27,3 +27,17 @@ def watched(listener: Callable[[float], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+_compile_listeners: list[Callable[[], None]] = []
+
+
+def on_compile(listener: Callable[[], None]) -> None:
+    """Call `listener` before the first kernel that this process has to compile."""
+    _compile_listeners[:] = [listener]
+
+
+def compiling() -> None:
+    """A kernel is not in the cache."""
+    with suppress(IndexError):
+        _compile_listeners.pop()()

@@ -128,6 +128,12 @@ def has_bfloat16(kind: str) -> bool:
     return kind == "cpu" and probe is not None and bool(probe())
 
 
+def trains_in_float16(kind: str) -> bool:
+    """A GPU without bfloat16 does, with a scaled loss. CTCLI_PRECISION=float16 forces it."""
+    forced = os.environ.get("CTCLI_PRECISION", "").lower() == "float16"
+    return forced or (kind == "cuda" and not _float32_only() and not has_bfloat16(kind))
+
+
 def describe(device: torch.device) -> str:
     """The hardware and the precision, for a caption."""
     name = platform.processor() or platform.machine()
@@ -146,4 +152,6 @@ def describe(device: torch.device) -> str:
 def mixed_precision(device: torch.device) -> AbstractContextManager[object]:
     """For a network's layers only. Projections and data steps always stay in float32."""
     kind = "cuda" if device.type == "cuda" else "cpu"
+    if torch.is_grad_enabled() and trains_in_float16(device.type):
+        return torch.autocast(kind, torch.float16)
     return torch.autocast(kind, torch.bfloat16, enabled=has_bfloat16(device.type))

@@ -3,7 +3,7 @@
 import difflib
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ctcli.base.errors import InputError
 from ctcli.base.textfile import Document, Key
@@ -25,6 +25,12 @@ def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _odd(size: int) -> int:
+    if size % 2 == 0:
+        raise ValueError("should be odd")
+    return size
+
+
 Real = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
@@ -32,6 +38,7 @@ NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
 Natural = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+Odd = Annotated[Count, AfterValidator(_odd)]
 AnyCase = BeforeValidator(_word)
 
 
@@ -73,7 +80,7 @@ def _describe(kind: type[Settings], problem: Any) -> str:
     if not name or isinstance(problem["input"], dict):
         return f"{name}: {cause}." if name else f"{cause}."
     shown = problem["input"]
-    shown = repr(shown)[:60] if isinstance(shown, str | float | None) else "as given"
+    shown = repr(shown)[:60] if isinstance(shown, str | int | float | None) else "as given"
     return f"{name} is {shown}, but {cause[0].lower()}{cause[1:]}."
 
 

@@ -14,6 +14,7 @@ from ctcli.base.startup import share_cores
 from ctcli.cli import (
     doctor,
     evaluate,
+    examples,
     info,
     listings,
     noise_sweep,
@@ -24,10 +25,11 @@ from ctcli.cli import (
 )
 from ctcli.cli.console import say
 from ctcli.cli.groups import with_groups_expanded
+from ctcli.cli.help import Command, Group
 
 app = typer.Typer(
+    cls=Group,
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -42,7 +44,7 @@ for command in (
     listings.presets,
     doctor.doctor,
 ):
-    app.command()(with_groups_expanded(command))
+    app.command(cls=Command, epilog=examples.of(command.__name__))(with_groups_expanded(command))
 
 
 def _version(wanted: bool) -> None:

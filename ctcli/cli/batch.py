@@ -55,7 +55,12 @@ class Batch(FlagGroup):
             inputs.add(Path(job[0]))
         part, parts = _parse_shard(self.shard) if self.shard else (0, 1)
         # Split before skipping, so that a shard does not depend on what the others have done.
-        jobs = [job for job in jobs[part::parts] if not (self.skip_existing and _is_done(job[1]))]
+        share = jobs[part::parts]
+        if not share:
+            say(f"Nothing to do: there are {len(jobs)} inputs, and shard {self.shard} has none.")
+        jobs = [job for job in share if not (self.skip_existing and _is_done(job[1]))]
+        if share and not jobs:
+            say("Nothing to do: every output exists already.")
         failures: list[Exception] = []
         for job in jobs:
             try:

@@ -1,5 +1,6 @@
 """What goes to stderr: warnings, errors and progress bars. Users' text is never read as markup."""
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,25 @@ def printable(text: str) -> str:
 def say(message: str) -> None:
     """Print a line on stderr."""
     print(printable(message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def status(message: str) -> Iterator[None]:
+    """On a terminal, show a line until the block ends."""
+    shown = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    if shown:
+        print(message, end="\r", file=sys.stderr, flush=True)
+    try:
+        yield
+    finally:
+        if shown:
+            print(" " * len(message), end="\r", file=sys.stderr, flush=True)
+
+
+def say_compiling() -> None:
+    """On a terminal, explain the wait of a first run."""
+    if sys.stderr.isatty():
+        say("Compiling the projector. This happens once, and takes some seconds.")
 
 
 @contextmanager

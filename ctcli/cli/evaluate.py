@@ -34,6 +34,7 @@ def evaluate(
         ),
     ] = None,
     series: options.Series = None,
+    sinograms: options.Sinograms = None,
     take_views: Annotated[
         str | None,
         typer.Option(
@@ -49,8 +50,10 @@ def evaluate(
 ) -> None:
     """Score finished images, or models on simulated scans, or models on a measured scan."""
     if take_views:
-        if images or series:
-            raise InputError("--take-views scores one measured scan. Leave out IMAGE and --series.")
+        if images or series or sinograms:
+            raise InputError(
+                "--take-views scores one measured scan. Leave out IMAGE, --series and --sinograms."
+            )
         score_scan(data, take_views, photons, trials, measured, scanner, presentation, compute)
     elif measured != Measured() or scanner != options.Scanner():
         raise InputError(
@@ -58,17 +61,19 @@ def evaluate(
             "another scanner, pass its file as --geometry."
         )
     elif images:
-        simulated = trials.model, trials.views, trials.protocol, trials.weights, trials.size
+        simulated = trials.model, trials.views, trials.protocol, trials.weights, sinograms
         if photons or trials.lesions or presentation.plot or any(simulated):
             raise InputError(
                 "finished images are scored as they are. Pass either IMAGE arguments, or --model, "
                 "--views and the like."
             )
-        _score_images(data, images, series, trials.input_units, presentation, compute)
+        _score_images(data, images, series, trials.input_units, trials.size, presentation, compute)
     elif series:
         raise InputError("--series chooses a REFERENCE. A table is made from every series in DATA.")
     else:
-        scores.run_experiment(f"Scores on {data}", data, photons, trials, presentation, compute)
+        scores.run_experiment(
+            f"Scores on {data}", data, photons, trials, presentation, compute, sinograms
+        )
 
 
 def _score_images(
@@ -76,16 +81,19 @@ def _score_images(
     images: list[str],
     series: str | None,
     unit: str | None,
+    size: int | None,
     presentation: Presentation,
     compute: options.Compute,
 ) -> None:
     device = compute.start()
-    from ctcli.evaluation.comparison import compare
+    from ctcli.evaluation.comparison import compare, shrunk
     from ctcli.evaluation.pictures import Pictures
     from ctcli.io.volumes import open_volume
 
     reference = open_volume(data, series, unit)
     finished = [open_volume(image, unit=unit) for image in dict.fromkeys(images)]
+    if size:
+        reference = shrunk(reference, size, len(finished[0]))
     pictures: list[Pictures] = []
     pictured = presentation.pictured(len(reference))
     rows = compare(reference, finished, presentation.scoring, device, pictured, pictures)

@@ -26,8 +26,8 @@ def score_scan(
     views = _one(options.counts(trials.views, "--views"), "--views") if trials.views else None
     dose = _one(options.numbers(photons, "--photons"), "--photons") if photons else None
     overrides = asdict(scanner) | {"views": views, "image_size": trials.size}
-    how = measured.reading(trials.geometry, overrides)
     device = compute.start()
+    how = measured.reading(trials.geometry, overrides)
     from ctcli.imaging.noise import told_noise
     from ctcli.measured.loading import load_scan
     from ctcli.measured.preparation import prepare

@@ -20,6 +20,7 @@ def models(json: options.Json = False, csv: options.Csv = False) -> None:
                 "name": name,
                 "kind": entry.kind,
                 "parameters": listed.get("parameters", None if entry.learned else 0),
+                "configuration": shipped.SIZE if listed else None,
                 "weights": listed.get("file"),
                 "trained_views": "{}-{}".format(*views) if views else None,
                 "summary": entry.summary,

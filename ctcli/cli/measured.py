@@ -67,6 +67,9 @@ class Measured(FlagGroup):
         str | None, _flag(metavar="A:B", help="Only these slices, counted from 0, with B left out.")
     ] = None
 
+    def __post_init__(self) -> None:
+        _center(self.center), _slices(self.slices)  # a mistake shows before PyTorch is loaded
+
     def reading(self, geometry: str | None, overrides: dict[str, Any]) -> "Reading":
         """`overrides` are geometry keys from flags."""
         if self.center is not None and overrides.get("detector_offset") is not None:

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ctcli.base import progress, startup
 from ctcli.base.errors import InputError
+from ctcli.cli import console
 from ctcli.cli.groups import FlagGroup
 
 if TYPE_CHECKING:
@@ -68,6 +71,12 @@ InputUnits = Annotated[
     typer.Option(
         case_sensitive=False,
         help="What images hold whose file does not say: hu, or mu for attenuation per mm.",
+    ),
+]
+Sinograms = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="PATH", help="Use these scans of the images, in --geometry, and simulate nothing."
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON array of rows.")]
@@ -151,8 +160,10 @@ class Compute(FlagGroup):
 
     def start(self) -> "torch.device":
         """Load torch, set it up, and choose the device."""
-        from ctcli.base import runtime
+        with console.status("Loading PyTorch..."), startup.importing():
+            from ctcli.base import runtime
 
+        progress.on_compile(console.say_compiling)
         runtime.configure(self.threads)
         return runtime.choose_device(self.device.value)
 

@@ -177,7 +177,7 @@ class Presentation(FlagGroup):
         """The same for rows that are summed up already. `listed` is printed in their place."""
         from ctcli.evaluation import tables
 
-        readable, shared = tables.for_reading(listed or summary)
+        readable, shared = tables.for_reading(listed or summary, marked=True)
         caption = (
             "; ".join(part for part in (setting, shared, f"scores on {scoring}") if part) + "."
         )

@@ -57,7 +57,11 @@ def reconstruct(
     ],
     *,
     model: Annotated[
-        str | None, typer.Option(help="See `ctcli models`. Default: that of --weights, or anyview.")
+        str | None,
+        typer.Option(
+            help="A name from `ctcli models`, or module:function. Default: that of --weights, "
+            "or anyview."
+        ),
     ] = None,
     geometry: Annotated[
         str | None,
@@ -127,8 +131,8 @@ def reconstruct(
     if json and output == "-":
         raise InputError("--json and the output - both write to stdout. Name an output file.")
     shown = display.parse(window) if window else None
-    how = measured.reading(geometry, asdict(scanner) | {"views": views, "image_size": size})
     device = compute.start()
+    how = measured.reading(geometry, asdict(scanner) | {"views": views, "image_size": size})
     from ctcli import reconstruction
     from ctcli.imaging.noise import told_noise
     from ctcli.io import folders, images, scans

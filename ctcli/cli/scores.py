@@ -24,8 +24,8 @@ class Trials(FlagGroup):
         str | None,
         typer.Option(
             metavar="M1,M2",
-            help="Names from `ctcli models`, weights files, or `all`. Default: fbp, tv and the "
-            "default model.",
+            help="Names from `ctcli models`, weights files, module:function, or `all`. "
+            "Default: fbp, tv and the default model.",
         ),
     ] = None
     views: Annotated[
@@ -101,21 +101,36 @@ def run_experiment(
     trials: Trials,
     presentation: Presentation,
     compute: options.Compute,
+    sinograms: Path | None = None,
 ) -> None:
     """Simulate, reconstruct and score the images in `data`, and show the result."""
+    if sinograms and (photons or trials.protocol or trials.lesions):
+        raise InputError(
+            "with --sinograms nothing is simulated. Leave out --photons, --protocol and --lesions."
+        )
     device = compute.start()
-    from ctcli.evaluation.experiment import Experiment
+    from ctcli.evaluation.experiment import Condition, Experiment
     from ctcli.evaluation.journal import Journal
     from ctcli.evaluation.volume_experiment import VolumeExperiment
     from ctcli.geometry import DEFAULT_PRESET
     from ctcli.io.volumes import open_volumes
+    from ctcli.measured.pairs import Pairs
     from ctcli.models.methods import load_methods
+    from ctcli.simulation import warn_of_truncation
 
     conditions = trials.conditions(photons)
     methods = load_methods(
         trials.model, trials.weights, device, trials.quality, conditions[0].scanner.is_cone
     )
-    volumes = open_volumes(data, trials.input_units)
+    volumes, pairs = open_volumes(data, trials.input_units), None
+    if sinograms:
+        pairs = Pairs.open(sinograms, volumes, trials.geometry)
+        volumes, counts = (
+            pairs.volumes,
+            [c.scanner.views if trials.views else None for c in conditions],
+        )
+        conditions = [Condition(pairs.with_views(views), protocol="measured") for views in counts]
+    warn_of_truncation(volumes, conditions[0].scanner)
     experiment = (VolumeExperiment if conditions[0].scanner.is_cone else Experiment)(
         volumes,
         methods,
@@ -127,6 +142,7 @@ def run_experiment(
         lesions=trials.lesions,
         estimate_noise=trials.estimate_noise,
         backend=compute.backend.value,
+        pairs=pairs,
     )
     experiment.pictured = presentation.pictured(experiment.slices)
     if trials.journal:

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
@@ -25,8 +26,8 @@ def simulate(
         str | None,
         typer.Argument(
             metavar="OUTPUT",
-            help="A .npy, or - for stdout. Default: <input name>-<views>v.npy. With {name} in "
-            "it, INPUT is a folder of inputs.",
+            help="A .npy, a .png to look at, or - for stdout. Default: <input name>-<views>v.npy. "
+            "With {name} in it, INPUT is a folder of inputs.",
         ),
     ] = None,
     *,
@@ -52,7 +53,7 @@ def simulate(
     from ctcli.geometry import Geometry
     from ctcli.imaging import plausibility
     from ctcli.imaging.noise import noise_from
-    from ctcli.io import folders, sinograms, stream, volumes
+    from ctcli.io import atomic, folders, sinograms, stream, volumes
 
     noise = noise_from(photons, electronic_noise)
     size_for_now = 1 if overrides.pixel_size else None  # the grid comes from each input
@@ -61,8 +62,11 @@ def simulate(
         warn(message)
 
     def work(source: str, output: str) -> None:
+        picture = atomic.Target(Path(output), force) if output.lower().endswith(".png") else None
         if output == "-":
             stream.check_output(sys.stdout.buffer)
+        elif picture:
+            picture.check()
         else:
             targets = sinograms.targets(Path(output), force, many.skip_existing)
         volume = volumes.open_volume(source, series, input_units)
@@ -79,6 +83,11 @@ def simulate(
                 (scan.slices, *fitted.sinogram_shape),
                 slices,
             )
+        elif picture:
+            from ctcli.io import png
+
+            with atomic.staging(picture) as (draft,):
+                png.write_sinogram(draft, next(islice(slices, scan.slices // 2, None)))
         else:
             sinograms.write(targets, scan, slices)
 

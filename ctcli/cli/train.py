@@ -20,7 +20,7 @@ def train(
         str,
         typer.Argument(
             metavar="DATA",
-            help="Images in HU: a folder of DICOM, NIfTI or .npy, one file, or `sample`.",
+            help="Images: a folder of DICOM, NIfTI, TIFF or .npy, one file, or `sample`.",
         ),
     ],
     out: Annotated[
@@ -39,7 +39,8 @@ def train(
     config: Annotated[
         str | None,
         typer.Option(
-            metavar="paper|compact|FILE", help="Size and training settings. Default: compact."
+            metavar="paper|compact|FILE",
+            help="Size and training settings. Default: compact, or adapt to go on from anyview.",
         ),
     ] = None,
     weights: Annotated[
@@ -61,6 +62,20 @@ def train(
         int | None,
         typer.Option(min=1, help="The whole schedule's steps. Such a run repeats exactly."),
     ] = None,
+    epochs: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help="The whole schedule's passes over the data. --config paper has its own.",
+        ),
+    ] = None,
+    workers: Annotated[
+        int,
+        typer.Option(
+            min=0, max=256, help="Processes that prepare samples while the network trains."
+        ),
+    ] = 0,
+    sinograms: options.Sinograms = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue the run in --out, with its own settings.")
     ] = False,
@@ -79,6 +94,10 @@ def train(
     for flag, value in (("--minutes", minutes), ("--total-minutes", total_minutes)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} {value:g}: expected a time above 0.")
+    if epochs and (steps or total_minutes):
+        raise InputError(
+            "--epochs, --steps and --total-minutes each give the run's length. Pass one."
+        )
     counts = options.counts(views, "--views") if views else None
     where = compute.start()
     from ctcli.io import atomic
@@ -96,6 +115,8 @@ def train(
         minutes=minutes,
         total_minutes=total_minutes,
         steps=steps,
+        epochs=epochs,
+        sinograms=sinograms,
         seed=seed,
         input_units=input_units,
         resume=resume,
@@ -128,6 +149,7 @@ def train(
 
         with (
             signals.handled(stop, signal.SIGINT),
+            trainer.with_workers(workers),
             progress_bar(f"training {trainer.record.model}", 1) as update,
         ):
             trainer.run(60 * (minutes or math.inf), lambda: update(progress.fraction), report)

@@ -10,7 +10,9 @@ from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.evaluation.metrics import Scoring
 from ctcli.evaluation.pictures import Pictures
+from ctcli.imaging.units import to_attenuation, to_hu
 from ctcli.imaging.volume import Placement, Volume
+from ctcli.simulation.grids import resize, resize_stack
 
 _PLACE_TOLERANCE = 0.1  # pixels
 
@@ -42,6 +44,31 @@ def compare(
             if index == pictured:
                 pictures[-1].images[image.name] = [values], f"{scores['psnr']:.2f} dB"
             yield {"image": image.name, "slice": index, **scores}
+
+
+def shrunk(reference: Volume, size: int, slices: int) -> Volume:
+    """The reference as `simulate --size` resamples it. Only a cone beam gives fewer `slices`."""
+    old, slices = reference.shape[1:], min(slices, len(reference))
+    rows, columns = (max(1, round(side * size / max(old))) for side in old)
+    sizes, placement = reference.pixel_size, reference.placement
+    if sizes:
+        before, sizes = sizes, (sizes[0] * old[0] / rows, sizes[1] * old[1] / columns)
+        placement = placement and placement.regridded((old, before), ((rows, columns), sizes))
+
+    def smaller(index: int) -> torch.Tensor:
+        image = torch.from_numpy(to_attenuation(reference.read(index)))
+        return resize(image[None], (rows, columns))[0].clamp(min=0)
+
+    whole = None
+    if slices < len(reference):
+        whole = resize_stack(torch.stack([*map(smaller, range(len(reference)))]), slices)
+    return replace(
+        reference,
+        shape=(slices, rows, columns),
+        source=lambda index: to_hu(smaller(index) if whole is None else whole[index]).numpy(),
+        pixel_size=sizes,
+        placement=placement and placement.resliced(slices),
+    )
 
 
 def _turned_like(reference: Volume, image: Volume) -> Volume:
@@ -84,8 +111,8 @@ def _turned_like(reference: Volume, image: Volume) -> Volume:
 def _matched(reference: Volume, image: Volume) -> Volume:
     def refuse(what: str) -> InputError:
         return InputError(
-            f"{image.name} does not match {reference.name}: {what}. Nothing is resampled: "
-            "reconstruct on the reference's grid."
+            f"{image.name} does not match {reference.name}: {what}. Reconstruct on the "
+            "reference's grid, or pass the --size that the image was made with."
         )
 
     if image.shape != reference.shape:

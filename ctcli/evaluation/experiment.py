@@ -20,6 +20,7 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Array, Volume
+from ctcli.measured.pairs import Pairs
 from ctcli.models.methods import Method
 from ctcli.projector import Projector
 
@@ -66,6 +67,7 @@ class Experiment:
     lesions: bool = False
     estimate_noise: bool = False
     backend: str = "auto"
+    pairs: Pairs | None = None  # measured scans, in place of simulated ones
     pictured: int | None = None  # which slice, counted through all volumes, fills `pictures`
     pictures: dict[Condition, Pictures] = field(default_factory=dict)
     _warm: set[str] = field(default_factory=set)
@@ -95,6 +97,7 @@ class Experiment:
                 self.estimate_noise,
                 self.device.type,
                 self.backend,
+                *([self.pairs.read(number).tobytes()] if self.pairs else []),
             )
             for condition in self.conditions:
                 trial = _Trial(
@@ -121,6 +124,7 @@ class Experiment:
                             self._picture(trial, condition).images[label] = [image], score
                     yield {
                         "model": label,
+                        **method.labels(),
                         **condition.labels(),
                         "volume": volume.name,
                         "slice": index,
@@ -178,6 +182,10 @@ class _Trial:
     def sinogram(self, with_lesions: bool) -> Tensor:
         def make() -> Tensor:
             device, hu = self.experiment.device, self.reference()
+            if pairs := self.experiment.pairs:
+                return torch.from_numpy(pairs.read(self.number, self.geometry.views))[None].to(
+                    device
+                )
             hu = (
                 lesions.insert(hu, self.planned(), self.geometry.pixel_size) if with_lesions else hu
             )
@@ -192,7 +200,8 @@ class _Trial:
         return self._once(with_lesions, make)
 
     def reconstruct(self, method: Method, sinogram: Tensor) -> Array:
-        told = None if self.experiment.estimate_noise else self.condition.noise
+        unknown = self.experiment.estimate_noise or self.experiment.pairs
+        told = None if unknown else self.condition.noise
         return to_hu(method(self.projector, sinogram, told))[0].cpu().numpy()
 
     def score(self, method: Method) -> tuple[Row, Array]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ctcli.base.rows import Row, text
 from ctcli.evaluation.metrics import NAMES
 
-_LABELS = ("model", "image", "views", "photons", "electronic_noise", "protocol")
+_LABELS = ("model", "weights", "image", "views", "photons", "electronic_noise", "protocol")
 _PER_LESION = ("lesion_contrast", "lesions_kept")
 _AVERAGED = (*NAMES, "seconds_per_slice", *_PER_LESION, "false_spots_per_slice")
 _SHOWN = {
@@ -25,6 +25,9 @@ _SHOWN = {
     "lesions_kept": ("lesions kept", ".0%"),
     "false_spots_per_slice": ("false spots a slice", ".2f"),
 }
+BEST = " *"
+_BETTER = {"psnr": max, "ssim": max, "fsim": max, "rmse_hu": min, "unseen_error": min}
+_SAME_SCAN = ("views", "photons", "electronic_noise", "protocol", "volume", "slice")
 
 
 @dataclass
@@ -79,7 +82,7 @@ def summarise(rows: Iterable[Row]) -> list[Row]:
 
 
 def for_reading(
-    rows: list[Row], spreads: tuple[str, ...] = ("psnr", "ssim")
+    rows: list[Row], spreads: tuple[str, ...] = ("psnr", "ssim"), marked: bool = False
 ) -> tuple[list[Row], str]:
     """Rounded rows under readable headings, and a sentence with what all of them share."""
     common: Row = {
@@ -119,9 +122,27 @@ def for_reading(
         {
             _SHOWN.get(k, (k,))[0]: cell(row, k)
             for k in row
-            if k not in common and not k.endswith("_std")
+            if k not in (*common, "weights") and not k.endswith("_std")
         }
         for row in rows
     ]
-    facts = (f"{key.replace('_', ' ')}: {text(cell(common, key))}" for key in common)
+    facts = [f"{key.replace('_', ' ')}: {text(cell(common, key))}" for key in common]
+    if small := dict.fromkeys(row["model"] for row in rows if row.get("weights") == "compact"):
+        facts.append(f"compact weights, not the papers': {', '.join(small)}")
+    if marked and _mark_best(rows, shown):
+        facts.append(f"{BEST.strip()} marks the best score")
     return shown, "; ".join(facts)
+
+
+def _mark_best(rows: list[Row], shown: list[Row]) -> bool:
+    """Among the rows of one scan. Returns whether any had a rival."""
+    rivals: dict[tuple[object, ...], list[int]] = {}
+    for number, row in enumerate(rows):
+        rivals.setdefault(tuple(row.get(key) for key in _SAME_SCAN), []).append(number)
+    contests = [numbers for numbers in rivals.values() if len(numbers) > 1]
+    for numbers in contests:
+        for key, best in _BETTER.items():
+            scored = [n for n in numbers if not math.isnan(rows[n].get(key, math.nan))]
+            for n in (n for n in scored if rows[n][key] == best(rows[m][key] for m in scored)):
+                shown[n][_SHOWN[key][0]] += BEST
+    return bool(contests)

@@ -65,7 +65,12 @@ class VolumeExperiment(Experiment):
                         for key, result in zip(keys, results, strict=True):
                             if key not in journal.known:
                                 journal.add(key, result)
-                    named = {"model": label, **condition.labels(), "volume": volume.name}
+                    named = {
+                        "model": label,
+                        **method.labels(),
+                        **condition.labels(),
+                        "volume": volume.name,
+                    }
                     for index, key in enumerate(keys):
                         yield named | {"slice": index} | journal.known[key]
             first += len(truth)

@@ -8,7 +8,7 @@ import numpy as np
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
 
-_EDGE_SHARE = 0.1  # of the largest line integral: more than this at the edge is a cut object
+_OUTSIDE = 0.002  # of the object
 _SOLID = 0.25  # of the densest typical value
 
 
@@ -49,30 +49,16 @@ def looks_like_counts(sinogram: Array, simulated: bool = False) -> bool:
     return bool(bright_rim or sags or (edge > 50 and edge > 0.8 * high))
 
 
-def _edge_values(sinograms: Array, geometry: Geometry) -> Array:
-    """The outermost rays. An offset detector's short side is meant to cut the object."""
-    wide = abs(geometry.detector_offset) > 0.02 * geometry.detector_count
-    sides = [0, -1] if not wide else [0] if geometry.detector_offset > 0 else [-1]
-    return sinograms[..., sides].max(axis=-1)
-
-
-def _too_wide(width: float, geometry: Geometry) -> str:
-    return (
-        f"the object is about {width:.4g} mm wide, and the detector sees "
-        f"{geometry.field_width:.4g} mm. "
-        "Values near the rim will be wrong."
-    )
-
-
-def truncated_image(attenuation: Array, sinograms: Array, geometry: Geometry) -> str | None:
-    """A message if the object in an image is wider than the detector sees."""
-    if _edge_values(sinograms, geometry).max() <= _EDGE_SHARE * sinograms.max():
-        return None
+def truncated_image(attenuation: Array, geometry: Geometry) -> str | None:
+    """A message if the object in some images (slices, rows, columns) reaches past the field."""
     densest = attenuation.max(axis=0)
+    if not (densest > 0).any():
+        return None
     where = np.argwhere(densest > _SOLID * np.percentile(densest[densest > 0], 90))
-    reach = np.hypot(*((where - (np.array(densest.shape) - 1) / 2) * geometry.pixel_size).T).max()
+    radii = np.hypot(*((where - (np.array(densest.shape) - 1) / 2) * geometry.pixel_size).T)
+    if np.mean(radii > geometry.field_width / 2 + geometry.pixel) <= _OUTSIDE:
+        return None
     return (
-        _too_wide(2 * reach + geometry.pixel, geometry)
-        if 2 * reach + geometry.pixel > geometry.field_width
-        else None
+        f"the object is about {2 * radii.max() + geometry.pixel:.4g} mm wide, and the detector "
+        f"sees {geometry.field_width:.4g} mm. Values near the rim will be wrong."
     )

@@ -26,6 +26,16 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     low, high = layout.window or (
         NAMED["soft"] if layout.units == "hu" else (0, np.percentile(sheet.clip(min=0), 99.9))
     )
+    _save(path, sheet, low, high)
+
+
+def write_sinogram(path: Path, sinogram: Array) -> None:
+    """Views run down the picture. Where they are few, each is several pixels high."""
+    height = max(1, sinogram.shape[1] // (2 * len(sinogram)))
+    _save(path, sinogram.repeat(height, axis=0), 0, float(sinogram.max()))
+
+
+def _save(path: Path, sheet: Array, low: float, high: float) -> None:
     grey = ((sheet - low) / max(high - low, 1e-30)).clip(0, 1)
     Image.fromarray((255 * grey).round().astype(np.uint8)).save(path, "PNG")
 

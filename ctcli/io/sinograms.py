@@ -18,7 +18,7 @@ from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
 
-FORMAT_VERSION = 2  # a JSON is marked 1 unless it has a cone beam, which 2 added
+FORMAT_VERSION = 2  # that of its geometry
 
 
 class Description(Settings):
@@ -42,7 +42,7 @@ class Description(Settings):
 def describe(scan: Scan) -> dict[str, Any]:
     """The keys of a scan's JSON."""
     return {
-        "format_version": 2 if scan.geometry.is_cone else 1,
+        "format_version": scan.geometry.format_version,
         "geometry": scan.geometry.to_dict(),
         "noise": scan.noise and scan.noise.model_dump(),
         "slices": len(scan.image_slices),
@@ -88,7 +88,7 @@ def targets(path: Path, force: bool, finishing: bool = False) -> tuple[atomic.Ta
     When `finishing` a batch, a JSON of ours that a killed job left with no array may go.
     """
     if path.suffix.lower() != ".npy":
-        raise InputError(f"{path}: a sinogram's name must end in .npy, or be - for stdout.")
+        raise InputError(f"{path}: a sinogram's name must end in .npy or .png, or be - for stdout.")
     array, text = atomic.Target(path, force), atomic.Target(companion(path), force or finishing)
     array.check()
     atomic.Target(text.path, force=True).check()

@@ -1,5 +1,6 @@
 """Opening images, whatever their format."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from ctcli.io.folders import suffix, walk
 
 _TIFF = (".tif", ".tiff")
 ARRAY_SUFFIXES = (".npy", ".npy.gz", ".nii", ".nii.gz", *_TIFF)
+_SINOGRAM = re.compile(r"(?<![a-z])sino(grams?|s)?(?![a-z])", re.IGNORECASE)
+_FBP = re.compile(r"(?<![a-z])fbp(?![a-z])", re.IGNORECASE)
 
 
 def open_volume(source: str | Path, series: str | None = None, unit: str | None = None) -> Volume:
@@ -62,6 +65,11 @@ def open_all_stored(source: str | Path) -> list[Volume]:
     files = list(walk(path)) if path.is_dir() else [path]
     arrays = [f for f in files if suffix(f) in ARRAY_SUFFIXES and not f.name.startswith(".")]
     found = find_series(path, sorted(set(files) - set(arrays)), required=not arrays)
+    derived = [file for file in arrays if is_named_sinogram(file) or _FBP.search(file.name)]
+    if derived and (found or len(derived) < len(arrays)):
+        shown = ", ".join(file.name for file in derived[:4]) + ", ..." * (len(derived) > 4)
+        warn(f"{source}: skipped {shown}, which by their names are sinograms or FBP images.")
+        arrays = [file for file in arrays if file not in derived]
     names = [
         str(source) if len(found) == 1 else str(series.frames[0].path.parent) for series in found
     ]
@@ -71,6 +79,11 @@ def open_all_stored(source: str | Path) -> list[Volume]:
     ]
     volumes = [series.volume(name) for series, name in zip(found, names, strict=True)]
     return [*volumes, *map(_open_array, arrays)]
+
+
+def is_named_sinogram(path: Path) -> bool:
+    """Whether a file's name says that it holds sinograms."""
+    return bool(_SINOGRAM.search(path.name))
 
 
 def could_be_volume(path: Path) -> bool:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array
@@ -35,7 +35,7 @@ def find_air(sinogram: Array) -> Air | None:
     views, count = sinogram.shape
     if count < 16 or views < 3:
         return None
-    smooth = ndimage.uniform_filter1d(sinogram, max(3, count // 25), mode="nearest")
+    smooth = scipy.ndimage.uniform_filter1d(sinogram, max(3, count // 25), mode="nearest")
     lowest = smooth.min(axis=1, keepdims=True)
     contrast = float(np.median(smooth.max(axis=1) - lowest[:, 0]))
     for share in _BAND_SHARES:

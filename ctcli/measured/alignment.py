@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import Scan
@@ -98,8 +98,8 @@ def _tilt_by_symmetry(scan: Scan, geometry: Geometry) -> float:
     rows = np.arange(0, scan.slices, step)
     mean = np.stack([widths @ scan.read(row) for row in rows.tolist()])
     # Without its noise, and without a background that the detector adds.
-    edges = ndimage.gaussian_laplace(
-        ndimage.uniform_filter1d(mean, step)[:, ::step], 2.0, mode="nearest"
+    edges = scipy.ndimage.gaussian_laplace(
+        scipy.ndimage.uniform_filter1d(mean, step)[:, ::step], 2.0, mode="nearest"
     )
     places = np.meshgrid(
         1.0 * rows, 1.0 * np.arange(0, geometry.detector_count, step), indexing="ij"
@@ -109,14 +109,16 @@ def _tilt_by_symmetry(scan: Scan, geometry: Geometry) -> float:
         moved = _centred(geometry, guess[0])
         row, column = turned(moved, places[0], places[1], guess[1])
         mirrored = np.divide(turned(moved, row, 2 * moved.center - column, -guess[1]), step)
-        other = ndimage.map_coordinates(edges, mirrored, order=1, cval=np.nan)
+        other = scipy.ndimage.map_coordinates(edges, mirrored, order=1, cval=np.nan)
         own, other = edges[np.isfinite(other)], other[np.isfinite(other)]
         return float(np.sum((own - other) ** 2) / max(np.sum(own**2 + other**2), 1e-30))
 
     def fitted(tilt: float) -> Any:
         simplex = np.array([geometry.center, tilt]) + np.array([[0, 0], [step, 0], [0, 0.5]])
         settings = {"initial_simplex": simplex, "xatol": 0.005, "fatol": 1e-3}
-        return optimize.minimize(asymmetry, simplex[0], method="Nelder-Mead", options=settings)
+        return scipy.optimize.minimize(
+            asymmetry, simplex[0], method="Nelder-Mead", options=settings
+        )
 
     starts = np.linspace(-_STEEPEST, _STEEPEST, 11)
     best = fitted(min(starts, key=lambda tilt: asymmetry(np.array([geometry.center, tilt]))))

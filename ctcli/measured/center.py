@@ -1,11 +1,12 @@
 """Finding the detector index of the rotation axis."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, map_coordinates, maximum_filter1d
+import scipy
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
 from ctcli.imaging.volume import Array
+from ctcli.measured.smoothing import blurred
 from ctcli.projector.redundancy import coverage
 
 _MOST_VIEWS = 48
@@ -38,9 +39,7 @@ def find_center(
     while True:
         # Smoothed, because interpolation averages noise, which would favour centres between
         # elements.
-        smooth = gaussian_filter1d(
-            sinogram[opposites.order].astype(np.float64), max(step, 1.0), axis=1
-        )
+        smooth = blurred(sinogram[opposites.order].astype(np.float64), max(step, 1.0))
         best = float(min(trials, key=lambda center: opposites.disagreement(smooth, center)))
         if step < 0.06:
             return round(best, 2)
@@ -50,7 +49,7 @@ def find_center(
 def disagreement(sinogram: Array, geometry: Geometry) -> float:
     """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
     opposites = _Opposites(geometry)
-    smooth = gaussian_filter1d(sinogram[opposites.order].astype(np.float64), 1.5, axis=1)
+    smooth = blurred(sinogram[opposites.order].astype(np.float64), 1.5)
     return opposites.disagreement(smooth, geometry.center, floor=1e-6)
 
 
@@ -63,7 +62,7 @@ def contradiction(sinogram: Array, geometry: Geometry) -> float | None:
     ):
         return None
     opposites = _Opposites(geometry)
-    smooth = gaussian_filter1d(sinogram[opposites.order].astype(np.float64), 1.5, axis=1)
+    smooth = blurred(sinogram[opposites.order].astype(np.float64), 1.5)
     own, *others = (
         opposites.disagreement(smooth, geometry.center + shift, floor=1e-6)
         for shift in (0, -3, 3, -10, 10)
@@ -81,8 +80,8 @@ def _from_mass(sinogram: Array, geometry: Geometry) -> float:
     rim = max(1, sinogram.shape[1] // 50)
     mass = sinogram - np.median(np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]], axis=1))
     # Only the object counts: far out, the air's slightest offset would have a long lever.
-    smooth = gaussian_filter1d(mass, rim / 2, axis=1)
-    mass = mass * maximum_filter1d(smooth > 0.05 * smooth.max(), 2 * rim + 1, axis=1)
+    smooth = blurred(mass, rim / 2)
+    mass = mass * scipy.ndimage.maximum_filter1d(smooth > 0.05 * smooth.max(), 2 * rim + 1, axis=1)
     middles = mass @ np.arange(sinogram.shape[1]) / np.maximum(mass.sum(axis=1), 1e-30)
     angles = np.radians(geometry.view_angles())
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
@@ -126,9 +125,11 @@ class _Opposites:
         angle, mirror = angle[valid], np.broadcast_to(mirror, valid.shape)[valid]
         below = (np.searchsorted(self.angles, angle) - 1).clip(0, len(self.angles) - 2)
         share = (angle - self.angles[below]) / (self.angles[below + 1] - self.angles[below])
+        left = mirror.astype(int).clip(max=count - 2)
         near, far = (
-            map_coordinates(sinogram, [below + side, mirror], order=1, mode="nearest")
-            for side in (0, 1)
+            sinogram[view, left]
+            + (mirror - left) * (sinogram[view, left + 1] - sinogram[view, left])
+            for view in (below, below + 1)
         )
         own, opposite = sinogram[self.views][valid], near + share * (far - near)
         air = floor * np.ptp(sinogram) ** 2  # air agrees with air, and that must not count

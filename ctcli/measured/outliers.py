@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
@@ -53,7 +53,7 @@ def find_outliers(sinogram: Array, variance: Array, projector: Projector) -> Mas
     suspects = (lone(spikes) | lone(-spikes)) & ~found
     suspects[:, :3] = suspects[:, -3:] = False
     if found.any():  # next to a zinger, the median itself is off
-        suspects &= ~ndimage.binary_dilation(found, np.ones((1, 7), bool))
+        suspects &= ~scipy.ndimage.binary_dilation(found, np.ones((1, 7), bool))
     rays = np.argwhere(suspects)
     if len(set(rays[:, 0])) >= _FEWEST_VIEWS:
         rays = rays[np.argsort(-np.abs(spikes[*rays.T]))[:_MOST_CHECKED]]
@@ -61,7 +61,7 @@ def find_outliers(sinogram: Array, variance: Array, projector: Projector) -> Mas
         rays = rays[_traces(image.numpy(), geometry, rays, spikes[*rays.T]) < _CONFIRMED]
         found[*rays.T] = len(set(rays[:, 0])) >= _FEWEST_VIEWS
     if found.any():  # the light of a zinger spills into the elements beside it
-        beside = ndimage.binary_dilation(found, np.ones((1, 3), bool))
+        beside = scipy.ndimage.binary_dilation(found, np.ones((1, 3), bool))
         found |= beside & (spikes < -floor / 2)
     return found
 
@@ -75,8 +75,8 @@ def in_one_row(sinogram: Array, found: Mask, rows: Sequence[Array]) -> Mask:
     if not rows:
         return found & (sinogram < 0)
     spikes = _spikes(sinogram)
-    echo = np.max([ndimage.maximum_filter1d(_spikes(row), 3) for row in rows], axis=0)
-    hole = np.max([ndimage.maximum_filter1d(-_spikes(row), 3) for row in rows], axis=0)
+    echo = np.max([scipy.ndimage.maximum_filter1d(_spikes(row), 3) for row in rows], axis=0)
+    hole = np.max([scipy.ndimage.maximum_filter1d(-_spikes(row), 3) for row in rows], axis=0)
     return found & ((sinogram < 0) | (np.abs(spikes) > 4 * np.where(spikes > 0, echo, hole)))
 
 
@@ -91,7 +91,7 @@ def _traces(image: Array, geometry: Geometry, rays: NDArray[np.intp], heights: A
         distance = geometry.ray_distances()[rays[:, 1], None] + shift
         x, y = distance * cos - along * sin, distance * sin + along * cos
         places = middle[0] - y / geometry.pixel_size[0], middle[1] + x / geometry.pixel_size[1]
-        return ndimage.map_coordinates(image, places, order=1)
+        return scipy.ndimage.map_coordinates(image, places, order=1)
 
     gap = 3 * max(geometry.pixel, geometry.ray_spacing)
     contrast = (line(0) - (line(gap) + line(-gap)) / 2) * geometry.pixel / heights[:, None]
@@ -117,7 +117,9 @@ _MEDIAN_OF_SEVEN = (
 
 def _steps(sinogram: Array) -> Array:
     """How far the values rise or fall within a few elements of each ray."""
-    return ndimage.maximum_filter1d(sinogram, 11) - ndimage.minimum_filter1d(sinogram, 11)
+    return scipy.ndimage.maximum_filter1d(sinogram, 11) - scipy.ndimage.minimum_filter1d(
+        sinogram, 11
+    )
 
 
 def _dips(sinogram: Array) -> Array:
@@ -134,7 +136,7 @@ def _nearby(size: Array, geometry: Geometry) -> Array:
     order = np.argsort(angles, kind="stable")
     step = np.radians(np.percentile(np.diff(angles[order]), 75))
     reach = int(np.clip(step * geometry.detector_count / 2, 8, geometry.detector_count))
-    largest = ndimage.maximum_filter1d(size[order], 2 * reach + 1, axis=1)
+    largest = scipy.ndimage.maximum_filter1d(size[order], 2 * reach + 1, axis=1)
     padded = np.pad(largest, ((1, 1), (0, 0)), mode="reflect")
     nearby = np.empty_like(size)
     nearby[order] = np.minimum(padded[:-2], padded[2:])
@@ -149,5 +151,5 @@ def fill(sinogram: Array, outliers: Mask) -> tuple[Array, Array]:
         bad = outliers[view]
         filled[view, bad] = np.interp(elements[bad], elements[~bad], sinogram[view, ~bad])
         bends = np.pad(np.diff(filled[view], n=2), 1) ** 2
-        doubt[view, bad] = 4 * ndimage.uniform_filter1d(bends, 9)[bad].clip(min=0)
+        doubt[view, bad] = 4 * scipy.ndimage.uniform_filter1d(bends, 9)[bad].clip(min=0)
     return filled, doubt

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
 from ctcli.measured import sampling, truncation
+from ctcli.measured.smoothing import blurred
 from ctcli.models.classical.tv import tv
 from ctcli.models.problem import Problem
 from ctcli.projector import Projector
@@ -40,7 +40,7 @@ class Pilot:
 
     def shrink(self, sinogram: Array) -> Array:
         binned = sampling.bin_columns(sinogram[self.views], self.factor)
-        return ndimage.gaussian_filter1d(binned, _BLUR, mode="nearest")
+        return blurred(binned, _BLUR).copy()
 
     def noise(self, variance: Array) -> float:
         """The mean variance that is left of each ray's in the small copy."""

@@ -1,9 +1,7 @@
 """Removing the rings that an element's wrong gain draws."""
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.linalg import solveh_banded
-from scipy.sparse.linalg import spsolve
+import scipy
 
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array
@@ -25,6 +23,9 @@ def remove_rings(sinogram: Array) -> Array:
     the second difference along the detector belongs to the stripes. The offsets are the smallest
     that explain it. A cylinder centred on the axis looks the same, and its edge is softened too.
     """
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
     count = sinogram.shape[1]
     if count < 3:
         return sinogram
@@ -73,12 +74,14 @@ def _narrow_stripes(sinogram: Array, center: float, broad: bool = False) -> Arra
     curvature = bends[low:high].mean(axis=0, dtype=np.float64)
     spread = (bends[high - 1] - bends[low]).astype(np.float64) / 1.349
     # The object's own smooth curvature is the same in every view, so it is no random error.
-    smooth = ndimage.median_filter(ndimage.uniform_filter1d(curvature, 9), 15, mode="nearest")
+    smooth = scipy.ndimage.median_filter(
+        scipy.ndimage.uniform_filter1d(curvature, 9), 15, mode="nearest"
+    )
     least = (1e-5 * float(np.ptp(sinogram))) ** 2 + 1e-30
-    error = 1.3 * ndimage.uniform_filter1d(spread**2, 3).clip(min=0) / views + least
+    error = 1.3 * scipy.ndimage.uniform_filter1d(spread**2, 3).clip(min=0) / views + least
     if broad:  # broad structure lingers over many views, so their errors are not independent
         runs = np.stack([run.mean(axis=0) for run in np.array_split(in_order, _RUNS)])
-        error = np.maximum(error, ndimage.uniform_filter1d(runs.var(axis=0, ddof=1), 3) / 4)
+        error = np.maximum(error, scipy.ndimage.uniform_filter1d(runs.var(axis=0, ddof=1), 3) / 4)
     curvature -= smooth
     places = np.arange(count - 2)
 
@@ -94,15 +97,17 @@ def _narrow_stripes(sinogram: Array, center: float, broad: bool = False) -> Arra
         usual = _usual_variance(curvature, error + smooth**2)
     size = np.abs(curvature) / np.sqrt(6 * usual + error)
     large = np.abs(curvature)
-    across = opposite(ndimage.maximum_filter1d(large, 3))
+    across = opposite(scipy.ndimage.maximum_filter1d(large, 3))
     mirrored = across > np.maximum(0.3 * large, 3 * np.sqrt(6 * usual + error))
     # With no other side to compare, an edge shows by its change of slope. A stripe has none.
     near, far = (np.abs(np.convolve(curvature + smooth, np.ones(n), "same")) for n in (5, 9))
     kinked = np.isnan(across) & (near > 0.15 * large) & (far > 0.1 * large)
     concentric = (
-        (size > 3.5) & (large == ndimage.maximum_filter1d(large, 5)) & (mirrored | kinked | broad)
+        (size > 3.5)
+        & (large == scipy.ndimage.maximum_filter1d(large, 5))
+        & (mirrored | kinked | broad)
     )
-    concentric = ndimage.binary_dilation(concentric, iterations=4)
+    concentric = scipy.ndimage.binary_dilation(concentric, iterations=4)
     strong = (size > _STRONG) & (np.abs(scores) > _STRONG) & ~concentric & (not broad)
     if not usual and not strong.any():
         return None
@@ -122,14 +127,14 @@ def _usual_variance(curvature: Floats, error: Floats) -> float:
 
 def _fit_offsets(curvature: Floats, weights: Floats, usual: float, strong: Mask) -> Floats:
     """The likeliest offsets, where each has the variance `usual`, or more if it is strong."""
-    free = ndimage.binary_dilation(np.pad(strong, 1))
-    prior = usual + free * ndimage.maximum_filter1d(np.pad(curvature, 1) ** 2, 5)
+    free = scipy.ndimage.binary_dilation(np.pad(strong, 1))
+    prior = usual + free * scipy.ndimage.maximum_filter1d(np.pad(curvature, 1) ** 2, 5)
     w = np.pad(weights, 2)
     bands = np.stack([w[:-2], -2 * (w[:-2] + w[1:-1]), w[:-2] + 4 * w[1:-1] + w[2:]])
     pull = np.convolve(weights * curvature, [1, -2, 1])
     for _ in range(4 if strong.any() else 1):
         system = bands + np.array([0, 0, 1])[:, None] / prior
-        offsets = solveh_banded(system, pull, check_finite=False)
+        offsets = scipy.linalg.solveh_banded(system, pull, check_finite=False)
         prior = usual + free * offsets**2
     return offsets
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ctcli.base import limits
 from ctcli.geometry import Floats, Geometry
 from ctcli.imaging.volume import Array
 from ctcli.measured import sampling
+from ctcli.measured.smoothing import blurred, running_mean
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import coverage
 
@@ -56,7 +56,7 @@ def share_outside(sinogram: Array, geometry: Geometry, image: Geometry) -> float
     misses = np.abs(geometry.ray_distances()) > width * abs(np.cos(angle)) + height * abs(
         np.sin(angle)
     )
-    values = ndimage.uniform_filter1d(sinogram[views], max(3, geometry.detector_count // 100))
+    values = running_mean(sinogram[views], max(3, geometry.detector_count // 100))
     solid = values * (values > _SOLID * values.max())
     return float(((solid * misses).sum(axis=1) / solid.sum(axis=1).clip(min=1e-30)).max())
 
@@ -79,7 +79,7 @@ def material_of(sinogram: Array, geometry: Geometry) -> float:
 
 def seen_radius(sinogram: Array, geometry: Geometry) -> float:
     """How far from the axis the object reaches, as far as the detector sees it, in mm."""
-    smooth = ndimage.uniform_filter1d(sinogram, max(3, geometry.detector_count // 100))
+    smooth = running_mean(sinogram, max(3, geometry.detector_count // 100))
     solid = (smooth > _SOLID * smooth.max()).any(axis=0)
     return float(np.abs(geometry.ray_distances())[solid].max(initial=0))
 
@@ -155,8 +155,8 @@ class Extension:
         sizes = tuple(np.multiply(geometry.pixel_size, geometry.image_size) / sides)
         coarse = longer.model_copy(update={"image_size": sides, "pixel_size": sizes})
         blur = coarse.pixel / coarse.ray_spacing
-        blurred = ndimage.gaussian_filter1d(self.of_tensor(data).cpu().numpy(), blur)
-        return Projector(coarse).fbp(torch.from_numpy(blurred)).clamp(min=0).to(data.device)
+        smooth = blurred(self.of_tensor(data).cpu().numpy(), blur)
+        return Projector(coarse).fbp(torch.from_numpy(smooth.copy())).clamp(min=0).to(data.device)
 
 
 def widened(geometry: Geometry, radius: float) -> Geometry:

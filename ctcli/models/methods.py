@@ -14,7 +14,7 @@ from ctcli.base import limits
 from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
-from ctcli.models import registry
+from ctcli.models import plugin, registry
 from ctcli.models.problem import Hints, Problem
 from ctcli.models.weights import files, shipped
 from ctcli.models.weights.training_range import TrainingRange
@@ -33,6 +33,7 @@ class Method:
     trained_for: TrainingRange | None = None
     identity: str = ""  # differs wherever two methods can give different images
     options: dict[str, Any] = field(default_factory=dict)  # those that the user gave
+    configuration: str = ""  # of a published network's weights
 
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
         """`sinogram` is a batch in the projector's shape. With no `noise`, it is estimated."""
@@ -61,13 +62,16 @@ class Method:
         """Whether it improves on a first guess, and has no FBP of its own in it."""
         return self.name in registry.MODELS and registry.MODELS[self.name].iterative
 
-    def slices_at_once(self, geometry: Geometry) -> int:
-        """How many slices to solve together: a stack for the projector, one for a network."""
-        return (
-            1
-            if self.trained_for
-            else limits.stack_size(geometry.image_size, geometry.sinogram_shape)
-        )
+    def labels(self) -> dict[str, str | None]:
+        """What a table says of it, beyond its name."""
+        return {"weights": self.configuration or None}
+
+    def slices_at_once(self, geometry: Geometry, device: torch.device) -> int:
+        """How many slices to solve together. On the CPU, a network is fastest on one."""
+        stack = limits.stack_size(geometry.image_size, geometry.sinogram_shape)
+        if not self.learned:
+            return stack
+        return 1 if device.type == "cpu" else max(1, stack // 4)
 
     def check(self, geometry: Geometry, noise: Noise | None) -> None:
         """Refuse a scan that a network cannot take, and warn of one that it was not trained for."""
@@ -113,6 +117,10 @@ def load_method(
     if path is not None and str(path) == shipped.SHIPPED and not path.exists():
         path = None
     solve: Any
+    if path is None and name and ":" in name:
+        solve, source = plugin.load(name)
+        return Method(name, partial(solve, **_accepted(name, solve, options)), identity=source)
+    installed = path is None
     if path is None:
         name, entry = registry.find(name or default_model())
         if not entry.learned:
@@ -127,12 +135,14 @@ def load_method(
         )
     name, network = loaded.header.model, loaded.network.placed(device).requires_grad_(False)
     given = _accepted(name, network.forward, options)
+    size = shipped.SIZE if installed else loaded.header.configuration
     return Method(
         name,
         partial(network, **given),
         loaded.header.trained_for,
         f"{loaded.digest} {given}",
         given,
+        "" if registry.MODELS[name].kind == "ours" else size,
     )
 
 
@@ -154,8 +164,9 @@ def load_methods(
     words = filter(None, map(str.strip, listed.split(",")))
     methods = {}
     for word in (name for w in words for name in (everything if w.lower() == "all" else [w])):
-        is_file = word.lower().endswith(".safetensors")
-        name = None if is_file else registry.find(word)[0]
+        is_file = word.lower().endswith(".safetensors") or (Path(word) / files.NAME).is_file()
+        is_file = is_file and word.lower() not in registry.MODELS
+        name = None if is_file else word if ":" in word else registry.find(word)[0]
         path = Path(word) if is_file else weights if own and name == own.name else None
         method = load_method(name, device, path)
         if quality and method.name == "anyview":

@@ -44,6 +44,8 @@ class Network(nn.Module):
 class Unrolled(Network):
     """A network of stages. Training can advance it a few stages at a time, from a stored state."""
 
+    checkpointing = False  # whether a stage is run again for its gradient, and keeps nothing
+
     def depth(self, problem: Problem) -> float:
         """How many times its configured stages this scan needs."""
         return 1.0
@@ -58,5 +60,13 @@ class Unrolled(Network):
     def forward(self, problem: Problem) -> Tensor:
         state = self.start(problem)
         for stage in progress.steps(self.config.stages):
-            state = self.advance(problem, state, stage)
+            state = self.staged(problem, state, stage)
         return state["x"]
+
+    def staged(self, *given: Any) -> State:
+        """`advance`, in the memory of one stage where `checkpointing` is set."""
+        if not (self.checkpointing and torch.is_grad_enabled()):
+            return self.advance(*given)
+        from torch.utils.checkpoint import checkpoint
+
+        return checkpoint(self.advance, *given, use_reentrant=False)

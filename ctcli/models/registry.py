@@ -59,13 +59,18 @@ MODELS = {
     ),
     "anyview": Entry("ours", "anyview.network:AnyView", "one unrolled network for any scan", True),
 }
-_OTHER_NAMES = {"fdk": "fbp"}
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.lower()))
+
+
+_SPELLINGS = {_letters(name): name for name in MODELS} | {"fdk": "fbp", "mistnet": "mist"}
 
 
 def find(name: str) -> tuple[str, Entry]:
     """A model's proper name and its entry."""
-    key = name.strip().lower()
-    key = _OTHER_NAMES.get(key, key)
+    key = _SPELLINGS.get(_letters(name), name)
     if key not in MODELS:
         raise InputError(f"unknown model '{name}'. The models are {', '.join(MODELS)}.")
     return key, MODELS[key]

@@ -1,4 +1,4 @@
-"""The weighting and filtering that come before FBP's back projection."""
+"""FBP: weighting and filtering, and then a backend's back projection."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
+from ctcli.projector.backend import Backend
 from ctcli.projector.redundancy import ray_weights
 
 # Each takes the frequency in cycles per element, from 0 to 1/2.
@@ -59,6 +60,27 @@ class Filtration:
         padded = torch.nn.functional.pad(sinogram * self.weights[views], (self.before, 0))
         spectrum = torch.fft.rfft(padded, self.length) * self.response
         return torch.fft.irfft(spectrum, self.length)[..., : self.widened.detector_count]
+
+    def transposed(self, filtered: Tensor, views: slice = slice(None)) -> Tensor:
+        """The filter is even, so it is its own transpose."""
+        values = torch.fft.irfft(torch.fft.rfft(filtered, self.length) * self.response, self.length)
+        return values[..., self.before :][..., : self.weights.shape[1]] * self.weights[views]
+
+
+class Fbp:
+    """Filtered back projection of a stack of sinograms, and its transpose."""
+
+    def __init__(
+        self, geometry: Geometry, filter: str, device: torch.device, backend: type[Backend]
+    ) -> None:
+        self.filtration = Filtration(geometry, filter, device)
+        self.backend = backend(self.filtration.widened, device)
+
+    def __call__(self, sinogram: Tensor) -> Tensor:
+        return self.backend.backproject_pixels(self.filtration(sinogram))
+
+    def transposed(self, image: Tensor) -> Tensor:
+        return self.filtration.transposed(self.backend.project_pixels(image))
 
 
 def _reach(geometry: Geometry) -> float:

@@ -1,19 +1,22 @@
 """The operator that users and models call, and its autograd."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend
 from ctcli.projector.cone import tilt
 from ctcli.projector.cone.fdk import Fdk
-from ctcli.projector.fbp import Filtration
-from ctcli.projector.linear import Map, apply_linear
+from ctcli.projector.fbp import Fbp
+from ctcli.projector.linear import Map, apply_linear, new_handle
 from ctcli.projector.selection import choose
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 AXES = {
     ("image", 2): "(rows, columns)",
@@ -23,59 +26,98 @@ AXES = {
 }
 
 
-class Projector:
-    """Attenuation per mm (..., rows, columns) to line integrals (..., views, detectors).
+class Projector(nn.Module):
+    """A scanner as a linear map, from attenuation per mm to line integrals.
 
-    In a cone beam, both have one more axis in front of those: the slices, and the detector's rows.
-    It computes in float32 on the device of its argument. `backend` is one of `auto`, `numba`,
-    `triton`, `torch` and `torch-radon`.
+    Images are (..., rows, columns), and sinograms (..., views, detectors). In a cone beam, they are
+    (..., slices, rows, columns) and (..., detector rows, views, detector columns).
+
+    A tensor gives a tensor on its device. That is float32, unless the tensor is float64: then it is
+    computed in float64, by plain tensor operations that are many times slower. A NumPy array gives
+    a float32 NumPy array. `backend` is one of `auto`, `numba`, `triton`, `torch` and `torch-radon`.
+
+    >>> import ctcli, torch
+    >>> A = ctcli.Projector(ctcli.Geometry.load("parallel", views=30, image_size=64))
+    >>> x = torch.rand(64, 64, requires_grad=True)
+    >>> A(x).sum().backward()
+    >>> torch.allclose(x.grad, A.T(torch.ones(A.range_shape)))
+    True
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
-        self.geometry, self.backend = geometry, backend
+        super().__init__()
+        self.geometry, self.backend, self.handle = geometry, backend, new_handle(self)
+        self._shapes = geometry.image_shape, geometry.data_shape
         self._kept: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Projector.__init__(self, state["geometry"], state["backend"])
+        self.__dict__.update(state | {"handle": self.handle})
+
+    def extra_repr(self) -> str:
+        return f"{self.geometry.beam} beam, {self.domain_shape} -> {self.range_shape}"
+
     @property
     def domain_shape(self) -> tuple[int, ...]:
         """The shape of one image."""
-        return self.geometry.image_shape
+        return self._shapes[0]
 
     @property
     def range_shape(self) -> tuple[int, ...]:
         """The shape of one image's line integrals."""
-        return self.geometry.data_shape
+        return self._shapes[1]
 
-    def __call__(self, image: Tensor) -> Tensor:
-        """The forward projection."""
-        stack = _stack(image, self.domain_shape, "image")
-        return _like(image, apply_linear(stack, *self._maps(stack.device)))
+    if TYPE_CHECKING:
 
-    def T(self, sinogram: Tensor) -> Tensor:  # noqa: N802
+        def __call__(self, image: Values) -> Values: ...
+
+    def forward(self, image: Values) -> Values:
+        """The projection. Call the projector itself for it."""
+        return self._linear(image, "rays", False)
+
+    def T(self, sinogram: Values) -> Values:  # noqa: N802
         """The back projection, which is the exact transpose."""
-        stack = _stack(sinogram, self.range_shape, "sinogram")
-        project, backproject = self._maps(stack.device)
-        return _like(sinogram, apply_linear(stack, backproject, project))
+        return self._linear(sinogram, "rays", True)
 
-    def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
-        """Filtered back projection, or FDK in a cone beam, in attenuation per mm."""
-        stack = _stack(sinogram, self.range_shape, "sinogram")
-        device = stack.device
-        if self.geometry.is_cone:
-            fdk = self.cached(("fdk", filter, device), lambda: self.fdk(filter, device))
-            return _like(sinogram, fdk(lambda views: stack[:, :, views]))
-        filtration = self.cached(
-            ("fbp", filter, device), lambda: Filtration(self.geometry, filter, device)
-        )
-        backend = self.cached(("pixels", device), lambda: self._backend(filtration.widened, device))
-        maps = backend.backproject_pixels, backend.project_pixels
-        return _like(sinogram, apply_linear(filtration(stack), *maps))
+    def fbp(self, sinogram: Values, filter: str = "ramp") -> Values:
+        """Filtered back projection, or FDK in a cone beam, in attenuation per mm.
 
-    def fdk(self, filter: str, device: torch.device) -> Fdk:
-        """A cone beam's `fbp`, for projections that are read a few views at a time."""
-        return Fdk(self.geometry, filter, device, choose(self.backend, device, cone=True))
+        `filter` is `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
+
+        >>> import ctcli, numpy
+        >>> A = ctcli.Projector(ctcli.Geometry.load("parallel", views=180, image_size=64))
+        >>> water = A.fbp(A(numpy.full((64, 64), 0.02)), "hann")
+        >>> print(water[32, 32].round(3))
+        0.02
+        """
+        return self._linear(sinogram, f"fbp {filter}", True)
+
+    def _linear(self, given: Any, name: str, to_image: bool) -> Any:
+        if isinstance(given, np.ndarray):
+            tensor = torch.from_numpy(np.array(given, np.float32, order="C"))
+            return self._linear(tensor, name, to_image).numpy()
+        before, after = self._shapes[::-1] if to_image else self._shapes
+        _check(given, before, "sinogram" if to_image else "image")
+        stack = given.reshape(-1, *before)
+        stack = stack if stack.dtype == torch.float64 else stack.float()
+        result = apply_linear(stack, self, name, to_image, after)
+        return result.reshape(*given.shape[: -len(before)], *after)
+
+    def maps(self, name: str, like: Tensor) -> tuple[Map, Map]:
+        """To sinograms and back, with no autograd. `name` is `rays`, or `fbp` and a filter."""
+        backend, device = "torch" if like.dtype == torch.float64 else self.backend, like.device
+
+        def make() -> tuple[Map, Map]:
+            kind = choose(backend, device, self.geometry.is_cone)
+            if name == "rays":
+                return _ray_maps(self.geometry, kind, device)
+            inverse = (Fdk if self.geometry.is_cone else Fbp)(self.geometry, name[4:], device, kind)
+            return inverse.transposed, inverse
+
+        return self.cached((name, backend, device), make)
 
     def cached(self, key: Any, make: Callable[[], Any]) -> Any:
         """A value that depends on the geometry alone: made once, and kept with the operator."""
@@ -84,36 +126,23 @@ class Projector:
                 self._kept[key] = make()
         return self._kept[key]
 
-    def _backend(self, geometry: Geometry, device: torch.device) -> Backend:
-        return choose(self.backend, device, geometry.is_cone)(geometry, device)
 
-    def _maps(self, device: torch.device) -> tuple[Map, Map]:
-        def make() -> tuple[Map, Map]:
-            backend = self._backend(tilt.upright(self.geometry), device)
-            if not self.geometry.detector_tilt:
-                return backend.project, backend.backproject
-            turn = tilt.Resampling(backend.geometry, self.geometry)
-            return (
-                lambda image: turn(backend.project(image)),
-                lambda sinogram: backend.backproject(turn.transposed(sinogram)),
-            )
-
-        return self.cached(("maps", device), make)
+def _ray_maps(geometry: Geometry, kind: type[Backend], device: torch.device) -> tuple[Map, Map]:
+    backend = kind(tilt.upright(geometry), device)
+    if not geometry.detector_tilt:
+        return backend.project, backend.backproject
+    turn = tilt.Resampling(backend.geometry, geometry)
+    return (
+        lambda image: turn(backend.project(image)),
+        lambda sinogram: backend.backproject(turn.transposed(sinogram)),
+    )
 
 
-def _stack(tensor: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
+def _check(tensor: Tensor, shape: tuple[int, ...], what: str) -> None:
     if not isinstance(tensor, Tensor):
-        raise TypeError(
-            f"expected a torch tensor, got {type(tensor).__name__}: use torch.as_tensor"
-        )
+        raise TypeError(f"expected a torch tensor or a NumPy array, got {type(tensor).__name__}")
     if tuple(tensor.shape[-len(shape) :]) != shape or tensor.numel() == 0:
         raise InputError(
             f"the geometry's {what} {AXES[what, len(shape)]} is {shape}, but "
             f"the tensor's shape is {tuple(tensor.shape)}."
         )
-    return tensor.reshape(-1, *shape).float()
-
-
-def _like(given: Tensor, stack: Tensor) -> Tensor:
-    result = stack.reshape(*given.shape[: 1 - stack.ndim], *stack.shape[1:])
-    return result.double() if given.dtype == torch.float64 else result

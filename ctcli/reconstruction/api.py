@@ -40,6 +40,14 @@ def reconstruct(
     `units` is `hu`, or `mu` for attenuation per mm. Without `photons` the noise is estimated.
     `repair` takes a detector's flaws out first. `options` are the model's: `filter`,
     `iterations`, `strength` or `quality`.
+
+    >>> import ctcli, torch
+    >>> geometry = ctcli.Geometry.load("parallel", views=24, image_size=128)
+    >>> water = torch.zeros(128, 128)
+    >>> water[30:90, 40:100] = 0.02
+    >>> hu = ctcli.reconstruct(ctcli.Projector(geometry)(water), geometry, model="tv")
+    >>> abs(round(hu[60, 70].item(), -1)), round(hu[5, 5].item(), -1)
+    (0.0, -1000.0)
     """
     if not isinstance(sinogram, Tensor):
         sinogram = torch.from_numpy(np.array(sinogram, dtype=np.float32, order="C"))

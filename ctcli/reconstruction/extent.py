@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import Scan
 from ctcli.measured.preparation import Prepared
+from ctcli.measured.smoothing import running_mean
 from ctcli.models.problem import SCALE_ROWS, typical_attenuation
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
@@ -74,7 +74,7 @@ class Extent:
 
 
 def _peak(sinogram: np.ndarray) -> float:
-    return float(ndimage.uniform_filter1d(sinogram, max(3, sinogram.shape[1] // 32)).max())
+    return float(running_mean(sinogram, max(3, sinogram.shape[1] // 32)).max())
 
 
 def _occupied(scan: Scan, probed: np.ndarray, rows: np.ndarray, radius: float) -> range:

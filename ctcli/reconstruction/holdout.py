@@ -47,7 +47,9 @@ class Holdout:
                 title = f"{self.dense.scan.name}, {count} views"
                 self.pictures[count] = replace(reference, title=title, images={})
             for label, job in self.jobs.items():
-                yield {"model": label, "views": count} | self._score(label, job, count)
+                yield {"model": label, **job.method.labels(), "views": count} | self._score(
+                    label, job, count
+                )
 
     def _reference(self) -> Pictures | None:
         if self.pictured is None:

@@ -24,7 +24,7 @@ def solve_stack(
     scan, geometry = prepared.scan, prepared.solver_geometry()
     projector = Projector(geometry, backend)
     solve = solver(prepared, method, projector)
-    at_once = 1 if scan.streamed else method.slices_at_once(geometry)
+    at_once = 1 if scan.streamed else method.slices_at_once(geometry, device)
 
     def report_share(slices: range, fraction: float) -> None:
         report(slices.start + fraction * len(slices))

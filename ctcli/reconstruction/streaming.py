@@ -17,6 +17,8 @@ from ctcli.models.classical.fbp import without_aliasing
 from ctcli.models.methods import Method
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
+from ctcli.projector.cone.fdk import Fdk
+from ctcli.projector.selection import choose
 from ctcli.reconstruction.budget import BASE_BYTES, Budget, seconds_for
 from ctcli.reconstruction.extent import Slab
 from ctcli.reconstruction.parts import Part, solver
@@ -70,7 +72,12 @@ def stream_fdk(
             spool.write(scan.read(row)[None], row)
             spooled[row] = True
         began = time.perf_counter()
-        projector = Projector(slabs.slab(geometry, slab.rows, slab.wanted), backend)
-        volume = projector.fdk(method.options.get("filter", "ramp"), device)(partial(read, slab))
+        part, filter = (
+            slabs.slab(geometry, slab.rows, slab.wanted),
+            method.options.get("filter", "ramp"),
+        )
+        volume = Fdk(part, filter, device, choose(backend, device, cone=True)).streamed(
+            partial(read, slab)
+        )
         yield Part(fan, image, data, variance, volume[0], range(0), time.perf_counter() - began)
         del volume

@@ -2,7 +2,7 @@
 
 from ctcli.simulation.grids import attenuation_of, geometry_for, resize
 from ctcli.simulation.protocols import FineProjector, forward_model
-from ctcli.simulation.scans import noisy, simulate, volume_attenuation
+from ctcli.simulation.scans import noisy, simulate, volume_attenuation, warn_of_truncation
 
 __all__ = [
     "FineProjector",
@@ -13,4 +13,5 @@ __all__ = [
     "resize",
     "simulate",
     "volume_attenuation",
+    "warn_of_truncation",
 ]

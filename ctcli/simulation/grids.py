@@ -49,7 +49,9 @@ def geometry_for(
     sizes = (pixel_size, pixel_size) if pixel_size else volume.pixel_size
     if scanner.fit_to_field and not pixel_size:
         aspect = sizes or (1.0, 1.0)
-        zoom = scanner.field_width / max(side * p for side, p in zip(shape, aspect, strict=True))
+        sides = np.multiply(shape, aspect)
+        across = np.hypot(*sides) if scanner.fit_to_field == "corners" else sides.max()
+        zoom = scanner.field_width / float(across)
         sizes = (aspect[0] * zoom, aspect[1] * zoom)
     if sizes is None:
         sizes = scanner.pixel_size

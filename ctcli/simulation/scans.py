@@ -12,10 +12,10 @@ from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.scan import Scan, grid
-from ctcli.imaging.units import WATER
+from ctcli.imaging.units import WATER, to_attenuation
 from ctcli.imaging.volume import Array, Volume
 from ctcli.projector import Projector
-from ctcli.simulation.grids import attenuation_of, resize_stack
+from ctcli.simulation.grids import attenuation_of, geometry_for, resize_stack
 from ctcli.simulation.protocols import forward_model
 
 
@@ -28,6 +28,17 @@ def volume_attenuation(volume: Volume, geometry: Geometry, device: torch.device)
     """A whole volume on a cone beam's grid, in attenuation per mm."""
     slices = torch.cat([attenuation_of(hu[None], geometry, device) for hu in volume])
     return resize_stack(slices, geometry.slice_count).clamp(min=0)
+
+
+def warn_of_truncation(volumes: list[Volume], scanner: Geometry) -> None:
+    """One warning for all the volumes whose middle slice is wider than a scanner sees."""
+    found = []
+    for volume in (volume for volume in volumes if not volume.streamed):
+        middle = to_attenuation(volume.read(len(volume) // 2))[None]
+        if message := plausibility.truncated_image(middle, geometry_for(volume, scanner)):
+            found.append(f"{volume.name}: {message}")
+    if found:
+        warn(found[0] + f" The same holds for {len(found) - 1} more." * (len(found) > 1))
 
 
 def simulate(
@@ -61,7 +72,7 @@ def simulate(
                 "with air at -1000."
             )
         if not warned and (
-            message := plausibility.truncated_image(attenuation.cpu().numpy(), sinograms, geometry)
+            message := plausibility.truncated_image(attenuation.cpu().numpy(), geometry)
         ):
             warned.add(message)
             warn(f"{volume.name}: {message}")

@@ -59,6 +59,8 @@ class Record(Settings):
     command: str
     earlier_runs: tuple[files.Run, ...]
     progress: Progress
+    in_epochs: bool = False  # the slices come in shuffled passes
+    measured: bool = False  # they have scans of their own
 
 
 def save(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:

@@ -82,6 +82,20 @@ class Training(Settings):
     pool_stages: tuple[Count, ...] = ()
     phases: Annotated[tuple[Phase, ...], Field(min_length=1)] = (Phase(),)
     samples: Samples = Samples()
+    epochs: Count | None = None  # the run's length, where no flag gives one
+    checkpointing: bool = False  # keep a stage's activations only while its gradient is taken
+    restart_phases: bool = False  # each phase has the whole schedule of learning rates
+
+    def within_schedule(self, progress: float) -> float:
+        """How far along its learning rates a run is."""
+        if not self.restart_phases:
+            return progress
+        remaining = progress * sum(phase.share for phase in self.phases)
+        for phase in self.phases[:-1]:
+            if remaining < phase.share:
+                return remaining / phase.share
+            remaining -= phase.share
+        return min(remaining / self.phases[-1].share, 1)
 
     def phase_at(self, progress: float) -> Phase:
         remaining = progress * sum(phase.share for phase in self.phases)
@@ -128,7 +142,7 @@ def load(model: str, source: str) -> Configuration:
         key = name.lower().replace("-", "_")
         if key not in named:
             known = ", ".join(known.replace("_", "-") for known in named)
-            raise InputError(f"{unknown}, and {model}'s configurations are {known}.")
+            raise InputError(f"{unknown}. The configurations of {model} are {known}.")
         own = named[key]
         return _merge(resolve(own["base"], own, unknown) if "base" in own else own, values)
 
@@ -139,7 +153,12 @@ def load(model: str, source: str) -> Configuration:
         unknown = f"{document.place(('base',))}: base is '{base}'"
         document.values = resolve(base, document.values, unknown)
     else:
-        document = Document(f"{model} {source}", resolve(source, {}, f"{source}: no such file"))
+        unknown = (
+            f"{source}: no such file"
+            if Path(source).suffix
+            else f"--config {source}: {model} has none of that name"
+        )
+        document = Document(f"{model} {source}", resolve(source, {}, unknown))
     return from_document(model, Path(source).name, document)
 
 
@@ -159,6 +178,11 @@ def from_document(model: str, name: str, document: Document) -> Configuration:
     if training.pool and not issubclass(kind, Unrolled):
         raise InputError(
             f"{document.place(('training', 'pool'))}: {model} has no stages to pool. Set pool to 0."
+        )
+    if training.checkpointing and not training.pool and network.model_dump().get("settle"):
+        raise InputError(
+            f"{document.place(('training', 'checkpointing'))}: a stage that runs twice would "
+            "settle in between. Set settle to 0."
         )
     return Configuration(model, name, network, training)
 

@@ -3,30 +3,32 @@
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctcli.base.runtime import describe
+from ctcli.base.runtime import describe, trains_in_float16
 from ctcli.io import atomic
 from ctcli.models.network import Network
 from ctcli.models.weights import files
 from ctcli.training import checkpoint
 from ctcli.training.checkpoint import Point, Record
 from ctcli.training.config import Training
-from ctcli.training.objective import Objective, section
+from ctcli.training.objective import Objective, section, size_of
 from ctcli.training.optimizer import Optimizers
+from ctcli.training.prefetch import Prefetcher
 from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler
 from ctcli.training.validation import Validation
 
-WEIGHTS_NAME = "weights.safetensors"
+WEIGHTS_NAME = files.NAME
 CURVE_NAME = "curve.csv"
 
-_SAVE_SECONDS = 60.0
+_SAVE_SECONDS, _SAVE_SECONDS_A_PARAMETER = 60.0, 3e-5
 _VALIDATION_SHARE = 0.03  # of the run's time, at most
 _AVERAGED_STEPS = 500
 _MOST_FAILED_STEPS = 20
@@ -54,6 +56,28 @@ class Trainer:
         self.stop_requested = False
         self._losses: list[float] = []
         self._rate, self._failures = 0.0, 0
+        kind = "cuda" if processes.device.type == "cuda" else "cpu"
+        halved = trains_in_float16(kind)
+        self._scaler = torch.amp.GradScaler(kind, init_scale=2.0**12, enabled=halved)
+        self._prefetcher: Prefetcher | None = None
+
+    @property
+    def save_seconds(self) -> float:
+        """Between checkpoints: a minute, or up to half an hour for a large network."""
+        parameters = sum(parameter.numel() for parameter in self.network.parameters())
+        return min(max(_SAVE_SECONDS, _SAVE_SECONDS_A_PARAMETER * parameters), 1800)
+
+    @contextmanager
+    def with_workers(self, workers: int) -> Iterator[None]:
+        """Within the block, so many processes prepare the samples."""
+        if workers:
+            self._prefetcher = Prefetcher(self.sampler, workers)
+            self.objective.draw = self._prefetcher.draw
+        try:
+            yield
+        finally:
+            if self._prefetcher:
+                self._prefetcher.close()
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
         self.network.load_state_dict(section(tensors, "network"))
@@ -67,7 +91,7 @@ class Trainer:
         """Until the schedule ends, `seconds` have passed, or a stop is requested."""
         progress, module = self.record.progress, self.processes.wrap(self.objective)
         began, before = time.monotonic(), progress.seconds
-        next_save, next_validation = _SAVE_SECONDS, 0.0
+        next_save, next_validation = self.save_seconds, 0.0
         done = progress.fraction >= 1
         while not done:
             self._step(module)
@@ -80,7 +104,7 @@ class Trainer:
                 on_point(self._save(validate))
                 now = time.monotonic() - began
                 spent, now = self.processes.all_max(now - elapsed, now)
-                next_save = now + _SAVE_SECONDS
+                next_save = now + self.save_seconds
                 if validate:
                     next_validation = now + spent / _VALIDATION_SHARE
 
@@ -88,12 +112,21 @@ class Trainer:
         progress, count = self.record.progress, self.training.accumulate
         phase = self.training.phase_at(progress.fraction)
         self.network.zero_grad()
-        for part in range(count):
-            seed = (self.record.seed, self.processes.rank, progress.step, part)
+        ahead = self._prefetcher.ahead if self._prefetcher else 0
+        steps = range(progress.step, progress.step + 1 + ahead)
+        seeds = [
+            (self.record.seed, self.processes.rank, n, part) for n in steps for part in range(count)
+        ]
+        if self._prefetcher:
+            self._prefetcher.expect((s, size_of(s, phase)[0], self.training.batch) for s in seeds)
+        for seed in seeds[:count]:
             torch.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
             loss = module(seed, phase)
-            (loss / count).backward()
+            self._scaler.scale(loss / count).backward()
             self._losses.append(loss.item())
+        for optimizer in self.optimizers.all:
+            self._scaler.unscale_(optimizer)
+        self._scaler.update()  # after an overflow, it halves the scale, and the step is skipped
         if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             self._failures += 1
             if self._failures > _MOST_FAILED_STEPS:

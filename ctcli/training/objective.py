@@ -37,13 +37,15 @@ class Objective(nn.Module):
         super().__init__()
         self.network, self.sampler, self.settings = network, sampler, training
         self.pool: dict[int, _Entry] = {}
+        self.draw = sampler.draw  # a Prefetcher may stand in for it
+        if isinstance(network, Unrolled):
+            network.checkpointing = training.checkpointing
 
     def forward(self, seed: Sequence[int], phase: Phase) -> Tensor:
-        random = np.random.default_rng([*seed, 1])
-        size = int(random.choice(phase.sizes))
+        size, random = size_of(seed, phase)
         if isinstance(self.network, Unrolled) and self.settings.pool and phase.train == "whole":
             return self._advance(self.network, tuple(seed), size, random)
-        example = self.sampler.draw(seed, size, self.settings.batch)
+        example = self.draw(seed, size, self.settings.batch)
         return self._shaped(self.network.loss(example.problem, example.target, phase.train))
 
     def _shaped(self, loss: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class Objective(nn.Module):
         slot = int(random.integers(self.settings.pool))
         entry = self.pool.pop(slot, None)
         if entry is None:
-            example = self.sampler.draw(seed, size, self.settings.batch)
+            example = self.draw(seed, size, self.settings.batch)
             stages = int(random.choice(self.settings.pool_stages or [network.config.stages]))
             stages = max(1, round(stages * network.depth(example.problem)))
             entry = _Entry(seed, size, 0, stages, example, network.start(example.problem))
@@ -90,6 +92,12 @@ class Objective(nn.Module):
             }
             example = self.sampler.draw(seed, size, self.settings.batch)
             self.pool[int(slot)] = _Entry(tuple(seed), size, stage, stages, example, state)
+
+
+def size_of(seed: Sequence[int], phase: Phase) -> tuple[int, np.random.Generator]:
+    """A draw's crop size, and the random numbers for the rest of its step."""
+    random = np.random.default_rng([*seed, 1])
+    return int(random.choice(phase.sizes)), random
 
 
 def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:

@@ -79,6 +79,7 @@ class Optimizers:
 
     def step(self, number: int, progress: float) -> float:
         """The rate holds for the first 30% of the run, then falls in a line. Returns it."""
+        progress = self.training.within_schedule(progress)
         final = self.training.final_learning_rate / self.training.learning_rate
         factor = (final + (1 - final) * min(1, (1 - progress) / 0.7)) * min(
             1, (number + 1) / _WARM_UP_STEPS

@@ -11,14 +11,16 @@ from ctcli.base.textfile import Document
 from ctcli.geometry import Geometry
 from ctcli.io import atomic
 from ctcli.io.volumes import open_volumes
+from ctcli.measured.pairs import Pairs
 from ctcli.models import registry
 from ctcli.models.weights import files, shipped
+from ctcli.simulation import geometry_for, warn_of_truncation
 from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
 from ctcli.training.loop import CURVE_NAME, WEIGHTS_NAME, Trainer
 from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler
-from ctcli.training.slices import Slices
+from ctcli.training.slices import Epochs, Slices
 from ctcli.training.validation import Validation
 
 DEFAULT_MINUTES = 60.0
@@ -39,6 +41,8 @@ class Request:
     minutes: float | None = None
     total_minutes: float | None = None
     steps: int | None = None
+    epochs: int | None = None
+    sinograms: Path | None = None
     seed: int = 0
     input_units: str | None = None
     resume: bool = False
@@ -50,7 +54,16 @@ class Request:
 def prepare(request: Request, processes: Processes) -> Trainer:
     """A Trainer for a new or a resumed run."""
     record, tensors = _resumed(request) if request.resume else _fresh(request)
-    slices = Slices(open_volumes(request.data, request.input_units))
+    volumes, pairs = open_volumes(request.data, request.input_units), None
+    if record.measured != bool(request.sinograms):
+        verb = "Pass" if record.measured else "Leave out"
+        raise InputError(f"{request.out}: {verb} --sinograms, as when this run began.")
+    if request.sinograms:
+        pairs = Pairs.open(request.sinograms, volumes, request.geometry)
+        volumes = pairs.volumes
+        if not request.resume:
+            record = _with_scanner_of(record, pairs, request.views)
+    slices = Slices(volumes)
     if request.resume and len(slices) != record.slices:
         raise InputError(
             f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began "
@@ -59,23 +72,30 @@ def prepare(request: Request, processes: Processes) -> Trainer:
         )
     scanner = record.scanner and _no_finer_than(record.scanner, slices.longest_side)
     record = record.model_copy(update={"slices": len(slices), "scanner": scanner})
-    _plan(record.progress, request)
+    if scanner:
+        warn_of_truncation(volumes, scanner)
     sections = Document(str(request.out), {"network": record.network, "training": record.training})
     configuration = config.from_document(
         registry.find(record.model)[0], record.configuration, sections
     )
+    training = configuration.training
+    epochs = Epochs(len(slices), processes.size, training.accumulate, training.batch)
+    unplanned = not (request.resume or request.minutes or request.total_minutes or request.steps)
+    if passes := request.epochs or (unplanned and training.epochs):
+        request = replace(request, steps=epochs.steps(passes))
+        record = record.model_copy(update={"in_epochs": record.in_epochs or not request.resume})
+    _plan(record.progress, request)
     torch.manual_seed(record.seed)
     network = registry.MODELS[record.model].load()(configuration.network)
     if tensors and not request.resume:
         network.load_state_dict(tensors, strict=False)  # new parts start as they are built
-    sampler = Sampler(
-        slices, configuration.training.samples, record.scanner, processes.device, request.backend
-    )
-    validation = (
-        Validation(Slices(open_volumes(request.val, request.input_units)), sampler)
-        if request.val
-        else None
-    )
+    shared = training.samples, record.scanner, processes.device, request.backend
+    sampler = Sampler(slices, *shared, pairs, epochs if record.in_epochs else None)
+    validation = None
+    if request.val:
+        validation = Validation(
+            Sampler(Slices(open_volumes(request.val, request.input_units)), *shared)
+        )
     _check_outputs(request)  # again, now that every input is known
     trainer = Trainer(
         request.out, record, configuration.training, network, sampler, validation, processes
@@ -83,6 +103,17 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     if request.resume:
         trainer.restore(tensors)
     return trainer
+
+
+def _with_scanner_of(record: Record, pairs: Pairs, views: tuple[int, int] | None) -> Record:
+    """A run on measured scans has their scanner, and their views or fewer."""
+    views = views or (pairs.scanner.views,) * 2
+    pairs.with_views(views[1])
+    samples = record.training["samples"] | {"views": views, "usual_views": None}
+    scanner = geometry_for(pairs.volumes[0], pairs.scanner)
+    return record.model_copy(
+        update={"scanner": scanner, "training": record.training | {"samples": samples}}
+    )
 
 
 def _check_outputs(request: Request) -> None:
@@ -164,6 +195,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
         command=request.command,
         earlier_runs=start.header.runs if start else (),
         progress=Progress(),
+        measured=bool(request.sinograms),
     )
     return record, start.network.state_dict() if start else {}
 

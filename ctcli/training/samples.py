@@ -1,6 +1,6 @@
 """Training examples. Each is a pure function of its seed, which is what makes a resume exact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -13,15 +13,16 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.units import WATER
 from ctcli.measured import truncation
+from ctcli.measured.pairs import Pairs
 from ctcli.models.problem import Hints, Problem
 from ctcli.models.weights.training_range import TrainingRange, is_uneven
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import scanned_arc
-from ctcli.simulation import forward_model, resize
+from ctcli.simulation import forward_model, geometry_for, resize
 from ctcli.simulation.protocols import FineProjector
 from ctcli.training import detectors, objects, scanners, solids
 from ctcli.training.config import Samples
-from ctcli.training.slices import Slices
+from ctcli.training.slices import Epochs, Slices
 
 _SLAB = 8  # slices
 _MADE_UP_SLABS = 0.3
@@ -45,10 +46,13 @@ class Sampler:
         scanner: Geometry | None,
         device: torch.device,
         backend: str,
+        pairs: Pairs | None = None,
+        epochs: Epochs | None = None,
     ) -> None:
+        self.pairs, self.epochs = pairs, epochs
         self.slices, self.samples, self.scanner = slices, samples, scanner
         self.device, self.backend = device, backend
-        self._projector = lru_cache(16)(lambda geometry: Projector(geometry, backend))
+        self.projector = lru_cache(16)(lambda geometry: Projector(geometry, self.backend))
 
     def draw(self, seed: Sequence[int], size: int, batch: int) -> Example:
         random = np.random.default_rng(list(seed))
@@ -58,16 +62,26 @@ class Sampler:
             """A share of 0 uses no random number, so that older runs resume as they were."""
             return bool(share and self.scanner is None and random.random() < share)
 
+        ordered = self.epochs.numbers(seed) if self.epochs else []
+
+        def choose() -> int:
+            return ordered.pop() if ordered else self.slices.any_number(random, samples.balanced)
+
+        if self.pairs:
+            views = round(objects.log_uniform(random, *samples.views))
+            return self.measured([choose() for _ in range(batch)], views)
         if self.slices.solids and drawn(samples.volumes):
             size = max(16, size // 2)
             projector, target, sinogram = self._slab(size, random)
         elif drawn(samples.exact):
-            projector = self._projector(scanners.random_geometry(size, samples, random))
+            projector = self.projector(scanners.random_geometry(size, samples, random))
             target, sinogram = (
                 v.to(self.device) for v in solids.ellipses(projector.geometry, random)
             )
         else:
-            projector, target, sinogram = self._slices(size, batch, drawn(samples.machined), random)
+            projector, target, sinogram = self._slices(
+                size, batch, choose, drawn(samples.machined), random
+            )
 
         unit: Tensor | float = WATER
         if self.scanner is None:  # as opaque as anything from a child to a large adult
@@ -83,20 +97,35 @@ class Sampler:
             return _truncated(projector, target, sinogram, noise, random)
         return make_example(projector, target, sinogram, noise, told, random)
 
+    def measured(self, numbers: list[int], views: int) -> Example:
+        """Some slices with their own scans."""
+        assert self.pairs is not None
+        projector = self.projector(self.fitted(numbers[0], views))
+        images = (self.slices.image(n)[None] * self.slices.unit(n) for n in numbers)
+        target = torch.cat([resize(image, projector.geometry.image_size) for image in images])
+        y = torch.from_numpy(np.stack([self.pairs.read(n, views) for n in numbers])).to(self.device)
+        problem = Problem.of(projector, y, ray_variance(y, None))
+        return Example(problem, target.to(self.device)[:, None] / problem.scale)
+
     def _slices(
-        self, size: int, batch: int, machined: bool, random: Generator
+        self, size: int, batch: int, choose: Callable[[], int], machined: bool, random: Generator
     ) -> tuple[Projector, Tensor, Tensor]:
         if self.scanner is None:
             geometry = scanners.random_geometry(size, self.samples, random)
         else:
-            geometry = self.with_views(round(objects.log_uniform(random, *self.samples.views)))
-        projector, shape = self._projector(geometry), geometry.image_size
-        originals = [
-            (
-                solids.solid(1, 2 * size, random) if machined else self._object(size, random)[None]
-            ).to(self.device)
-            for _ in range(batch)
-        ]
+            views = round(objects.log_uniform(random, *self.samples.views))
+        originals = []
+        for item in range(batch):
+            number = 0 if machined else choose()
+            image = (
+                solids.solid(1, 2 * size, random)[0]
+                if machined
+                else self._object(number, size, random)
+            )
+            originals.append(image[None].to(self.device))
+            if self.scanner is not None and item == 0:
+                geometry = self.fitted(number, views)
+        projector, shape = self.projector(geometry), geometry.image_size
         target = torch.cat([resize(image, shape) for image in originals]).clamp(min=0)
         if random.random() >= self.samples.mismatched and not machined:
             return projector, target, projector(target)
@@ -108,7 +137,7 @@ class Sampler:
 
     def _slab(self, size: int, random: Generator) -> tuple[Projector, Tensor, Tensor]:
         """A few slices about the orbit's plane, from voxels half as large where the data allow."""
-        projector = self._projector(scanners.random_cone(size, _SLAB, self.samples, random))
+        projector = self.projector(scanners.random_cone(size, _SLAB, self.samples, random))
         if self.samples.machined and random.random() < _MADE_UP_SLABS:
             source = solids.solid(2 * _SLAB, 2 * size, random)
         else:
@@ -137,12 +166,26 @@ class Sampler:
         inner_rows = torch.from_numpy(inner).to(self.device)[:, None, None]
         return projector, target, torch.where(inner_rows, sinogram, projector(target))
 
-    def with_views(self, views: int) -> Geometry:
+    def fitted(self, number: int, views: int) -> Geometry:
+        """The one scanner, over the field that `simulate` and `evaluate` give this slice."""
         assert self.scanner is not None
-        return self.scanner if views == self.scanner.views else self.scanner.replace(views=views)
+        scanner, volume = self.scanner, self.slices.volume_of(number)
+        if self.pairs:
+            return geometry_for(
+                volume,
+                self.pairs.with_views(views),
+                min(max(scanner.image_size), max(volume.shape[1:])),
+            )
+        scanner = scanner if views == scanner.views else scanner.replace(views=views)
+        if not (volume.pixel_size or scanner.fit_to_field):
+            return scanner
+        own = geometry_for(volume, scanner)
+        return scanner.replace(
+            pixel_size=(np.multiply(own.image_size, own.pixel_size) / scanner.image_size).tolist()
+        )
 
-    def _object(self, size: int, random: Generator) -> Tensor:
-        image = self.slices.any_image(random, self.samples.balanced)
+    def _object(self, number: int, size: int, random: Generator) -> Tensor:
+        image = self.slices.image(number)
         if self.scanner is not None:
             return objects.turned(image, random)
         image = objects.crop(image, size, random)

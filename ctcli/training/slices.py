@@ -1,5 +1,7 @@
 """The images that a run trains on, as slices and as slabs."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -44,18 +46,30 @@ class Slices:
         dense = float(np.percentile(to_attenuation(volume.read(len(volume) // 2)), 99.5)) / WATER
         return WATER if _USUAL[0] < dense < _USUAL[1] or dense <= 0 else WATER * dense / 1.5
 
-    def _read(self, number: int) -> Tensor:
+    def _place(self, number: int) -> tuple[int, int]:
         which = int(np.searchsorted(self.starts, number, "right")) - 1
-        hu = self.volumes[which].read(number - int(self.starts[which]))
-        return torch.from_numpy(to_attenuation(hu) / self._scale(which))
+        return which, number - int(self.starts[which])
 
-    def any_image(self, random: Generator, balanced: bool) -> Tensor:
+    def volume_of(self, number: int) -> Volume:
+        return self.volumes[self._place(number)[0]]
+
+    def unit(self, number: int) -> float:
+        """The attenuation per mm that 1 means in a slice."""
+        return self._scale(self._place(number)[0])
+
+    def _read(self, number: int) -> Tensor:
+        which, index = self._place(number)
+        return torch.from_numpy(
+            to_attenuation(self.volumes[which].read(index)) / self._scale(which)
+        )
+
+    def any_number(self, random: Generator, balanced: bool) -> int:
         """With `balanced`, a long stack is drawn no more often than a short one."""
         if not balanced:
-            return self.image(int(random.integers(len(self))))
+            return int(random.integers(len(self)))
         weights = np.diff(self.starts).clip(max=_LONG_STACK)
         which = random.choice(len(weights), p=weights / weights.sum())
-        return self.image(int(random.integers(*self.starts[which : which + 2])))
+        return int(random.integers(*self.starts[which : which + 2]))
 
     def any_slab(self, slices: int, side: int, random: Generator) -> Tensor:
         """So many adjacent squares of up to `side`, in any of a volume's three planes."""
@@ -89,3 +103,26 @@ def _is_solid(volume: Volume) -> bool:
         return spacing <= _THICKEST * volume.pixel_size[0]
     middle, following = (volume.read(len(volume) // 2 + n).ravel() for n in (0, 1))
     return bool(np.var(middle - following) < 0.5 * np.var(middle))
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """Every slice once a pass, in a new order each time, shared out between the processes."""
+
+    slices: int
+    processes: int
+    accumulate: int
+    batch: int
+
+    def steps(self, passes: int) -> int:
+        return -(-passes * self.slices // (self.processes * self.accumulate * self.batch))
+
+    def numbers(self, seed: Sequence[int]) -> list[int]:
+        """The slices of the draw with a seed of (the run's, rank, step, part)."""
+        run, rank, step, part = seed
+        first = ((step * self.accumulate + part) * self.processes + rank) * self.batch
+        places = (divmod(first + item, self.slices) for item in range(self.batch))
+        return [
+            int(np.random.default_rng([run, turn]).permutation(self.slices)[n])
+            for turn, n in places
+        ]

@@ -13,7 +13,6 @@ from ctcli.projector import Projector
 from ctcli.simulation import resize
 from ctcli.training.samples import Example, Sampler, make_example
 from ctcli.training.scanners import FULL_SIZE
-from ctcli.training.slices import Slices
 
 _MOST_SLICES = 24
 
@@ -21,11 +20,11 @@ _MOST_SLICES = 24
 class Validation:
     """Whole slices, which take turns at the least, middle and most views; every fourth is noisy."""
 
-    def __init__(self, slices: Slices, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler) -> None:
+        """`sampler` holds the validation slices."""
+        slices = sampler.slices
         chosen = np.linspace(0, len(slices) - 1, min(len(slices), _MOST_SLICES)).round()
-        self.examples = [
-            _example(slices.image(int(n)), turn, sampler) for turn, n in enumerate(chosen)
-        ]
+        self.examples = [_example(int(n), turn, sampler) for turn, n in enumerate(chosen)]
 
     @torch.no_grad()
     def psnr(self, network: Network) -> float:
@@ -37,8 +36,8 @@ class Validation:
         return sum(scores) / len(scores)
 
 
-def _example(image: torch.Tensor, turn: int, sampler: Sampler) -> Example:
-    samples = sampler.samples
+def _example(number: int, turn: int, sampler: Sampler) -> Example:
+    samples, image = sampler.samples, sampler.slices.image(number)
     low, high = samples.usual_views or samples.views
     views = (low, math.sqrt(low * high), high)[turn % 3]
     if sampler.scanner is None:
@@ -51,7 +50,7 @@ def _example(image: torch.Tensor, turn: int, sampler: Sampler) -> Example:
             detector_spacing=clinical.detector_spacing * shrink,
         )
     else:
-        geometry = sampler.with_views(round(views))
+        geometry = sampler.fitted(number, round(views))
     projector = Projector(geometry, sampler.backend)
     attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
     noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)

@@ -82,7 +82,7 @@ class AnyView(Unrolled):
         iterations = max(1, round(of_iterations * self.config.iterations))
         state = self.start(problem, planes=1 if quality == "fast" else 3)
         for stage in progress.steps(stages):
-            state = self.advance(problem, state, stage, iterations)
+            state = self.staged(problem, state, stage, iterations)
             # Or errors in the data would settle in the air, as worms.
             if problem.hints.real_detector or problem.projector.geometry.is_cone:
                 state["x"] = state["x"].clamp(min=0)

@@ -16,7 +16,8 @@ from ctcli.models.data_step import MODEL_ERROR, Preconditioner
 from ctcli.models.norms import largest_eigenvalue
 from ctcli.models.problem import Problem
 
-# Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours.
+# Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours. They are the
+# best on volumes/val too: `python -m benchmarks.cone_quality DATA tune`.
 FIRST_WEIGHT = 0.1
 GUESS_WEIGHT = 0.003  # in its place after a first guess, whose outline a large one would flatten
 LAST_WEIGHT = 0.001
@@ -25,8 +26,6 @@ PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
 EDGE_ERROR = 0.06  # of the sinogram's second difference: what pixels cannot model at a sharp edge
 ANNEALED_SHARE = 0.85
 DUAL_STEPS = 3
-# Chosen on volumes/val: `python -m benchmarks.cone_quality DATA tune`.
-VOLUME_FACTOR = 1.0  # on the last weight
 
 
 def objective(
@@ -36,7 +35,6 @@ def objective(
 
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
-    cone = problem.projector.geometry.is_cone
     usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
     bends = functional.pad(problem.y.diff(n=2).abs(), (2, 2))
     sharpest = torch.maximum(torch.maximum(bends[..., :-2], bends[..., 1:-1]), bends[..., 2:])
@@ -46,7 +44,7 @@ def objective(
         MODEL_ERROR * problem.width + variance * PRIOR / usual,
         problem.stripe_variance() * PRIOR / usual,
     )
-    last = strength * usual * (VOLUME_FACTOR if cone else 1)
+    last = strength * usual
     first = last.clamp(min=FIRST_WEIGHT if problem.hints.first_guess is None else GUESS_WEIGHT)
     shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
     return weigh, [first * (last / first) ** share for share in shares]

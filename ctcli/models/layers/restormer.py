@@ -1,6 +1,7 @@
 """ADMM-TransNet's transform: an encoder-decoder of channel attention and gated blocks."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
@@ -8,6 +9,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.models.layers.basics import Folded, conv
+
+
+@dataclass(frozen=True)
+class Design:
+    """What all blocks have in common."""
+
+    expansion: float
+    kernel: int
+    local_attention: bool = True  # MDTA has depthwise convolutions, and plain MTA none
+    gated: bool = True  # GDFN, or else a plain feed-forward network
 
 
 def _mixed(inputs: int, outputs: int, kernel: int) -> nn.Module:
@@ -19,16 +30,24 @@ def _mixed(inputs: int, outputs: int, kernel: int) -> nn.Module:
 
 
 class Block(nn.Module):
-    def __init__(self, channels: int, heads: int, expansion: float, kernel: int) -> None:
+    def __init__(self, channels: int, heads: int, design: Design) -> None:
         super().__init__()
-        hidden = round(channels * expansion)
+        hidden, kernel = round(channels * design.expansion), design.kernel
+        self.design = design
         self.heads, self.sharpness = heads, nn.Parameter(torch.ones(heads, 1, 1))
         self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in range(2))
         self.qkv, self.attended = (
-            _mixed(channels, 3 * channels, kernel),
+            _mixed(channels, 3 * channels, kernel)
+            if design.local_attention
+            else conv(channels, 3 * channels, 1),
             conv(channels, channels, 1),
         )
-        self.gates, self.gated = _mixed(channels, 2 * hidden, kernel), conv(hidden, channels, 1)
+        if design.gated:
+            self.gates = _mixed(channels, 2 * hidden, kernel)
+        else:  # half as wide again, which keeps the number of weights
+            hidden = hidden * 3 // 2
+            self.gates = conv(channels, hidden, 1)
+        self.gated = conv(hidden, channels, 1)
 
     def _normed(self, which: int, x: Tensor) -> Tensor:
         return self.norms[which](x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
@@ -48,7 +67,10 @@ class Block(nn.Module):
         x = x + self.attended(
             mixed.transpose(1, 2).reshape(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2)
         )
-        gate, passed = self.gates(self._normed(1, x)).chunk(2, dim=1)
+        hidden = self.gates(self._normed(1, x))
+        if not self.design.gated:
+            return x + self.gated(functional.gelu(hidden))
+        gate, passed = hidden.chunk(2, dim=1)
         return x + self.gated(functional.gelu(gate) * passed)
 
 
@@ -62,16 +84,13 @@ class Body(nn.Module):
         channels: Sequence[int],
         blocks: Sequence[int],
         heads: Sequence[int],
-        expansion: float,
-        kernel: int,
+        design: Design,
         wide: bool,
     ) -> None:
         super().__init__()
 
         def level(n: int, width: int) -> nn.Module:
-            return nn.Sequential(
-                *(Block(width, heads[n], expansion, kernel) for _ in range(blocks[n]))
-            )
+            return nn.Sequential(*(Block(width, heads[n], design) for _ in range(blocks[n])))
 
         size = 3 if wide else 1
         self.width = channels[0] * (2 if wide and len(channels) > 1 else 1)

@@ -27,9 +27,9 @@ class SettlingBatchNorm(nn.BatchNorm2d):
 
 
 class ConvNormReLU(nn.Module):
-    def __init__(self, inputs: int, outputs: int, settle: int) -> None:
+    def __init__(self, inputs: int, outputs: int, settle: int, kernel: int) -> None:
         super().__init__()
-        self.conv = nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
+        self.conv = nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
         self.norm = SettlingBatchNorm(outputs, settle)
         nn.init.kaiming_normal_(self.conv.weight)
 
@@ -43,19 +43,27 @@ class ConvNormReLU(nn.Module):
             self.conv.weight * gain[:, None, None, None],
             norm.bias - gain * norm.running_mean,
         )
-        return functional.conv2d(x, weight, bias, padding=1).relu_()
+        return functional.conv2d(x, weight, bias, padding=self.conv.padding).relu_()
 
 
 class UNet(Folded):
     """An encoder-decoder with skips and normalisation."""
 
     def __init__(
-        self, inputs: int, outputs: int, channels: Sequence[int], folding: int, settle: int
+        self,
+        inputs: int,
+        outputs: int,
+        channels: Sequence[int],
+        folding: int,
+        settle: int,
+        kernel: int = 3,
     ) -> None:
         super().__init__(folding, len(channels) - 1)
 
         def pair(a: int, b: int) -> nn.Module:
-            return nn.Sequential(ConvNormReLU(a, b, settle), ConvNormReLU(b, b, settle))
+            return nn.Sequential(
+                ConvNormReLU(a, b, settle, kernel), ConvNormReLU(b, b, settle, kernel)
+            )
 
         self.encoders = nn.ModuleList(
             pair(a, b) for a, b in pairwise([inputs * folding**2, *channels])

@@ -37,20 +37,33 @@ def linear_attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 class WindowAttention(nn.Module):
     """Softmax attention with Swin's relative position bias, or linear attention with none.
 
-    A shifted grid has part windows at its borders, which are filled out with zeros.
+    A shifted grid has part windows at its borders, which are filled out with zeros. If it is
+    `cyclic`, they are joined to those of the opposite border instead.
     """
 
     def __init__(
-        self, channels: int, heads: int, size: int, shifted: bool = False, linear: bool = False
+        self,
+        channels: int,
+        heads: int,
+        size: int,
+        shifted: bool = False,
+        linear: bool = False,
+        cyclic: bool = False,
     ) -> None:
         super().__init__()
-        self.heads, self.size, self.shift = heads, size, size // 2 * shifted
+        self.heads, self.size = heads, size
+        self.shift, self.roll = (size // 2 * (shifted and way) for way in (not cyclic, cyclic))
         self.qkv, self.out = nn.Linear(channels, 3 * channels), nn.Linear(channels, channels)
         self.position_bias = (
             None if linear else nn.Parameter(torch.zeros(heads, (2 * size - 1) ** 2))
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        if not self.roll:
+            return self._attend(x)
+        return self._attend(x.roll((self.roll,) * 2, (1, 2))).roll((-self.roll,) * 2, (1, 2))
+
+    def _attend(self, x: Tensor) -> Tensor:
         (_, rows, columns, _), size, shift = x.shape, self.size, self.shift
         margins = (0, 0, shift, -(columns + shift) % size, shift, -(rows + shift) % size)
         padded = functional.pad(x, margins) if any(margins) else x

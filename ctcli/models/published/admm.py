@@ -31,6 +31,7 @@ class AdmmConfig(Settings):
     eta: Real = 2**-5
     psi: Real = 2**-7
     gamma: Real = -1e-5
+    earlier_z: bool = False  # the x step sees the z of the stage before
 
     def per_level(self, values: tuple[int, ...], growth: int = 1) -> list[int]:
         extra = range(1, (self.levels or 0) - len(values) + 1)
@@ -74,13 +75,20 @@ class Admm(Unrolled):
         """Equation 9 of either paper, from its z step on, so that a stage ends with an image.
 
         z ← z_step(D x + β),  β ← β + γ (D x − z),  x ← x − θ Dᵀ (D x + β − z) − η Aᵀ (A x − y)
+
+        With `earlier_z`, the order is β, x, z, and both x and z are made from the image before.
         """
         x, z, beta = state["x"], state["z"], state["beta"]
         theta, eta, gamma = (self.scalars[key][stage] for key in ("theta", "eta", "gamma"))
         sparse = self.transform(with_detail(x))
-        z = self.z_step(z, sparse + beta, stage)
-        beta = beta + gamma * (sparse - z)
-        regularised = x - theta * self.transpose(sparse + beta - z)
+        if self.config.earlier_z:
+            beta = beta + gamma * (sparse - z) * (stage > 0)
+            gap, z = sparse + beta - z, self.z_step(z, sparse + beta, stage)
+        else:
+            z = self.z_step(z, sparse + beta, stage)
+            beta = beta + gamma * (sparse - z)
+            gap = sparse + beta - z
+        regularised = x - theta * self.transpose(gap)
         # A filtered step undoes all of the error that it sees, so it must see the newer image.
         seen = regularised if self.config.data_iterations else x
         return {

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ctcli.base.settings import Natural, Real
+from ctcli.base.settings import Count, Natural, Odd, Real
 from ctcli.models.layers.basics import zeroed
 from ctcli.models.layers.unet import UNet
 from ctcli.models.network import State
@@ -13,6 +13,8 @@ from ctcli.models.published.admm import Admm, AdmmConfig
 class Config(AdmmConfig):
     phi: Real = 2**-7
     settle: Natural = 0
+    kernel: Odd = 3
+    filters: Count | None = None  # in the first level. The others keep their proportion to it.
 
 
 class AdmmSvnet(Admm):
@@ -21,7 +23,9 @@ class AdmmSvnet(Admm):
     CONFIG = Config
 
     def __init__(self, config: Config) -> None:
-        shape = config.per_level(config.channels, 2), config.folding, config.settle
+        widths = config.per_level(config.channels, 2)
+        widths = [max(1, width * (config.filters or widths[0]) // widths[0]) for width in widths]
+        shape = widths, config.folding, config.settle, config.kernel
         transpose = UNet(config.features, 1, *shape)
         zeroed(transpose.tail)
         super().__init__(config, UNet(2, config.features, *shape), transpose, phi=config.phi)

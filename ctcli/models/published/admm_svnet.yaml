@@ -6,6 +6,8 @@ paper:
     step_size_learning_rate: 1e-8
     betas: [0.9, 0.999]
     batch: 5
+    epochs: 100
+    checkpointing: true
     samples: {geometry: admm, views: [64, 64]}
 compact:
   network:

@@ -1,13 +1,13 @@
 """ADMM-TransNet: Wang et al., Tomography 2025."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 from torch import Tensor
 
-from ctcli.base.settings import Count, Positive
+from ctcli.base.settings import AnyCase, Count, Positive
 from ctcli.models.layers.basics import zeroed
-from ctcli.models.layers.restormer import Body, Restormer
+from ctcli.models.layers.restormer import Body, Design, Restormer
 from ctcli.models.network import State, Widths
 from ctcli.models.problem import Problem
 from ctcli.models.published.admm import Admm, AdmmConfig
@@ -20,6 +20,9 @@ class Config(AdmmConfig):
     kernel: Count = 3
     wide_decoder: bool = True
     shared_body: bool = True  # D and Dᵀ differ only in their first and last layers
+    table_levels: bool = False  # `levels` picks a row of the paper's Table 3
+    attention: Annotated[Literal["mdta", "mta"], AnyCase] = "mdta"
+    feed_forward: Annotated[Literal["gdfn", "fn"], AnyCase] = "gdfn"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -34,6 +37,17 @@ class Config(AdmmConfig):
             raise ValueError("each of channels must be a multiple of 4 and of its heads")
         return self
 
+    def structure(self) -> tuple[list[int], list[int], list[int]]:
+        """Each level's channels, blocks and heads."""
+        if self.table_levels and (self.levels or 0) > 2:
+            between = (self.levels or 0) - 2
+            return [48, *[96] * between, 192], [4, *[6] * between, 8], [1, *[4] * between, 8]
+        return (
+            self.per_level(self.channels, 2),
+            self.per_level(self.blocks),
+            self.per_level(self.heads),
+        )
+
 
 class AdmmTransnet(Admm):
     """Unrolled ADMM with a transformer as the transform and another as its transpose."""
@@ -42,14 +56,11 @@ class AdmmTransnet(Admm):
 
     def __init__(self, config: Config) -> None:
         def body() -> Body:
-            levels = (
-                config.per_level(config.channels, 2),
-                config.per_level(config.blocks),
-                config.per_level(config.heads),
-            )
-            return Body(*levels, config.expansion, config.kernel, config.wide_decoder)
+            kinds = config.attention == "mdta", config.feed_forward == "gdfn"
+            design = Design(config.expansion, config.kernel, *kinds)
+            return Body(*config.structure(), design, config.wide_decoder)
 
-        width, first = config.channels[0], body()
+        width, first = config.structure()[0][0], body()
         transpose = Restormer(
             config.features, 1, width, first if config.shared_body else body(), config.folding
         )

@@ -4,12 +4,16 @@ paper:
     channels: [48, 96, 192, 384]
     blocks: [4, 6, 6, 8]
     heads: [1, 4, 4, 8]
+    table_levels: true
+    earlier_z: true
   training:
     learning_rate: 1e-4
     final_learning_rate: 3e-6
     step_size_learning_rate: 1e-8
     betas: [0.9, 0.999]
     batch: 1
+    epochs: 100
+    checkpointing: true
     samples: {geometry: admm, views: [64, 64]}
 compact:
   network:

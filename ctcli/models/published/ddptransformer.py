@@ -11,7 +11,7 @@ from pydantic import model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.base.settings import AnyCase, Count, Natural, Settings, Share
+from ctcli.base.settings import AnyCase, Count, Natural, Positive, Settings, Share
 from ctcli.models.interpolation import extend
 from ctcli.models.layers import window_attention
 from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
@@ -36,6 +36,9 @@ class Config(Settings):
     arrangement: Annotated[Literal["parallel", "serial", "single"], AnyCase] = "parallel"
     feed_forward: Annotated[Literal["lcl", "mlp"], AnyCase] = "lcl"
     data_iterations: Natural = 0
+    dense_views: Count | None = None  # interpolate to about so many, by at most `extension` times
+    cyclic: bool = False  # the shifted grid wraps around the image
+    initial_deviation: Positive | None = None  # of the convolutions' weights
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -72,7 +75,7 @@ class Block(nn.Module):
                     width,
                     nn.Sequential(
                         window_attention.WindowAttention(
-                            width, config.heads, config.window, shifted
+                            width, config.heads, config.window, shifted, cyclic=config.cyclic
                         ),
                         nn.Dropout(config.dropout),
                     ),
@@ -100,6 +103,12 @@ class SubNet(Folded):
         super().__init__(config.patch)
         self.head = conv(inputs * config.patch**2, config.channels, config.projection_kernel)
         self.blocks = nn.Sequential(*(Block(config) for _ in range(blocks)))
+        if deviation := config.initial_deviation:  # a block's `join` is its pointwise convolution
+            for name, layer in self.named_modules():
+                if isinstance(layer, nn.Conv2d) or (
+                    name.endswith("join") and isinstance(layer, nn.Linear)
+                ):
+                    nn.init.normal_(layer.weight, std=deviation)
         self.tail = zeroed(conv(config.channels, config.patch**2, config.projection_kernel))
 
     def features(self, x: Tensor) -> Tensor:
@@ -121,7 +130,10 @@ class DdpTransformer(Network):
         )
 
     def first_image(self, problem: Problem) -> Tensor:
-        extension = extend(problem.projector, self.config.extension, problem.y.device)
+        factor = self.config.extension
+        if self.config.dense_views:
+            factor = min(max(round(self.config.dense_views / problem.views), 1), factor)
+        extension = extend(problem.projector, factor, problem.y.device)
         filled = extension.interpolate(problem.y)
         return replace(problem, projector=extension.projector).fbp(
             filled + self.sinogram(with_slope(filled, problem.width))
@@ -136,6 +148,7 @@ class DdpTransformer(Network):
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
         """Equation 5 for the sinogram's network, and Charbonnier's (equation 6) for the image's."""
+        self.sinogram.train(self.training and phase != "image")  # frozen, it has no dropout
         if phase == "sinogram":
             return functional.mse_loss(self.first_image(problem), target)
         with torch.set_grad_enabled(phase == "whole"):

@@ -1,10 +1,12 @@
 paper:
-  network: {extension: 8, window: 8}
+  network: {extension: 8, dense_views: 512, window: 8, cyclic: true, initial_deviation: 0.02}
   training:
     learning_rate: 3e-4
     final_learning_rate: 1e-6
     batch: 4
     phases: [{train: sinogram, share: 0.5}, {train: image, share: 0.5}]
+    restart_phases: true
+    epochs: 100
     samples: {geometry: ddp, views: [64, 64]}
 compact:
   network:

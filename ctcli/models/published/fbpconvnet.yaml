@@ -5,6 +5,7 @@ paper:
     final_learning_rate: 1e-6
     betas: [0.9, 0.999]
     batch: 4
+    epochs: 100
     samples: {geometry: admm, views: [64, 64]}
 compact:
   network: {channels: [32, 48, 64, 80, 96], folding: 2, settle: 300}

@@ -1,29 +1,21 @@
 """LEARN (Chen et al., 2018): gradient descent, with a small CNN a stage as the prior."""
 
 from collections.abc import Iterator
-from typing import Annotated
 
 import torch
-from pydantic import AfterValidator
 from torch import Tensor, nn
 
-from ctcli.base.settings import Count, Natural, Settings
+from ctcli.base.settings import Count, Natural, Odd, Settings
 from ctcli.models.layers.basics import Folded, conv, with_detail, zeroed
 from ctcli.models.layers.descent import Descent
 from ctcli.models.network import RESIDUAL_GAIN, State, Unrolled
 from ctcli.models.problem import Problem
 
 
-def _odd(size: int) -> int:
-    if size % 2 == 0:
-        raise ValueError("should be odd")
-    return size
-
-
 class Config(Settings):
     stages: Count
     filters: Count = 48
-    kernel: Annotated[Count, AfterValidator(_odd)] = 5
+    kernel: Odd = 5
     folding: Count = 1
     data_iterations: Natural = 0
 

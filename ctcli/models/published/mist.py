@@ -37,6 +37,7 @@ class Config(Settings):
     edge_enhancement: bool = True
     residual_pass: bool = True
     recformer: bool = True
+    equal_size: bool = False  # what stands in for a part is as large as that part
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -126,6 +127,10 @@ class Recformer(Folded):
         return self.tail(shallow + self.deep(shallow))
 
 
+def _parameters(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
 class Mist(Network):
     """A network in each domain, a residual pass through both, and the Recformer."""
 
@@ -142,14 +147,22 @@ class Mist(Network):
         def image_network(inputs: int) -> nn.Module:
             return ResUNet(inputs, 1, config.image_channels, pixels)
 
+        def part(kind: type[EdgeNetwork | Recformer], wanted: bool) -> nn.Module:
+            if wanted:
+                return kind(inputs, config)
+            if not config.equal_size:
+                return image_network(inputs)
+            with torch.device("meta"):
+                share = _parameters(kind(inputs, config)) / _parameters(image_network(inputs))
+            widths = [max(1, round(width * share**0.5)) for width in config.image_channels]
+            return ResUNet(inputs, 1, widths, pixels)
+
         self.extension = ResUNet(2, 1, config.sinogram_channels, views)
-        self.edges = (
-            EdgeNetwork(inputs, config) if config.edge_enhancement else image_network(inputs)
-        )
+        self.edges = part(EdgeNetwork, config.edge_enhancement)
         if config.residual_pass:
             self.data_residual = ResUNet(1, 1, config.sinogram_channels, views)
             self.image_residual = image_network(inputs + 1)
-        self.refinement = Recformer(inputs, config) if config.recformer else image_network(inputs)
+        self.refinement = part(Recformer, config.recformer)
 
     def forward(self, problem: Problem) -> Tensor:
         return self._both(problem)[0]

@@ -9,10 +9,12 @@ paper: &paper
     window: 8
     layers: [6, 6, 6, 6]
     heads: [6, 6, 6, 6]
+    equal_size: true
   training:
     learning_rate: 2.5e-4
     final_learning_rate: 2.5e-4
     batch: 1
+    epochs: 50
     samples: {geometry: mist, views: [48, 48]}
 paper-b: *paper
 paper-t:

@@ -20,6 +20,7 @@ from ctcli.models.network import Network
 from ctcli.models.weights.training_range import TrainingRange
 
 FORMAT_VERSION = 1
+NAME = "weights.safetensors"  # in a run's folder
 _KEY = "ctcli"
 
 
@@ -50,6 +51,15 @@ class Weights:
     header: Header
     network: Network
     digest: str
+
+
+class _Uninitialised(torch.overrides.TorchFunctionMode):
+    """Leaves out random initial values. Even on no device, they make torch import its compiler."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "").endswith(("normal_", "uniform_")):
+            return args[0] if args else kwargs["tensor"]
+        return func(*args, **(kwargs or {}))
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:
@@ -94,7 +104,8 @@ def save(path: Path, header: Header, network: Network) -> None:
 
 
 def load(path: Path) -> Weights:
-    """The network in a weights file, checked against its header."""
+    """The network in a weights file or in a run's folder, checked against its header."""
+    path = path / NAME if path.is_dir() else path
     tensors, document = unpack(path, "weights")
     check_version(document, FORMAT_VERSION)
     if "progress" in document.values:
@@ -108,7 +119,7 @@ def load(path: Path) -> Weights:
         )
     kind = entry.load()
     config = validate(kind.CONFIG, document, ("network",))
-    with torch.device("meta"):  # nothing is allocated on the header's word alone
+    with torch.device("meta"), _Uninitialised():  # nothing is allocated on the header's word alone
         network = kind(config)
     expected = {name: (tensor.shape, tensor.dtype) for name, tensor in network.state_dict().items()}
     if expected != {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}:

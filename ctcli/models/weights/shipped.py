@@ -10,6 +10,7 @@ from ctcli.base.settings import check_version
 from ctcli.base.textfile import parse_json, read_text
 
 FORMAT_VERSION = 1
+SIZE = "compact"  # the configuration of every shipped network
 SHIPPED = "shipped"
 
 

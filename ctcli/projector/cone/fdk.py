@@ -1,6 +1,6 @@
 """FDK (Feldkamp, Davis and Kress, 1984): the fan beam's FBP, a row at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from ctcli.projector.backend import Backend
 from ctcli.projector.cone import slabs, tilt
 from ctcli.projector.cone.layers import slant
 from ctcli.projector.fbp import Filtration
-from ctcli.projector.linear import apply_linear
 
 _RAYS_AT_ONCE = 2**24
 _FILTERED_AT_ONCE = 2**18  # rays, whose spectra then stay in the cache
@@ -39,27 +38,33 @@ class Fdk:
             for views in [slice(run.start, run.stop)]
         ]
 
-    def __call__(self, read: Callable[[slice], Tensor]) -> Tensor:
+    def __call__(self, stack: Tensor) -> Tensor:
+        return self.streamed(lambda views: stack[:, :, views])
+
+    def streamed(self, read: Callable[[slice], Tensor]) -> Tensor:
         """`read` gives (batch, rows, views, columns) for some views."""
-        volumes = self._volumes(read)
+        volumes = (
+            backend.backproject_pixels(self._filtered(read(views), views))
+            for views, backend in self.parts
+        )
         total = next(volumes)
         for volume in volumes:
             total += volume
+            del volume  # before the next is made
         return total
 
-    def _volumes(self, read: Callable[[slice], Tensor]) -> Iterator[Tensor]:
-        for views, backend in self.parts:
-            filtered = self._filtered(read(views), views)
-            yield apply_linear(filtered, backend.backproject_pixels, backend.project_pixels)
+    def transposed(self, volume: Tensor) -> Tensor:
+        parts = [
+            self.filtration.transposed(b.project_pixels(volume), views) for views, b in self.parts
+        ]
+        stack = torch.cat(parts, dim=2) / self.slant
+        return self.untilt.transposed(stack) if self.untilt else stack
 
     def _filtered(self, stack: Tensor, views: slice) -> Tensor:
-        if self.untilt:
-            stack = apply_linear(stack, self.untilt, self.untilt.transposed)
+        stack = self.untilt(stack) if self.untilt else stack
         rows = max(1, _FILTERED_AT_ONCE // stack[:, 0].numel())
-        pieces = zip(stack.split(rows, dim=1), self.slant.split(rows), strict=True)
-        if stack.requires_grad:
-            return torch.cat([self.filtration(y / slant, views) for y, slant in pieces], dim=1)
         filtered = stack.new_empty(*stack.shape[:-1], self.filtration.widened.detector_count)
-        for out, (y, lengths) in zip(filtered.split(rows, dim=1), pieces, strict=True):
+        pieces = filtered.split(rows, dim=1), stack.split(rows, dim=1), self.slant.split(rows)
+        for out, y, lengths in zip(*pieces, strict=True):
             out.copy_(self.filtration(y / lengths, views))
         return filtered

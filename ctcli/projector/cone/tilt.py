@@ -73,7 +73,7 @@ class Resampling:
         """The views as a batch of pictures, with a grid for each. MPS cannot sample cubics."""
         stack = stack.cpu() if stack.device.type == "mps" else stack
         pages = stack.transpose(1, 2).flatten(0, 1)[:, None].contiguous()
-        return pages, self._grid.to(pages.device).expand(len(pages), -1, -1, -1)
+        return pages, self._grid.to(pages).expand(len(pages), -1, -1, -1)
 
     @staticmethod
     def _like(stack: Tensor, pages: Tensor) -> Tensor:

@@ -11,8 +11,22 @@ import numba
 import numpy as np
 import torch
 from filelock import FileLock
+from numba.core import event
+
+from ctcli.base import progress
 
 LANES = 16
+
+
+class _Compiling(event.Listener):
+    def on_start(self, _: Any) -> None:
+        progress.compiling()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Compiling())
 
 _OPTIONS = {
     "nogil": True,
@@ -37,6 +51,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         return numba.njit(**_OPTIONS)(function)
+    _load_quickly(dispatcher._cache)
     compile_unlocked = dispatcher.compile
     lock = Path(dispatcher.stats.cache_path) / "compile.lock"
 
@@ -55,6 +70,22 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     dispatcher.compile = compile_locked
     return dispatcher
+
+
+def _load_quickly(cache: Any) -> None:
+    """Numba loads its whole compiler to read its cache. Cached code needs only the runtime."""
+    load_fully = cache.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        try:
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
+            return cache._load_overload(signature, context)
+        except (ImportError, AttributeError, TypeError, OSError):  # another Numba, or a bad disk
+            return load_fully(signature, context)
+
+    cache.load_overload = load
 
 
 @inline
