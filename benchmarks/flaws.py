@@ -43,12 +43,17 @@ def everything(y: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return zingers(rings(drift(y, random), random), random)
 
 
-def algotom(y: np.ndarray) -> np.ndarray:
-    """Its zinger and stripe removal at their documented settings. It has nothing for drift."""
+def algotom(y: np.ndarray) -> list[np.ndarray]:
+    """Its zinger removal alone, and with each of two stripe filters. It has nothing for drift."""
     from algotom.prep import removal
 
-    counts = removal.remove_zinger(np.exp(-y), 0.08)
-    return -np.log(removal.remove_all_stripe(counts, 3, 51, 21)).astype(np.float32)
+    raw = np.exp(-y)
+    counts = [removal.remove_zinger(raw, threshold) for threshold in (0.3, 1.0)]
+    counts += [
+        removal.remove_stripe_based_normalization(counts[-1], 1),
+        removal.remove_all_stripe(counts[-1], 3, 21, 3),
+    ]
+    return [-np.log(values.clip(min=1e-9)).astype(np.float32) for values in counts]
 
 
 def main() -> None:
@@ -70,11 +75,11 @@ def main() -> None:
         scans = {name: flaw(clean, random) for name, flaw in flaws.items()}
         scans["none, from ASTRA"] = noise.add(Astra(geometry, "strip").project(mu.numpy()), random)
         for name, y in scans.items():
-            ways = {"--no-repair": (y, False), "repaired": (y, True)}
-            ways |= {"after algotom": (algotom(y), False)} if given.algotom else {}
-            for way, (values, repair) in ways.items():
-                image = ctcli.reconstruct(values, geometry, repair=repair)
-                psnr = Scoring()(to_hu(mu), image)["psnr"]
+            ways = {"--no-repair": ([y], False), "repaired": ([y], True)}
+            ways |= {"best of algotom": (algotom(y), False)} if given.algotom else {}
+            for way, (choices, repair) in ways.items():
+                images = (ctcli.reconstruct(values, geometry, repair=repair) for values in choices)
+                psnr = max(Scoring()(to_hu(mu), image)["psnr"] for image in images)
                 scores.setdefault(name, {}).setdefault(way, []).append(psnr)
     show(
         [

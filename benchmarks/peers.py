@@ -80,3 +80,10 @@ def strip_model(projector: Projector, protocol: str) -> Callable[[Tensor], Tenso
     return lambda images: torch.from_numpy(
         np.stack([Astra(projector.geometry, "strip").project(image) for image in images.numpy()])
     )
+
+
+def in_a_circle(volume: Volume) -> Volume:
+    """With air outside the circle that touches the image's sides."""
+    side = volume.shape[1]
+    inside = np.hypot(*np.indices(volume.shape[1:]) - (side - 1) / 2) < side / 2 - 2
+    return replace(volume, source=lambda index: np.where(inside, volume.read(index), -1000))

@@ -1,7 +1,8 @@
-"""Write the page of results. It keeps a journal, so it can be stopped and run again."""
+"""Update the tables of simulated slices on the page of results.
 
-import shlex
-import sys
+It keeps a journal, so it can be stopped and run again. With --model, only those rows are replaced.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -18,13 +19,11 @@ from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
 from ctcli.evaluation.experiment import Condition, Experiment
 from ctcli.evaluation.journal import Journal
-from ctcli.evaluation.metrics import Scoring
 from ctcli.evaluation.tables import for_reading, summarise
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_volumes
 from ctcli.models.methods import Method, load_methods
-from ctcli.models.weights import shipped
 
 CPU, VIEWS = torch.device("cpu"), (32, 64, 128)
 CLINICAL = Geometry.load()
@@ -36,19 +35,13 @@ FLAT_FAN = Geometry.load(
     source_to_detector=1150,
 )
 
-PAPERS = """## The papers' own figures
-
-These are not ctcli's results, and cannot be compared with them. They come from other data (the Mayo
-Clinic's and the AAPM's), from networks up to 60 times larger that trained for days on a GPU for one
-scanner and view count, and most do not say which range their PSNR uses.
-
-| network | PSNR in its paper | setting |
-|---|---|---|
-| ADMM-SVNet | 40.84 / 44.52 / 46.09 dB | 32 / 64 / 128 views, 256 x 256 |
-| ADMM-TransNet | 42.04 / 43.73 / 44.63 dB | 32 / 64 / 128 views, 256 x 256 |
-| TransItNet | 45.85 dB | 128 views, 512 x 512 breast phantoms |
-| MIST-net | 42.67 dB | 48 views over 236 degrees, 512 x 512 |
-| DDPTransformer | 37.02 / 45.10 dB | 64 / 128 parallel views, 512 x 512 |"""
+# Each network in its paper's scanner: the preset, the views, the image's side, and the networks.
+OWN_SETTINGS = [
+    *(("admm", views, 256, ("admm-svnet", "admm-transnet")) for views in VIEWS),
+    ("aapm", 128, 512, ("transitnet",)),
+    ("mist", 48, 512, ("mist",)),
+    *(("ddp", views, 512, ("ddptransformer",)) for views in (64, 128)),
+]
 
 
 @dataclass
@@ -197,6 +190,34 @@ class Page:
             f"svmbir`.\n\n{table}"
         )
 
+    def papers(self) -> str:
+        rows = []
+        for preset, views, size, networks in OWN_SETTINGS:
+            # The challenge's phantoms are round, and its scanner sees no corners.
+            slices = [
+                peers.in_a_circle(v) if preset == "aapm" else v for v in middle_slices(self.test)
+            ]
+            condition = Condition(Geometry.load(preset, views=views))
+            found = self.scores(
+                self.some(*networks, "tv", "anyview"), [condition], slices, size=size
+            )
+            psnr = {row["model"]: f"{row['psnr']:.2f}" for row in found}
+            for network in networks:
+                named = {"scan": f"{network}, {views} views", "preset": preset, "size": size}
+                rows.append(
+                    named
+                    | {
+                        "its compact weights": psnr.get(network),
+                        "tv": psnr.get("tv"),
+                        "anyview": psnr.get("anyview"),
+                    }
+                )
+        return (
+            "## Each network in its paper's scanner\n\nPSNR in dB under the `ideal` protocol, "
+            "on each patient's middle slice. For `aapm`, the slices are cut to the\nfield's "
+            f"circle, as the challenge's phantoms are.\n\n{to_markdown(rows)}"
+        )
+
     def time(self) -> str:
         """Never from the journal: times are only comparable within one run on an idle machine."""
         volume = self.test[0]
@@ -226,7 +247,21 @@ class Page:
         )
 
 
-PARTS = ("quality", "robustness", "dose", "lesions", "peers", "time")
+PARTS = ("quality", "robustness", "dose", "lesions", "peers", "papers", "time")
+
+
+def updated(page: str, section: str, whole: bool) -> str:
+    """The page with the section of that heading replaced, or only the rows that the new one has."""
+    start = page.index(section.partition("\n")[0] + "\n")
+    end = start + len(page[start:].split("\n## ")[0].rstrip("\n"))
+    if not whole:
+        old, at = page[start:end].split("\n"), 0
+        for row in (line for line in section.split("\n") if line.startswith("| ")):
+            name = row[: row.index("|", 1) + 1]
+            at = next(n for n in range(at, len(old)) if old[n].startswith(name))
+            old[at], at = row, at + 1
+        section = "\n".join(old)
+    return page[:start] + section + page[end:]
 
 
 def main() -> None:
@@ -239,22 +274,10 @@ def main() -> None:
     page = Page(
         given.data, load_methods(given.model, None, CPU, None), Journal(given.journal, keep=True)
     )
-    command = shlex.join("DATA" if Path(word) == given.data else word for word in sys.argv[1:])
-    trained = ", ".join(
-        f"`{name}` {entry['minutes']:.0f}"
-        for name, entry in shipped.entries().items()
-        if name in page.methods
-    )
-    opening = (
-        "# Results\n\nThis page is written by\n\n```\npython -m benchmarks.results "
-        f"{command}\n```\n\n"
-        f"Scores are means over the {sum(map(len, page.test))} slices of {len(page.test)} "
-        "patients in `ct/test` ([data](data.md)), which nothing was trained or tuned\n"
-        f"on, at 512 x 512 in the `clinical` preset unless stated. They are taken on {Scoring()}.\n"
-        f"Minutes of CPU training behind the weights: {trained}. Nothing was run on a GPU."
-    )
-    parts = [getattr(page, part)() for part in PARTS if part in given.parts.split(",")]
-    given.page.write_text("\n\n".join([opening, *parts, PAPERS]) + "\n")
+    text = given.page.read_text()
+    for part in (part for part in PARTS if part in given.parts.split(",")):
+        text = updated(text, getattr(page, part)(), whole=given.model == "all" or part == "papers")
+        given.page.write_text(text)
     print(given.page)
 
 

@@ -42,3 +42,25 @@ def test_a_training_file_opens_and_its_checkpoint_resumes(ctcli):
     assert config.load("anyview", "training.yaml").training.pool == 2
     ctcli("train phantom --out run --resume --steps 44")
     assert [point.step for point in checkpoint.load(Path("run"))[0].progress.curve] == [40, 44]
+
+
+@pytest.mark.parametrize("source", ["cone.npy", "-"])
+def test_a_cone_beams_files_open_whole(ctcli, monkeypatch, source):
+    stored = Path(__file__).parent / "stored" / "v2"
+    shutil.copytree(stored, "v2")
+    monkeypatch.chdir("v2")
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("cone.stream").read_bytes()))
+    )
+    geometry = Geometry.load("cone.yaml")
+    assert read_description(Path("cone.npy")).geometry == geometry
+    assert (geometry.row_center, geometry.detector_tilt, geometry.image_shape) == (
+        4,
+        2,
+        (6, 12, 12),
+    )
+    assert Geometry.load("corners.yaml").fit_to_field == "corners"
+    ctcli("reconstruct", source, "out.npy --model fdk --units mu")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("mu.stream").read_bytes())))
+    (row,) = ctcli("evaluate - out.npy --input-units mu --json").json()
+    assert row["rmse_hu"] < 10

@@ -65,7 +65,7 @@ class Sampler:
         ordered = self.epochs.numbers(seed) if self.epochs else []
 
         def choose() -> int:
-            return ordered.pop() if ordered else self.slices.any_number(random, samples.balanced)
+            return ordered.pop(0) if ordered else self.slices.any_number(random, samples.balanced)
 
         if self.pairs:
             views = round(objects.log_uniform(random, *samples.views))

@@ -66,6 +66,8 @@ def test_the_papers_configuration_takes_a_training_step(ctcli, scan, model, tmp_
         ("mist", "paper-l", 13.0),
         ("admm-transnet", "paper", 25.31),
         ("transitnet", "paper", 39.6),
+        ("transitnet", "paper-unet", 30),
+        ("transitnet", "paper-softmax", 48.3),
     ],
 )
 def test_the_papers_configuration_has_the_papers_size(model, source, millions):
@@ -75,14 +77,51 @@ def test_the_papers_configuration_has_the_papers_size(model, source, millions):
         )
 
 
+@pytest.mark.parametrize(
+    ("model", "change", "millions"),
+    [
+        ("admm-transnet", {"levels": 5}, 10.3),
+        ("admm-transnet", {"attention": "mta"}, 25.12),
+        ("admm-transnet", {"feed_forward": "fn"}, 25.02),
+        ("mist", {"edge_enhancement": False, "recformer": False}, 12.2),
+        ("mist", {"recformer": False}, 12.3),
+    ],
+)
+def test_the_ablations_have_the_papers_sizes(model, change, millions, tmp_path):
+    (tmp_path / "a.yaml").write_text(json.dumps({"base": "paper", "network": change}))
+    with torch.device("meta"):
+        network = build(model, str(tmp_path / "a.yaml"))
+    assert sum(p.numel() for p in network.parameters()) / 1e6 == pytest.approx(millions, rel=0.03)
+
+
+@pytest.mark.parametrize("model", ["admm-transnet", "transitnet", "anyview"])
+def test_checkpointing_keeps_less_and_gives_the_same_gradient(model):
+    network, found, kept = wake(build(model, "compact")), [], []
+    for network.checkpointing in (False, True):
+        kept.append(0)
+
+        def count(tensor):
+            kept[-1] += tensor.numel()
+            return tensor
+
+        with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+            found.append(torch.cat([g.flatten() for g in gradients(network).values()]))
+    assert distance(*found) < 1e-4
+    assert kept[1] < kept[0] / 5
+
+
 @pytest.mark.parametrize("model", NETWORKS)
 def test_every_weight_of_compact_gets_a_gradient(model):
-    found = gradients(wake(build(model, "compact")))
-    assert [
-        name
-        for name, gradient in found.items()
-        if gradient is None or not gradient.isfinite().all()
-    ] == []
+    silent = None
+    for seed in range(3):  # a narrow layer's ReLUs may all be off by chance
+        torch.manual_seed(seed)
+        settings = config.load(model, "compact").network.model_copy(update={"psi": 0.01})
+        found = gradients(wake(registry.MODELS[model].load()(settings)))
+        assert all(gradient.isfinite().all() for gradient in found.values())
+        silent = {name for name in silent or found if not found[name].any()}
+        if not silent:
+            break
+    assert not silent
 
 
 @pytest.mark.parametrize(
@@ -93,7 +132,11 @@ def test_every_weight_of_compact_gets_a_gradient(model):
             for model in ("admm-svnet", "admm-transnet")
             for change in ({"stages": 2}, {"levels": 2}, {"levels": 5})
         ),
-        ("admm-transnet", {"kernel": 5}),
+        *(("admm-svnet", change) for change in ({"kernel": 5}, {"filters": 16})),
+        *(
+            ("admm-transnet", c)
+            for c in ({"kernel": 5}, {"attention": "mta"}, {"feed_forward": "fn"})
+        ),
         *(
             ("transitnet", change)
             for change in (

@@ -8,11 +8,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.torch
+import tifffile
 import torch
 
+from ctcli import Projector
+from ctcli.models.problem import Problem
 from ctcli.models.weights import files, shipped
-from ctcli.training import checkpoint, loop
+from ctcli.training import checkpoint, loop, runs
+from ctcli.training.processes import Processes
+from ctcli.training.samples import Sampler
 from ctcli.training.validation import Validation
+from tests.cone import BODIES, chords, cone, solid
 from tests.support import COMMAND, psnr
 
 TINY = """\
@@ -78,6 +84,7 @@ def test_a_stopped_run_resumes_exactly(ctcli, monkeypatch, model):
     assert checkpoint.load(Path("parts"))[0].progress.step == 4
     ctcli("train images.npy --out parts --resume")
     assert_same(tensors("whole"), tensors("parts"))
+    assert any(name.endswith(".entry") for name in tensors("parts")) == (model != "ddptransformer")
 
 
 def test_a_kill_during_a_checkpoint_leaves_the_last_one(ctcli):
@@ -146,6 +153,7 @@ def test_mistakes_are_named_and_no_run_is_lost(ctcli):
     assert "trains anyview" in ctcli.refuses("train images.npy --out run --resume --model mist")
     assert "nothing to train" in ctcli.refuses("train images.npy --out other --model tv")
     assert "paper-t" in ctcli.refuses("train images.npy --out other --model mist --config tiny")
+    assert "has none of that name" in ctcli.refuses("train images.npy --out other --config paper")
     assert "is a checkpoint" in ctcli.refuses(
         "reconstruct scan.npy x.npy --weights run/checkpoint.safetensors"
     )
@@ -213,7 +221,7 @@ def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
         for name, tensor in tensors("run").items()
         if name.endswith(".entry")
     }
-    assert all(int(rank) == seed for rank, seed in seeds.items())
+    assert seeds == {"0": 0, "1": 1}
     torchrun(
         "spy.py",
         *["train", "images.npy", "--out", "run", "--resume", "--steps", "6", "--val", "images.npy"],
@@ -221,3 +229,65 @@ def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
     assert_same(*(safetensors.torch.load_file(f"rank{rank}.safetensors") for rank in (0, 1)))
     assert [path.name for path in Path().glob("wrote*")] == ["wrote0"]
     assert [point.step for point in checkpoint.load(Path("run"))[0].progress.curve] == [3, 6]
+
+
+def test_workers_change_no_weight(ctcli):
+    ctcli(TRAIN, "--out alone --steps 5 --threads 1")
+    command = [*COMMAND, *f"{TRAIN} --out helped --steps 5 --threads 1 --workers 2".split()]
+    subprocess.run(command, check=True, timeout=200)
+    assert_same(tensors("alone"), tensors("helped"))
+
+
+def test_an_epoch_has_every_slice_once(ctcli, monkeypatch):
+    used, original = [], Sampler._object
+    monkeypatch.setattr(
+        Sampler, "_object", lambda self, n, *rest: used.append(n) or original(self, n, *rest)
+    )
+    Path("tiny.yaml").write_text(
+        "training: {pool: 0, batch: 2, epochs: 9, phases: [{sizes: [32]}]}"
+    )
+    ctcli(TRAIN, "--model learn --out run --epochs 2")
+    assert checkpoint.load(Path("run"))[0].progress.step == 3
+    assert sorted(used[:3]) == sorted(used[3:]) == [0, 1, 2]
+    ctcli(TRAIN, "--model learn --out planned")
+    assert checkpoint.load(Path("planned"))[0].progress.step == 14
+
+
+def test_float16_scales_its_loss_and_skips_an_overflow(ctcli, monkeypatch):
+    monkeypatch.setenv("CTCLI_PRECISION", "float16")
+    trainer = runs.prepare(
+        runs.Request("images.npy", Path("run"), config="tiny.yaml", steps=9),
+        Processes(torch.device("cpu")),
+    )
+    kinds, tail = [], trainer.network.unet.tail
+    tail.register_forward_hook(lambda *given: kinds.append(given[2].dtype))
+    trainer._scaler = torch.amp.GradScaler("cpu", init_scale=2.0**40, backoff_factor=2.0**-34)
+    trainer._step(trainer.objective)
+    assert (set(kinds), bool(tail.weight.any())) == ({torch.float16}, False)
+    trainer._step(trainer.objective)
+    assert tail.weight.any()
+    assert tail.weight.isfinite().all()
+    assert trainer.save_seconds == 60
+
+
+def test_a_dense_volume_of_attenuation_adapts_the_shipped_weights(ctcli):
+    tifffile.imwrite("dense.tif", 30 * solid(BODIES, cone()).numpy(), photometric="minisblack")
+    ctcli("train dense.tif --input-units mu --weights shipped --steps 8 --out run")
+    assert any("memory2" in name for name in tensors("run")), "a slab is among the samples"
+    assert (
+        ctcli("evaluate images.npy --geometry small.yaml --model run --json").json()[0]["psnr"] > 30
+    )
+
+
+def test_new_parts_start_without_changing_the_image_and_then_learn(ctcli):
+    start = files.load(shipped.verified_path("anyview")).network
+    request = runs.Request("images.npy", Path("run"), config="real", weights="shipped", steps=1)
+    grown = runs.prepare(request, Processes(torch.device("cpu"))).network.eval()
+    g = cone(views=8, slice_count=6, detector_rows=8)
+    y = chords(BODIES, g)[None]
+    problem = Problem.of(Projector(g), y, torch.zeros_like(y))
+    image = grown(problem)
+    assert torch.allclose(image, start(problem), atol=1e-4)
+    image.square().sum().backward()
+    assert grown.beside.weight.grad.any()
+    assert grown.ray_trust.last.weight.grad.any()

@@ -45,6 +45,11 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(**_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """A subroutine that allocates nothing, so its arrays need no reference counts."""
+    return numba.njit(_nrt=False, **_OPTIONS)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the code on disk wherever a cache can be written."""
     try:

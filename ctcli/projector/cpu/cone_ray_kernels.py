@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctcli.projector.cpu import cone_tiles as tiles
-from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, subroutine
+from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
 from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
 from ctcli.projector.cpu.simd import FRACTION_BITS as BITS
 
@@ -22,7 +22,7 @@ def _within(first: int, end: int, start: int, slope: int, low: int, high: int) -
     return max(first, (start - high) // -slope + 1), min(end, (start - low) // -slope + 1)
 
 
-@subroutine
+@leaf
 def _enter(rays: Any, patch: Any, near: int, far: int, state: Any) -> tuple[int, int]:
     """Put each ray where it enters the patch, within the layers `near` up to `far`.
 
@@ -30,7 +30,8 @@ def _enter(rays: Any, patch: Any, near: int, far: int, state: Any) -> tuple[int,
     """
     _, top, left, rows, columns = patch
     lowest, highest = far, -1
-    state[:, _DEPTH] = state[:, _END] = 0
+    for lane in range(WIDTH):
+        state[lane, _DEPTH] = state[lane, _END] = 0
     for lane in range(len(rays)):
         steep, start, slope, depth, deeper = rays[lane]
         origin, steps, side, size = (
@@ -77,6 +78,42 @@ def _cross(cells: Any, state: Any, layer: int, lines: Any, spread: bool) -> None
             tiles.set_line(lines, lane, values)
 
 
+@leaf
+def _gather(
+    cells: Any,
+    state: Any,
+    lines: Any,
+    packets: Any,
+    window: Any,
+    to_rows: Any,
+    tile: int,
+    first: int,
+    last: int,
+) -> None:
+    for layer in range(first, last + 1):
+        _cross(cells, state, layer, lines, False)
+        tiles.lines_to_packets(lines, 0, packets)
+        tiles.resample(to_rows, tile, layer, packets, 0, window, 0, True)
+
+
+@leaf
+def _spread(
+    cells: Any,
+    state: Any,
+    lines: Any,
+    packets: Any,
+    window: Any,
+    to_slices: Any,
+    tile: int,
+    first: int,
+    last: int,
+) -> None:
+    for layer in range(first, last + 1):
+        tiles.resample(to_slices, tile, layer, window, 0, packets, 0, False)
+        tiles.packets_to_lines(packets, lines, 0)
+        _cross(cells, state, layer, lines, True)
+
+
 @inline
 def _seen_layers(to_rows: Any, tile: int) -> tuple[int, int]:
     near, far = 0, to_rows.outputs.shape[1]
@@ -120,10 +157,7 @@ def project(
                 first, last = _enter(rays[view, column : column + WIDTH], patch, near, far, state)
                 if first > last:
                     continue
-                for layer in range(first, last + 1):
-                    _cross(cells, state, layer, lines, False)
-                    tiles.lines_to_packets(lines, 0, packets)
-                    tiles.resample(to_rows, tile, layer, packets, 0, window, 0, True)
+                _gather(cells, state, lines, packets, window, to_rows, tile, first, last)
                 low, high = tiles.rows_of(to_rows, tile, first, last)
                 for row in range(low, high):
                     for lane in range(min(WIDTH, out.shape[2] - column)):
@@ -161,8 +195,5 @@ def backproject(
                         at, r = np.uint64(column + lane), np.uint64(row)
                         length = lengths[view, at] * slant[r, at]
                         window[np.uint64(row * WIDTH + lane)] = given[r, view, at] * length
-                for layer in range(first, last + 1):
-                    tiles.resample(to_slices, tile, layer, window, 0, packets, 0, False)
-                    tiles.packets_to_lines(packets, lines, 0)
-                    _cross(cells, state, layer, lines, True)
+                _spread(cells, state, lines, packets, window, to_slices, tile, first, last)
         tiles.exchange(volume, patch, cells, True)

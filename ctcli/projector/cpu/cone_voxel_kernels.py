@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from ctcli.projector.cpu import cone_tiles as tiles
-from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, subroutine
+from ctcli.projector.cpu import simd
+from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
 from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
 
-SIDE = 48  # of a patch
+SIDE = 64  # of a patch
+_WIDTH = np.uint64(WIDTH)
 
 
-@subroutine
+@leaf
 def _shadows(
     patch: Any, grid: Any, scanner: Any, view: int, count: int, found: Any, weights: Any
 ) -> Any:
@@ -41,9 +43,10 @@ def _shadows(
     first = last = found[0, 0, 0]
     low = high = found[1, 0, 0]
     for row in range(rows):
+        layers, cells = found[0, row], found[1, row]
         for n in range(columns):
-            first, last = min(first, found[0, row, n]), max(last, found[0, row, n])
-            low, high = min(low, found[1, row, n]), max(high, found[1, row, n])
+            first, last = min(first, layers[n]), max(last, layers[n])
+            low, high = min(low, cells[n]), max(high, cells[n])
     return first, last, max(low - 1, 0) // WIDTH, (high + 2) // WIDTH + 1
 
 
@@ -52,7 +55,7 @@ def _grown(buffer: Any, size: int) -> Any:
     return buffer if len(buffer) >= size else aligned_zeros(2 * size)
 
 
-@subroutine
+@leaf
 def _window(
     stack: Any, view: int, low: int, high: int, left: int, right: int, window: Any, spread: bool
 ) -> None:
@@ -61,6 +64,9 @@ def _window(
         values = stack[min(max(row, 0), len(stack) - 1), view]
         for packet in range(left, right):
             at, column = ((packet - left) * (high - low) + row - low) * WIDTH, packet * WIDTH - 1
+            if not spread and 0 <= column <= len(values) - WIDTH:
+                simd.copy_16(window, at, values, column)
+                continue
             for lane in range(max(-column, 0), min(WIDTH, len(values) - column)):
                 if spread:
                     values[np.uint64(column + lane)] += window[np.uint64(at + lane)]
@@ -68,16 +74,56 @@ def _window(
                     window[np.uint64(at + lane)] = values[np.uint64(column + lane)]
 
 
-@subroutine
+@leaf
 def _mark(
     found: Any, rows: int, columns: int, first: int, left: int, width: int, used: Any
 ) -> None:
     """Turn each voxel line's layer and column into the number of a line, and mark its packets."""
     for row in range(rows):
+        layers, cells = found[0, row], found[1, row]
         for n in range(columns):
-            at = ((found[0, row, n] - first) * width - left) * WIDTH + found[1, row, n]
-            found[1, row, n] = at
-            used[np.uint64(at) >> np.uint64(4)] = used[np.uint64(at + 1) >> np.uint64(4)] = 1
+            cells[n] += ((layers[n] - first) * width - left) * WIDTH
+        for n in range(columns):
+            used[np.uint64(cells[n]) // _WIDTH] = used[np.uint64(cells[n] + 1) // _WIDTH] = 1
+
+
+@leaf
+def _resample(
+    band: Any, tile: int, span: Any, used: Any, window: Any, packets: Any, lines: Any, spread: bool
+) -> None:
+    """From the window's rows to lines, or back, for each packet of each layer that is used."""
+    first, last, width, height, low = span
+    for layer in range(first, last + 1):
+        for packet in range(width):
+            slot, at = (layer - first) * width + packet, packet * height - low
+            if used[slot] and spread:
+                tiles.lines_to_packets(lines, slot * WIDTH, packets)
+                tiles.resample(band, tile, layer, packets, 0, window, at, True)
+            elif used[slot]:
+                tiles.resample(band, tile, layer, window, at, packets, 0, False)
+                tiles.packets_to_lines(packets, lines, slot * WIDTH)
+
+
+@leaf
+def _blend(
+    cells: Any, rows: int, columns: int, found: Any, weights: Any, lines: Any, spread: bool
+) -> None:
+    """Add two neighbouring lines to each line of voxels, or that line to both of them."""
+    for row in range(rows):
+        places, this, following = found[1, row], weights[0, row], weights[1, row]
+        for n in range(columns):
+            cell, at = (row + 1) * (columns + 2) + n + 1, np.int64(places[n])
+            own = tiles.line(cells, cell)
+            if spread:
+                tiles.set_line(lines, at, tiles.scaled(own, this[n], tiles.line(lines, at)))
+                tiles.set_line(
+                    lines, at + 1, tiles.scaled(own, following[n], tiles.line(lines, at + 1))
+                )
+            else:
+                own = tiles.scaled(tiles.line(lines, at), this[n], own)
+                tiles.set_line(
+                    cells, cell, tiles.scaled(tiles.line(lines, at + 1), following[n], own)
+                )
 
 
 @inline
@@ -107,7 +153,7 @@ def _sweep(
             )
             low, high = tiles.rows_of(to_rows, tile, first, last)
             width, height = right - left, high - low
-            slots = (last - first + 1) * width
+            slots, span = (last - first + 1) * width, (first, last, width, height, low)
             window, used = _grown(window, width * height * WIDTH), _grown(used, slots)
             lines = _grown(lines, slots * WIDTH * HEIGHT)
             window[: width * height * WIDTH] = 0
@@ -117,29 +163,10 @@ def _sweep(
                 lines[: slots * WIDTH * HEIGHT] = 0
             else:
                 _window(stack, view, low, high, left, right, window, False)
-                for slot in range(slots):
-                    if used[slot]:
-                        layer, at = first + slot // width, slot % width * height - low
-                        tiles.resample(to_slices, tile, layer, window, at, packets, 0, False)
-                        tiles.packets_to_lines(packets, lines, slot * WIDTH)
-            for row in range(rows):
-                for n in range(columns):
-                    cell, at = (row + 1) * (columns + 2) + n + 1, np.int64(found[1, row, n])
-                    a, b, own = weights[0, row, n], weights[1, row, n], tiles.line(cells, cell)
-                    if spread:
-                        tiles.set_line(lines, at, tiles.scaled(own, a, tiles.line(lines, at)))
-                        tiles.set_line(
-                            lines, at + 1, tiles.scaled(own, b, tiles.line(lines, at + 1))
-                        )
-                    else:
-                        own = tiles.scaled(tiles.line(lines, at), a, own)
-                        tiles.set_line(cells, cell, tiles.scaled(tiles.line(lines, at + 1), b, own))
+                _resample(to_slices, tile, span, used, window, packets, lines, False)
+            _blend(cells, rows, columns, found, weights, lines, spread)
             if spread:
-                for slot in range(slots):
-                    if used[slot]:
-                        layer, at = first + slot // width, slot % width * height - low
-                        tiles.lines_to_packets(lines, slot * WIDTH, packets)
-                        tiles.resample(to_rows, tile, layer, packets, 0, window, at, True)
+                _resample(to_rows, tile, span, used, window, packets, lines, True)
                 _window(stack, view, low, high, left, right, window, True)
         if not spread:
             tiles.exchange(volume, patch, cells, True)

@@ -176,3 +176,14 @@ def transpose_block(
 
     whole = types.int64
     return types.void(target, whole, whole, source, whole, whole), build
+
+
+@intrinsic
+def copy_16(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    """Copy 16 values between any places in flat arrays."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        values = builder.load(_pointer(context, builder, source, args[2], args[3], 1, 16), align=4)
+        builder.store(values, _pointer(context, builder, target, args[0], args[1], 1, 16), align=4)
+
+    return types.void(target, types.int64, source, types.int64), build

@@ -46,7 +46,7 @@ def test_quality_buys_a_better_image_and_anyview_beats_tv_on_a_head(ctcli):
         ctcli("evaluate sample --size 256 --views 24 --json --model", m).json()[0]["psnr"]
         for m in ("tv", "anyview --quality fast", "anyview", "anyview --quality best")
     ]
-    assert scores[1:] == sorted(scores[1:])
+    assert scores[1] + 0.3 < scores[2] < scores[3] - 0.03
     assert scores[2] > scores[0]
 
 
@@ -67,10 +67,10 @@ def test_data_that_determine_the_pixels_give_them_back(ctcli):
 
 
 def test_float32_gives_the_image_that_bfloat16_gives(ctcli, scan, monkeypatch):
-    ctcli("reconstruct scan.npy native.npy")
-    monkeypatch.setattr("ctcli.base.runtime.has_bfloat16", lambda kind: False)
-    ctcli("reconstruct scan.npy plain.npy")
-    assert np.abs(np.load("native.npy") - np.load("plain.npy")).mean() < 1
+    for name, halved in (("halved", True), ("plain", False)):  # emulated where it must be
+        monkeypatch.setattr("ctcli.base.runtime.has_bfloat16", lambda kind, halved=halved: halved)
+        ctcli(f"reconstruct scan.npy {name}.npy --slices 0:1")
+    assert 0 < np.abs(np.load("halved.npy") - np.load("plain.npy")).mean() < 1
 
 
 def test_a_scan_outside_the_training_gets_a_warning_that_names_a_model_that_fits(ctcli):

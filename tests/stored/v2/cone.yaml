@@ -1,0 +1,16 @@
+format_version: 2
+beam: cone
+detector_count: 20
+detector_rows: 10
+detector_spacing: 14
+row_spacing: 16
+detector_offset: 0.25
+row_offset: -0.5
+detector_tilt: 2
+source_to_center: 250
+source_to_detector: 500
+views: 8
+image_size: 12
+pixel_size: 8
+slice_count: 6
+slice_spacing: 11

@@ -1,0 +1,111 @@
+"""The manual's commands, on small inputs. Those that need a GPU or real data are only parsed."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import typer
+
+from ctcli.cli import app
+from ctcli.cli.examples import EXAMPLES
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Placement
+from ctcli.io import images
+from ctcli.io.layout import Layout
+from tests.cone import BODIES, cone, solid
+from tests.support import COMMAND
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDES = [
+    "own-scanner",
+    "trust",
+    "cone-beam",
+    "evaluating",
+    "batch",
+    "training",
+    "own-method",
+    "projector",
+    "conventions",
+]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def commands(text):
+    return [
+        shlex.split(line, comments=True)
+        for line in text.splitlines()
+        if line.startswith(("ctcli ", "rm "))
+    ]
+
+
+@pytest.mark.parametrize(
+    "page", [PAGES[0], *(ROOT / f"docs/{name}.md" for name in GUIDES)], ids=lambda page: page.stem
+)
+def test_a_guide_can_be_followed(ctcli, page, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    mu = solid(BODIES, cone(image_size=32, pixel_size=3, slice_count=2, slice_spacing=3)).numpy()
+    layout = Layout(mu.shape, (1.0, 1.0), Placement.centred(2, ((32, 32), (1.0, 1.0))), "fbp", 1)
+    images.write("dicom_dir/", layout, to_hu(mu))
+    for name in ("data", "others", "patients/a", "patients/b"):
+        shutil.copytree("dicom_dir", name)
+    tifffile.imwrite("dense.tif", mu, photometric="minisblack")
+    np.save("mine.npy", to_hu(mu))
+    ran = 0
+    for language, text in blocks(page):
+        if named := re.match(r"# (\w+\.(yaml|py))\n", text):
+            Path(named[1]).write_text(text)
+        elif language == "python":
+            exec(text, {})
+            ran += 1
+        for words in commands(re.sub(r"--minutes \d+", "--steps 2", text)) if not language else ():
+            if words[0] == "rm":
+                Path(words[1]).unlink()
+            elif "|" in words:
+                line = " ".join(shlex.join(COMMAND) if word == "ctcli" else word for word in words)
+                subprocess.run(line, shell=True, check=True, timeout=200)
+            elif not any(word.startswith("DATA") or word.endswith(".xtekct") for word in words):
+                ctcli(*words[1:])
+                ran += 1
+    assert ran
+
+
+def test_every_command_in_the_manual_and_the_help_has_flags_that_exist():
+    lines = [
+        words[1:]
+        for page in PAGES
+        for _, text in blocks(page)
+        for words in commands(text)
+        if words[0] == "ctcli"
+    ]
+    lines += [example.split() for examples in EXAMPLES.values() for example in examples]
+    known = typer.main.get_command(app).commands
+    assert len(lines) > 50
+    for name, *words in (line for line in lines if "|" not in line):
+        flags = {
+            flag
+            for parameter in known[name].params
+            for flag in (*parameter.opts, *parameter.secondary_opts)
+        }
+        assert {word for word in words if word.startswith("--")} <= flags, words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+            ]
