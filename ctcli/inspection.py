@@ -13,6 +13,7 @@ from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Volume
 from ctcli.io import scanners, scans, sinograms, volumes
+from ctcli.io.containers import SeveralScansError
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice, Measurement
 
@@ -40,7 +41,14 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
     if ending in (".yaml", ".yml", ".json"):
         return [_settings(path)]
     if ending in scans.SUFFIXES or source == "-":
-        found = scans.open_measurement(source, True, Choice(dataset))
+        try:
+            found = scans.open_measurement(source, True, Choice(dataset))
+        except SeveralScansError as error:
+            if dataset or not error.candidates:
+                raise
+            return [
+                _rows(source, path, ending, key)[0] | {"dataset": key} for key in error.candidates
+            ]
         return [_array(source) if ending in _ARRAYS and not found.description else _scan(found)]
     return [_images(volumes.open_stored(source))]
 

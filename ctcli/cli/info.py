@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from ctcli.base.rows import Row
+from ctcli.base.rows import Row, text
 from ctcli.cli import options
+from ctcli.cli.console import printable
 from ctcli.cli.tables import print_rows
 
 
@@ -33,9 +34,6 @@ def info(
         return
     for number, row in enumerate(rows):
         print(end="\n" * bool(number))
-        print_rows(
-            [{key: value for key, value in row.items() if value is not None}],
-            False,
-            False,
-            across=True,
-        )
+        known = {key: value for key, value in row.items() if value is not None}
+        for key, value in known.items():
+            print(f"{key:{max(map(len, known))}}  {printable(text(value))}")

@@ -20,13 +20,22 @@ def models(json: options.Json = False, csv: options.Csv = False) -> None:
                 "name": name,
                 "kind": entry.kind,
                 "parameters": listed.get("parameters", None if entry.learned else 0),
-                "configuration": shipped.SIZE if listed else None,
                 "weights": listed.get("file"),
                 "trained_views": "{}-{}".format(*views) if views else None,
                 "summary": entry.summary,
+                "configuration": shipped.SIZE if listed else None,
             }
         )
-    print_rows(rows, json, csv)
+    if not (json or csv):  # to fit a terminal
+        headings = {
+            "name": "name",
+            "kind": "kind",
+            "configuration": "weights",
+            "parameters": "parameters",
+            "summary": "summary",
+        }
+        rows = [{heading: row[key] for key, heading in headings.items()} for row in rows]
+    print_rows(rows, json, csv, "Compact weights are far smaller than their papers'.")
 
 
 def presets(json: options.Json = False, csv: options.Csv = False) -> None:

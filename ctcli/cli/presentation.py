@@ -183,6 +183,8 @@ class Presentation(FlagGroup):
         )
         if self.json or self.csv:
             rows = [row | {"scoring": scoring} for row in listed or summary]
+            for row in (row for row in rows if "weights" in row):
+                row["weights"] = row.pop("weights")  # last, for scripts that count CSV columns
             print_rows(rows, self.json, self.csv)
         elif self.markdown or self.latex:
             print((formats.to_markdown if self.markdown else formats.to_latex)(readable, caption))

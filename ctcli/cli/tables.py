@@ -1,6 +1,7 @@
 """Printing rows on stdout."""
 
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from ctcli.base import rows as formats
@@ -8,7 +9,8 @@ from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.cli.console import printable
 
-_PROSE, _PROSE_WIDTH = ("summary", "note", "image", "volume"), 24  # columns that may wrap
+_WIDTH = 80  # in a file or a pipe
+_PROSE, _PROSE_WIDTH = ("summary", "note", "image", "volume", "model"), 24  # columns that may wrap
 
 
 def print_rows(
@@ -28,7 +30,7 @@ def print_rows(
     keys = formats.columns(rows)
     lines = [keys, *([printable(formats.text(row.get(key))) for key in keys] for row in rows)]
     columns: list[Sequence[str]] = [*lines] if across else [*zip(*lines, strict=True)]
-    console = Console(width=None if sys.stdout.isatty() else 1000)
+    console = Console(width=None if sys.stdout.isatty() else _WIDTH)
     for number, part in enumerate(_fitted(columns, console.width)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for column in part:
@@ -36,8 +38,8 @@ def print_rows(
         for line in zip(*(column[1:] for column in part), strict=True):
             table.add_row(*map(Text, line))
         console.print(*[""] * bool(number), table)
-    if caption:
-        print(printable(caption))
+    for line in printable(caption).splitlines():
+        print(textwrap.fill(line, console.width, break_long_words=False, break_on_hyphens=False))
 
 
 def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]]]:
@@ -47,7 +49,9 @@ def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]
     """
 
     def needs(part: list[Sequence[str]]) -> int:
-        return sum(2 + (_PROSE_WIDTH if c[0] in _PROSE else max(map(len, c))) for c in part)
+        return sum(
+            2 + min(max(map(len, c)), _PROSE_WIDTH if c[0] in _PROSE else width) for c in part
+        )
 
     named = (
         n

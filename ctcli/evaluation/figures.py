@@ -123,7 +123,12 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
         label=f"image − reference ({unit})",
         location="left",
     )
-    _legend(profile, [name for name, *_ in panels], loc="outside lower center", ncols=len(panels))
+    _legend(
+        profile,
+        [_short(name) for name, *_ in panels],
+        loc="outside lower center",
+        ncols=len(panels),
+    )
     return _titled(figure, pictures, window)
 
 
@@ -156,7 +161,7 @@ def _spanning(reference: np.ndarray) -> Window:
 
 
 def _legend(axes: Any, names: list[str], **where: Any) -> None:
-    legend = axes.figure.legend(axes.lines, map(_short, names), frameon=False, **where)
+    legend = axes.figure.legend(axes.lines, names, frameon=False, **where)
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -171,9 +176,14 @@ def curves(rows: list[Row], caption: str) -> Figure:
     ]
     series: dict[str, list[Row]] = {}
     for row in sorted((row for row in rows if row[along]), key=lambda row: row[along]):
-        name = ", ".join([row["model"], *(f"{row[key]} {key}" for key in varied)])
+        name = ", ".join(
+            [
+                _short(row["model"]),
+                *(f"{row[key]} {key}".removesuffix(" protocol") for key in varied),
+            ]
+        )
         series.setdefault(name, []).append(row)
-    figure = Figure((2 + 4 * len(scores), 4), layout="constrained")
+    figure = Figure((3 + 4 * len(scores), max(4, 0.23 * len(series) + 0.6)), layout="constrained")
     for axes, (key, label) in zip(
         figure.subplots(1, len(scores), squeeze=False)[0], scores, strict=True
     ):

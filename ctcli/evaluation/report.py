@@ -13,14 +13,14 @@ _HEAD = """<!doctype html>
 <meta http-equiv="Content-Security-Policy"
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto;
   padding: 0 1rem; color: #1a1a1a; background: #fff }
 h1, p { overflow-wrap: anywhere }
 .table { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .6rem; text-align: right; white-space: nowrap;
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .45rem; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #ddd }
-th { border-bottom: 2px solid #444 }
+th { border-bottom: 2px solid #444; white-space: normal; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left }
 figure { margin: 2rem 0 }
 img { max-width: 100% }

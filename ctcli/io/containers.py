@@ -22,6 +22,14 @@ NAMES = {
 _ANGLE_WORD = re.compile(r"(angle|theta)(?!s?_?(white|dark|flat))")
 
 
+class SeveralScansError(InputError):
+    """No single array of a file is the scan. `candidates` names those that may be."""
+
+    def __init__(self, message: str, candidates: list[str]) -> None:
+        super().__init__(message)
+        self.candidates = candidates
+
+
 def leaf(key: str) -> str:
     """An array's own name, without its groups and in lower case."""
     return key.rsplit("/", 1)[-1].lower()
@@ -68,7 +76,9 @@ def only(path: Path, shapes: Shapes, candidates: list[str]) -> str:
     """The one candidate for the scan, or an error that lists them."""
     if len(candidates) != 1:
         held = listing({key: shapes[key] for key in candidates} or shapes)
-        raise InputError(f"{path}: it holds {held}. Name the scan with --dataset.")
+        raise SeveralScansError(
+            f"{path}: it holds {held}. Name the scan with --dataset.", candidates
+        )
     return candidates[0]
 
 

@@ -71,6 +71,15 @@ def test_a_table_marks_its_best_score_and_names_compact_weights(ctcli, scan):
     assert "compact weights, not the papers': learn" in lines[-1]
 
 
+def test_tables_fit_80_columns(ctcli, scan):
+    for command in (
+        "models",
+        "presets",
+        "evaluate images.npy --size 32 --views 8,16 --model fbp,cgls --lesions",
+    ):
+        assert max(map(len, ctcli(command).out.splitlines())) <= 80
+
+
 def test_simulate_shows_a_sinogram_and_evaluate_scores_a_smaller_image(ctcli, scan):
     ctcli("simulate images.npy look.png --geometry small.yaml")
     assert (

@@ -28,5 +28,7 @@ def test_every_kind_of_file_says_what_it_is(ctcli, scan):
     for row, (path, values) in zip(rows, expected.items(), strict=True):
         assert {key: row.get(key) for key in ("path", *values)} == {"path": str(path)} | values
     assert "detector_spacing" in ctcli("info scan.npy small.yaml").out
+    np.savez("two.npz", few=np.ones((4, 9)), many=np.ones((8, 9)))
+    assert [row["dataset"] for row in ctcli("info two.npz --json").json()] == ["few", "many"]
     assert "no such file" in ctcli.refuses("info nothing.h5")
     assert "ctcli simulate" in ctcli.refuses("reconstruct out again.npy")
