@@ -39,18 +39,21 @@ def learns(model: str, data: Path) -> Row:
     with tempfile.TemporaryDirectory() as name:
         scanner, file = Path(name, "scanner.yaml"), Path(name, "paper.yaml")
         scanner.write_text(json.dumps(small.to_dict()))
-        file.write_text("base: paper\ntraining: {checkpointing: false}")
+        file.write_text("base: paper\ntraining: {checkpointing: false, batch: 1}")
         train, val = (str(data / "ct" / part) for part in ("train", "val"))
         request = runs.Request(
             train, Path(name, "run"), model, val, str(file), geometry=str(scanner), minutes=MINUTES
         )
         trainer = runs.prepare(request, Processes(torch.device("cpu")))
         validation, progress = trainer.validation, trainer.record.progress
+        validation.examples = validation.examples[::5]
         plain, first = validation.psnr(fbp), validation.psnr(trainer.average)
+        print(f"{model}: FBP {plain:.2f} dB, untrained {first:.2f} dB", flush=True)
         score = first
         while progress.fraction < 1 and (score < plain + GOAL or score < first + 1):
             trainer.run(60, lambda: None, lambda point: None)
             score = progress.curve[-1].val_psnr
+            print(f"step {progress.step}: {score:.2f} dB", flush=True)
     scores = {"FBP": plain, "untrained": first, "trained": score}
     spent = {"minutes": round(progress.seconds / 60), "steps": progress.step}
     return {"model": model} | {name: f"{value:.2f}" for name, value in scores.items()} | spent

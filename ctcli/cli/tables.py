@@ -38,8 +38,8 @@ def print_rows(
         for line in zip(*(column[1:] for column in part), strict=True):
             table.add_row(*map(Text, line))
         console.print(*[""] * bool(number), table)
-    for line in printable(caption).splitlines():
-        print(textwrap.fill(line, console.width, break_long_words=False, break_on_hyphens=False))
+    for text in printable(caption).splitlines():
+        print(textwrap.fill(text, console.width, break_long_words=False, break_on_hyphens=False))
 
 
 def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctcli.base.errors import InputError, warn
+from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.scan import Scan, grid
@@ -47,7 +48,7 @@ def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda lin
     data, by_projection = fitting.laid_out(measurement, keys, how.flags, how.projections)
     by_projection |= measurement.by_projection
 
-    def fitted(**flags: float) -> Any:
+    def fitted(**flags: float) -> Geometry:
         return fitting.geometry_of(measurement.name, data, keys, how.flags | flags, how.binning)
 
     scan = Scan(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
@@ -75,30 +76,19 @@ def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda lin
     if how.remove_rings:
         striped = scan
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
-    given = {key for key, value in how.flags.items() if value is not None}
-    unsure = measurement.unsure and not how.geometry and alignment.is_possible(scan)
-    center = (
-        "auto" if how.center is None and unsure and "detector_offset" not in given else how.center
-    )
     # Programs disagree on the sign of an angle, and in a cone beam the data can settle it.
-    foreign = (
-        cone
-        and "angles" in measurement.stated
-        and keys.values.get("angles") is measurement.stated["angles"]
+    foreign = scan.geometry.angles and keys.values.get("angles") is measurement.stated.get(
+        "angles", ()
     )
-    if foreign and scan.geometry.angles and alignment.turns_the_other_way(scan):
+    if cone and foreign and alignment.turns_the_other_way(scan):
         say(f"{scan.name}: the data show that its angles run the other way, so they are negated.")
         keys.values["angles"] = (-scan.geometry.view_angles()).tolist()
         scan = replace(scan, geometry=fitted())
+    center, stated = how.center, how.geometry or how.flags.get("detector_offset") is not None
+    if center is None and measurement.unsure and not stated and alignment.is_possible(scan):
+        center = "auto"
     if center is not None:
-        found = _alignment(scan, center)
-        geometry = scan.geometry.replace(**found)
-        if truncation.needs_both_sides(scan.typical(), geometry):
-            geometry = fitted(**found)  # a grid that was left out spans the field
-        scan = replace(scan, geometry=geometry)
-        if center == "auto":
-            tilt = f" The detector is tilted by {geometry.detector_tilt:.2f} degrees." * cone
-            say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}")
+        scan = replace(scan, geometry=_aligned(scan, center, fitted, say))
     return sampling.with_slices(scan, _wanted(how.slices, scan)) if cone and how.slices else scan
 
 
@@ -178,11 +168,22 @@ def _line_integrals(
     return replace(scan, source=read)
 
 
-def _alignment(scan: Scan, center: float | str) -> dict[str, float]:
-    """The geometry's keys that --center sets."""
+def _aligned(
+    scan: Scan, center: float | str, fitted: Callable[..., Geometry], say: Callable[[str], None]
+) -> Geometry:
+    """The geometry with the axis that --center gives. `fitted` makes it anew, with some keys."""
     count = scan.geometry.detector_count
     if isinstance(center, str):
-        return alignment.find_alignment(scan)
-    if not 0 <= center <= count - 1:
+        found = alignment.find_alignment(scan)
+    elif 0 <= center <= count - 1:
+        found = {"detector_offset": center - (count - 1) / 2}
+    else:
         raise InputError(f"--center {center:g}: the detector's indices run from 0 to {count - 1}.")
-    return {"detector_offset": center - (count - 1) / 2}
+    geometry = scan.geometry.replace(**found)
+    if isinstance(center, str):
+        tilt = (
+            f" The detector is tilted by {geometry.detector_tilt:.2f} degrees." * geometry.is_cone
+        )
+        say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}")
+    # A grid that was left out spans the field, which an axis far off centre widens.
+    return fitted(**found) if truncation.needs_both_sides(scan.typical(), geometry) else geometry

@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from ctcli.models.network import Network, State, Unrolled
 from ctcli.training.config import Phase, Training
-from ctcli.training.samples import Example, Sampler
+from ctcli.training.examples import Example
+from ctcli.training.samples import Sampler
 
 _STAGES_A_STEP = 2
 _LOSS_FLOOR = 1e-5  # 3 HU squared: below this, an easy example stops asking for more

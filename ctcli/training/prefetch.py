@@ -14,7 +14,8 @@ import torch
 from ctcli.base.errors import InputError
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
-from ctcli.training.samples import Example, Sampler
+from ctcli.training.examples import Example
+from ctcli.training.samples import Sampler
 
 Draw = tuple[tuple[int, ...], int, int]  # seed, size and batch
 

@@ -1,7 +1,6 @@
-"""Training examples. Each is a pure function of its seed, which is what makes a resume exact."""
+"""Drawing examples. Each is a pure function of its seed, which is what makes a resume exact."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,28 +11,16 @@ from torch import Tensor
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.units import WATER
-from ctcli.measured import truncation
 from ctcli.measured.pairs import Pairs
-from ctcli.models.problem import Hints, Problem
+from ctcli.models.problem import Problem
 from ctcli.models.weights.training_range import TrainingRange, is_uneven
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import scanned_arc
-from ctcli.simulation import forward_model, geometry_for, resize
-from ctcli.simulation.protocols import FineProjector
-from ctcli.training import detectors, objects, scanners, solids
+from ctcli.simulation import geometry_for, resize
+from ctcli.training import objects, scanners, slabs, solids
 from ctcli.training.config import Samples
+from ctcli.training.examples import Example, flawed_example, make_example, truncated_example
 from ctcli.training.slices import Epochs, Slices
-
-_SLAB = 8  # slices
-_MADE_UP_SLABS = 0.3
-
-
-@dataclass(frozen=True)
-class Example:
-    """A scan, and the image that it should give."""
-
-    problem: Problem
-    target: Tensor  # (slices, 1, rows, columns), in the problem's units
 
 
 class Sampler:
@@ -72,7 +59,9 @@ class Sampler:
             return self.measured([choose() for _ in range(batch)], views)
         if self.slices.solids and drawn(samples.volumes):
             size = max(16, size // 2)
-            projector, target, sinogram = self._slab(size, random)
+            projector = self.projector(scanners.random_cone(size, slabs.SLICES, samples, random))
+            source = slabs.any_object(self.slices, size, samples.machined > 0, random)
+            target, sinogram = slabs.scanned(source.to(self.device), projector, random)
         elif drawn(samples.exact):
             projector = self.projector(scanners.random_geometry(size, samples, random))
             target, sinogram = (
@@ -90,11 +79,13 @@ class Sampler:
         target, sinogram = target * unit, sinogram * unit
         scale = size / scanners.FULL_SIZE if self.scanner is None else 1
         if drawn(samples.flawed):
-            return _flawed(projector, target, sinogram, self._noise(scale, random, 0.85), random)
+            return flawed_example(
+                projector, target, sinogram, self._noise(scale, random, 0.85), random
+            )
         noise = self._noise(scale, random, samples.noisy)
         told = noise if random.random() < 0.6 else None
         if sinogram.ndim == 3 and drawn(samples.truncated):
-            return _truncated(projector, target, sinogram, noise, random)
+            return truncated_example(projector, target, sinogram, noise, random)
         return make_example(projector, target, sinogram, noise, told, random)
 
     def measured(self, numbers: list[int], views: int) -> Example:
@@ -134,37 +125,6 @@ class Sampler:
             source = torch.cat([resize(image, (2 * shape[0], 2 * shape[1])) for image in originals])
             target = resize(source, shape)
         return projector, target, scanners.mismatched(geometry, source, random, self.backend)
-
-    def _slab(self, size: int, random: Generator) -> tuple[Projector, Tensor, Tensor]:
-        """A few slices about the orbit's plane, from voxels half as large where the data allow."""
-        projector = self.projector(scanners.random_cone(size, _SLAB, self.samples, random))
-        if self.samples.machined and random.random() < _MADE_UP_SLABS:
-            source = solids.solid(2 * _SLAB, 2 * size, random)
-        else:
-            zoom = int(random.choice([1, 2]))
-            source = self.slices.any_slab(zoom * _SLAB, zoom * size, random)
-            if source.shape[-1] < 1.4 * size:
-                source = source[:_SLAB]
-            if random.random() < 0.5:
-                source = source * objects.outline(source.shape[-1], random)
-        source = source.to(self.device)
-        if len(source) < 2 * _SLAB:
-            target = resize(source[:_SLAB], (size, size)).clamp(min=0)[None]
-            protocol = "realistic" if random.random() < 0.6 else "ideal"
-            sinogram = forward_model(projector, protocol)(target)
-        else:
-            source = resize(source, (2 * size, 2 * size)).clamp(min=0)[None]
-            fine = projector.geometry.model_copy(
-                update={"slice_count": 2 * _SLAB, "slice_spacing": 0.5}
-            )
-            sinogram = FineProjector(fine, int(random.choice([2, 3])), self.backend)(source[0])[
-                None
-            ]
-            target = torch.nn.functional.avg_pool3d(source, 2)
-        # The slab's two faces are cuts that no object has, so the rays near them fit the voxels.
-        inner = np.abs(projector.geometry.row_heights()) < _SLAB / 2 - 1.4
-        inner_rows = torch.from_numpy(inner).to(self.device)[:, None, None]
-        return projector, target, torch.where(inner_rows, sinogram, projector(target))
 
     def fitted(self, number: int, views: int) -> Geometry:
         """The one scanner, over the field that `simulate` and `evaluate` give this slice."""
@@ -218,49 +178,3 @@ class Sampler:
                 "uneven_angles": samples.unusual > 0,
             }
         return TrainingRange.model_validate(shared | own | angles)
-
-
-def make_example(
-    projector: Projector,
-    attenuation: Tensor,
-    clean: Tensor,
-    noise: Noise,
-    told: Noise | None,
-    random: Generator,
-) -> Example:
-    """An Example from clean line integrals. The network is told the dose `told`."""
-    sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
-    problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))
-    return Example(problem, attenuation[:, None] / problem.scale)
-
-
-def _flawed(
-    projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
-) -> Example:
-    values = clean.cpu().numpy()
-    error = detectors.smooth_errors(values, random)
-    image = image + detectors.lasting_shading(
-        projector, torch.from_numpy(error).to(clean.device), image
-    )
-    y = torch.from_numpy(detectors.measured(values + error, noise, random)).to(clean.device)
-    variance = detectors.misjudged(ray_variance(y, noise if noise.photons else None), random)
-    problem = Problem.of(projector, y, variance)
-    return Example(problem, image.clamp(min=0)[:, None] / problem.scale)
-
-
-def _truncated(
-    projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
-) -> Example:
-    """A detector that sees part of the image, with the first guess that a reconstruction makes."""
-    geometry = projector.geometry
-    cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
-    geometry = geometry.model_copy(update={"detector_count": geometry.detector_count - 2 * cut})
-    example = make_example(
-        Projector(geometry, projector.backend), image, clean[..., cut:-cut], noise, None, random
-    )
-    y = clean[..., cut:-cut]
-    material = max(truncation.material_of(y[0].cpu().numpy(), geometry), 1e-6)
-    guess = truncation.Extension.to(geometry.image_radius, geometry, material).first_guess(
-        y, geometry
-    )
-    return replace(example, problem=replace(example.problem, hints=Hints(first_guess=guess)))

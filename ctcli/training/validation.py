@@ -11,7 +11,8 @@ from ctcli.imaging.units import WATER
 from ctcli.models.network import Network
 from ctcli.projector import Projector
 from ctcli.simulation import resize
-from ctcli.training.samples import Example, Sampler, make_example
+from ctcli.training.examples import Example, make_example
+from ctcli.training.samples import Sampler
 from ctcli.training.scanners import FULL_SIZE
 
 _MOST_SLICES = 24
