@@ -21,17 +21,17 @@ from ctcli.training import config, runs
 from ctcli.training.processes import Processes
 
 MODELS = ("admm-svnet", "admm-transnet", "transitnet", "mist", "ddptransformer")
-SIZE, VIEWS, MINUTES, GOAL = 32, 10, 10, 3.0
+MINUTES, GOAL = 10, 3.0
 
 
-def learns(model: str, data: Path) -> Row:
+def learns(model: str, data: Path, size: int, views: int) -> Row:
     """The paper's network and optimiser on its own scanner, shrunk. It stops once it is ahead."""
     settings = config.load(model, "paper").training
     paper = Geometry.load(settings.samples.geometry)
-    zoom = max(paper.image_size) / SIZE
+    zoom = max(paper.image_size) / size
     small = paper.replace(
-        views=VIEWS,
-        image_size=SIZE,
+        views=views,
+        image_size=size,
         pixel_size=paper.pixel * zoom,
         detector_count=round(paper.detector_count / zoom),
         detector_spacing=paper.detector_spacing * zoom,
@@ -117,11 +117,14 @@ def main() -> None:
     parser = arguments(__doc__, "the data folder")
     parser.add_argument("part", choices=("learns", "memory"))
     parser.add_argument("--model", default=",".join(MODELS))
+    parser.add_argument("--size", type=int, default=32)
+    parser.add_argument("--views", type=int, default=10)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
     for model in given.model.split(","):
-        rows.append(learns(model, given.data) if given.part == "learns" else memory(model))
+        small = given.data, given.size, given.views
+        rows.append(learns(model, *small) if given.part == "learns" else memory(model))
         print(rows[-1], flush=True)
     show(rows)
 

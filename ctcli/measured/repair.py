@@ -103,7 +103,8 @@ class Repair:
         stripes = rings.find_stripes(y, self.scan.geometry.center)
         if stripes is not None:
             y = y - stripes
-            self._note("rings", np.abs(stripes).max() > _NOTABLE * contrast)
+            # The ramp filter magnifies a single element's offset.
+            self._note("rings", np.abs(stripes).max() > _NOTABLE * contrast / 3)
         variance = self.variance(y)
         spoilt, doubt = outliers.find_outliers(y, variance, self._projector), np.zeros_like(y)
         if spoilt.any() and self.scan.geometry.is_cone:

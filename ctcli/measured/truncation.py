@@ -68,7 +68,9 @@ def material_of(sinogram: Array, geometry: Geometry) -> float:
     small = sampling.binned_detector(geometry.replace(angles=geometry.view_angles()[views]), factor)
     inside = {"image_size": (16, 16), "pixel_size": (geometry.field_width / 24,) * 2}
     values = sampling.bin_columns(sinogram[views], factor)
-    material = float(np.percentile(values, 90)) / (1.4 * geometry.field_width)
+    # A small object at the detector's end leaves most rays in the air.
+    typical = max(float(np.percentile(values, 90)), 0.1 * float(values.max()), 1e-12)
+    material = typical / (1.4 * geometry.field_width)
     for _ in range(3):
         extension = Extension.to(_WIDEST * geometry.field_width / 2, small, material)
         projector = Projector(extension.lengthened(small).model_copy(update=inside))

@@ -21,6 +21,7 @@ from tests.support import COMMAND
 def start(words, **options):
     return subprocess.Popen(
         [*COMMAND, *words.split()],
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),  # even under nohup
         **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options,
     )
 

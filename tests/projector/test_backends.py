@@ -232,7 +232,7 @@ def test_auto_takes_triton_on_cuda_and_torch_where_triton_fails(monkeypatch):
     monkeypatch.setattr(
         selection,
         "self_check",
-        lambda name, device: "no driver" if (name, device.index) == ("triton", 7) else None,
+        lambda name, device, *_: "no driver" if (name, device.index) == ("triton", 7) else None,
     )
     assert selection.choose("auto", torch.device("cuda", 6)).__name__ == "TritonBackend"
     with pytest.warns(UserWarning, match="no driver"):

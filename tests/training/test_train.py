@@ -210,6 +210,7 @@ def test_two_processes_stay_equal_one_writes_and_they_resume(ctcli):
             timeout=300,
         ).stdout
 
+    Path("tiny.yaml").write_text(TINY.replace("[]", "[40]"))  # so that no pool can be empty
     assert (
         torchrun(*COMMAND[1:], *f"{TRAIN} --out run --steps 3 --val images.npy".split()).count(
             "weights.safetensors"
