@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -25,6 +26,7 @@ from ctcli.models.problem import Problem
 from tools.gather_training_data import in_hu
 
 CPU, NOISE = torch.device("cpu"), Noise(photons=1e5)
+STRENGTHS = (0.5, 1, 2)
 NEIGHBOURS = {"strength": (0.5, 2), "FIRST_WEIGHT": (0.5, 2), "PRIOR": (0.5, 2)}  # as factors
 
 
@@ -81,12 +83,17 @@ def tune(data: Path) -> list[Row]:
     return rows
 
 
-def test(data: Path) -> list[Row]:
-    methods = {name: load_method(name, CPU) for name in ("fdk", "tv", "anyview")}
+def test(data: Path, models: str) -> list[Row]:
+    """`tv`'s strengths are tried on these very scans, which favours it."""
+    methods = {"fdk": load_method("fdk", CPU)}
+    methods |= {f"tv at {s}": load_method("tv", CPU, strength=s) for s in STRENGTHS}
     methods["anyview --quality fast"] = load_method("anyview", CPU, quality="fast")
-    head = load(data / "volumes/test/head.nii.gz")
+    methods["anyview"] = load_method("anyview", CPU)
+    methods = {name: method for name, method in methods.items() if name.split()[0] in models}
     return [
-        {"volume": "head", "views": views} | psnr(head, methods, None, views) for views in (25, 50)
+        {"volume": path.name, "views": views} | psnr(load(path), methods, None, views)
+        for path in sorted((data / "volumes/test").iterdir())
+        for views in (25, 50)
     ]
 
 
@@ -117,9 +124,11 @@ def rtk(data: Path) -> list[Row]:
 def main() -> None:
     parser = arguments(__doc__, "the data folder")
     parser.add_argument("part", choices=("tune", "test", "rtk"))
+    parser.add_argument("--model", default="fdk,tv,anyview", help="for `test`")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    show({"tune": tune, "test": test, "rtk": rtk}[given.part](given.data))
+    parts = {"tune": tune, "test": partial(test, models=given.model), "rtk": rtk}
+    show(parts[given.part](given.data))
 
 
 if __name__ == "__main__":

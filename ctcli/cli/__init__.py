@@ -1,5 +1,6 @@
 """The `ctcli` command. Subcommands import the engine when they run, which keeps --help instant."""
 
+import functools
 import os
 import sys
 import warnings
@@ -69,7 +70,9 @@ def main() -> None:
     """The entry point: run a command, and turn its errors into one line and an exit status."""
     share_cores()
     warnings.simplefilter("default", CtWarning)
-    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    # Python forgets which warnings it has shown whenever a reader changes its filters.
+    say_once = functools.cache(say)
+    warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
     try:
         # As an exception, a signal lets half-written outputs be removed.
         with signals.handled(lambda number: sys.exit(128 + number)), inputs.recording():

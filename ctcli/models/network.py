@@ -24,6 +24,8 @@ class Network(nn.Module):
     CONFIG: ClassVar[type[Settings]]
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
     ADDED: ClassVar[tuple[str, ...]] = ()  # parts that trained weights can gain without a change
+    # Keys that a run takes from the weights that it starts with, unless its configuration has them.
+    INHERITED: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: Any) -> None:
         super().__init__()

@@ -57,11 +57,9 @@ def truncated_example(
     geometry = projector.geometry
     cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
     geometry = geometry.model_copy(update={"detector_count": geometry.detector_count - 2 * cut})
-    example = make_example(
-        Projector(geometry, projector.backend), image, clean[..., cut:-cut], noise, None, random
-    )
     y = clean[..., cut:-cut]
-    material = max(truncation.material_of(y[0].cpu().numpy(), geometry), 1e-6)
+    example = make_example(Projector(geometry, projector.backend), image, y, noise, None, random)
+    material = truncation.material_of(y[0].cpu().numpy(), geometry)
     guess = truncation.Extension.to(geometry.image_radius, geometry, material).first_guess(
         y, geometry
     )

@@ -174,6 +174,11 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
             configuration = replace(
                 configuration, name=start.header.configuration, network=start.network.config
             )
+        unset = set(start.network.INHERITED) - configuration.network.model_fields_set
+        kept = {key: getattr(start.network.config, key) for key in unset}
+        configuration = replace(
+            configuration, network=configuration.network.model_copy(update=kept)
+        )
         _check_fit(request, configuration, start)
 
     samples = configuration.training.samples

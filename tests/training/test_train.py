@@ -281,8 +281,12 @@ def test_a_dense_volume_of_attenuation_adapts_the_shipped_weights(ctcli):
 
 
 def test_new_parts_start_without_changing_the_image_and_then_learn(ctcli):
-    start = files.load(shipped.verified_path("anyview")).network
-    request = runs.Request("images.npy", Path("run"), config="real", weights="shipped", steps=1)
+    Path("grown.yaml").write_text(
+        TINY.replace("stages: 4", "stages: 4, neighbours: 2, robust: true")
+    )
+    ctcli(TRAIN, "--out plain --steps 5")
+    start = files.load(Path("plain")).network
+    request = runs.Request("images.npy", Path("run"), config="grown.yaml", weights="plain", steps=1)
     grown = runs.prepare(request, Processes(torch.device("cpu"))).network.eval()
     g = cone(views=8, slice_count=6, detector_rows=8)
     y = chords(BODIES, g)[None]
@@ -292,3 +296,15 @@ def test_new_parts_start_without_changing_the_image_and_then_learn(ctcli):
     image.square().sum().backward()
     assert grown.beside.weight.grad.any()
     assert grown.ray_trust.last.weight.grad.any()
+
+
+def test_a_configuration_that_is_silent_on_the_new_parts_keeps_those_of_the_weights(ctcli):
+    keys = "stages: 4, planes: 1, neighbours: 1, robust: true"
+    Path("grown.yaml").write_text(TINY.replace("stages: 4", keys))
+    Path("shrunk.yaml").write_text(TINY.replace("stages: 4", "stages: 4, robust: false"))
+    ctcli("train images.npy --config grown.yaml --out grown --steps 1")
+    ctcli(TRAIN, "--weights grown --out run --steps 1")
+    kept = files.load(Path("run")).network.config
+    assert (kept.planes, kept.neighbours, kept.robust) == (1, 1, True)
+    refusal = ctcli.refuses("train images.npy --config shrunk.yaml --weights grown --out other")
+    assert "do not fit" in refusal

@@ -41,9 +41,9 @@ class Config(Settings):
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
     iterations: Count = 4
-    neighbours: Annotated[Natural, Field(le=4)] = (
-        0  # slices on each side that a volume's slice sees
-    )
+    # A volume is seen in so many planes, and each slice with so many others on either side.
+    planes: Annotated[Count, Field(le=3)] = 3
+    neighbours: Annotated[Natural, Field(le=4)] = 0
     robust: bool = False  # whether it weighs each ray by how well it can be fitted
 
 
@@ -52,6 +52,7 @@ class AnyView(Unrolled):
 
     CONFIG = Config
     ADDED = ("beside.", "ray_trust.")
+    INHERITED = ("planes", "neighbours", "robust")
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -80,7 +81,7 @@ class AnyView(Unrolled):
         of_stages, of_iterations = _QUALITIES[quality]
         stages = max(1, round(of_stages * self.config.stages * self.depth(problem)))
         iterations = max(1, round(of_iterations * self.config.iterations))
-        state = self.start(problem, planes=1 if quality == "fast" else 3)
+        state = self.start(problem, planes=1 if quality == "fast" else self.config.planes)
         for stage in progress.steps(stages):
             state = self.staged(problem, state, stage, iterations)
             # Or errors in the data would settle in the air, as worms.

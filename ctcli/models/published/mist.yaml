@@ -49,3 +49,9 @@ continued:
       - {share: 0.7, sizes: [192, 256]}
       - {share: 0.3, sizes: [256, 256, 512]}
     samples: {short_scans: 0.5}
+# A last, gentler run, with yet more of them.
+short_scans:
+  base: continued
+  training:
+    learning_rate: 5e-4
+    samples: {short_scans: 0.8}

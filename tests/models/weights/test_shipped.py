@@ -83,6 +83,13 @@ def test_a_scan_outside_the_training_gets_a_warning_that_names_a_model_that_fits
     assert "warning" not in ctcli("reconstruct s.npy b.npy").err
 
 
+def test_a_warning_is_given_once_for_all_patients(ctcli, scan):
+    for patient in "ab":
+        ctcli(f"reconstruct scan.npy patients/{patient}/ --model fbp")
+    said = ctcli("evaluate patients --geometry small.yaml --views 8 --model learn").err
+    assert said.count("outside what learn was trained for") == 1
+
+
 def test_a_scan_that_a_network_cannot_take_names_a_model_that_can(ctcli):
     ctcli("simulate phantom s.npy --size 32 --views 2")
     assert "--model tv" in ctcli.refuses("reconstruct s.npy a.npy --model mist")
