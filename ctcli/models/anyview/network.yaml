@@ -37,7 +37,7 @@ real:
       flawed: 0.3
       machined: 0.07
       exact: 0.06
-      truncated: 0.02
+      truncated: 0.05
       volumes: 0.25
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
