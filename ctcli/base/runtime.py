@@ -149,9 +149,16 @@ def describe(device: torch.device) -> str:
     return f"{name}, {'bfloat16' if has_bfloat16(device.type) else 'float32'}"
 
 
+def layer_type(device: torch.device) -> torch.dtype:
+    """What a network's layers compute in."""
+    if torch.is_grad_enabled() and trains_in_float16(device.type):
+        return torch.float16
+    return torch.bfloat16 if has_bfloat16(device.type) else torch.float32
+
+
 def mixed_precision(device: torch.device) -> AbstractContextManager[object]:
     """For a network's layers only. Projections and data steps always stay in float32."""
     kind = "cuda" if device.type == "cuda" else "cpu"
-    if torch.is_grad_enabled() and trains_in_float16(device.type):
+    if layer_type(device) == torch.float16:
         return torch.autocast(kind, torch.float16)
     return torch.autocast(kind, torch.bfloat16, enabled=has_bfloat16(device.type))

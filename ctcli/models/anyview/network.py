@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ctcli.base import progress
 from ctcli.base.errors import InputError
-from ctcli.base.runtime import mixed_precision
+from ctcli.base.runtime import layer_type, mixed_precision
 from ctcli.base.settings import Count, Natural, Settings
 from ctcli.models import data_step
 from ctcli.models.anyview.fine_detector import on_a_fitting_grid
@@ -148,12 +148,14 @@ class AnyView(Unrolled):
         """The U-Net's change to some slices of one system, and their next memory."""
         # Each stage sees the image a quarter turn further, so that one set of weights acts as four.
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
-        inputs = torch.cat([fold(seen.rot90(stage, (2, 3)), 2), memory], dim=1)
+        inputs = _joined(fold(seen.rot90(stage, (2, 3)), 2), memory)
         with mixed_precision(x.device):
             extra = None if beside is None or self.beside is None else self.beside(beside)
             outputs = self.unet.features(inputs, condition, extra)
         change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), x)
-        return change, outputs[:, 4:].tanh().rot90(1, (2, 3))
+        # On all channels, and with them last, both of these run several times faster.
+        memory = outputs.tanh().permute(0, 2, 3, 1)[..., 4:].rot90(1, (1, 2)).contiguous()
+        return change, memory.permute(0, 3, 1, 2)
 
     def _refine_volume(
         self, x: Tensor, step: Tensor, state: State, condition: Tensor, stage: int
@@ -168,7 +170,7 @@ class AnyView(Unrolled):
                 part = slice(first, min(first + at_once, count))
                 own, moved, out = (v[system].movedim(axis - 1, 0) for v in (x, step, changed))
                 memory = state[f"memory{axis}"][system * count : (system + 1) * count]
-                given = own[part], moved[part], memory[part].float(), condition[system], stage
+                given = own[part], moved[part], memory[part], condition[system], stage
                 change, after = self._refine(*given, self._neighbours(own, memory, part, stage))
                 out[part].add_(change, alpha=_GAIN * (_OF_EACH_PLANE if axes[1:] else 1))
                 memories.append(after.half())
@@ -180,14 +182,22 @@ class AnyView(Unrolled):
         reach = self.config.neighbours
         if not reach:
             return None
-        own = torch.arange(part.start, part.stop, device=slices.device)
+        count = part.stop - part.start
 
-        def beside(stack: Tensor, step: int) -> Tensor:
-            return stack[(own + step).clamp(0, len(stack) - 1)].float() - stack[part]
+        def around(stack: Tensor, far: int) -> Tensor:
+            places = torch.arange(part.start - far, part.stop + far, device=stack.device)
+            return stack[places.clamp(0, len(stack) - 1)]
 
-        others = torch.cat([beside(slices, n) for n in range(-reach, reach + 1) if n], dim=1)
-        folded = fold(self.unet.pad(4 * others).rot90(stage, (2, 3)), 2)
-        return torch.cat([folded, (beside(memory, -1) + beside(memory, 1)) / 2], dim=1)
+        near = fold(self.unet.pad(4 * around(slices, reach)).rot90(stage, (2, 3)), 2)
+        own, kept = near[reach:-reach], around(memory, 1).float()
+        others = (near[n : n + count] - own for n in range(2 * reach + 1) if n != reach)
+        return _joined(*others, kept[:-2].lerp(kept[2:], 0.5) - kept[1:-1])
+
+
+def _joined(*parts: Tensor) -> Tensor:
+    """The channels of all, in the type and the layout that a layer takes without a copy."""
+    kind = layer_type(parts[0].device)
+    return torch.cat([p.permute(0, 2, 3, 1).to(kind) for p in parts], dim=3).permute(0, 3, 1, 2)
 
 
 def _slices(volumes: Tensor, axis: int) -> Tensor:
