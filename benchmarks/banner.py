@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import arguments
 from ctcli import Geometry
-from ctcli.cli.scores import load_methods
 from ctcli.evaluation.experiment import Condition, Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.imaging.display import NAMED
 from ctcli.io.volumes import open_volumes
+from ctcli.models.methods import load_methods
 
 
 def main() -> None:

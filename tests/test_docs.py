@@ -1,5 +1,7 @@
 """The manual's commands, on small inputs. Those that need a GPU or real data are only parsed."""
 
+import ast
+import pkgutil
 import re
 import shlex
 import shutil
@@ -109,3 +111,11 @@ def test_every_link_leads_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
             ]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/[a-z]*.py")), ids=lambda p: p.stem)
+def test_every_benchmark_finds_what_it_imports_of_ctcli(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("ctcli"):
+            for name in node.names:
+                pkgutil.resolve_name(f"{node.module}.{name.name}")
