@@ -39,6 +39,23 @@ real:
       exact: 0.06
       truncated: 0.05
       volumes: 0.25
+# To end with. `real` alone costs half a decibel on patients, so they get most of the scans again.
+settled:
+  base: real
+  training:
+    learning_rate: 4.5e-4
+    phases:
+      - {share: 0.5, sizes: [192, 256, 256]}
+      - {share: 0.5, sizes: [256, 256, 256, 256, 512]}
+    samples:
+      flawed: 0.14
+      noisy: 0.28
+      synthetic: 0.05
+      unusual: 0.2
+      machined: 0.03
+      exact: 0.03
+      truncated: 0.03
+      volumes: 0.18
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact
