@@ -23,39 +23,26 @@ continued:
     phases:
       - {share: 0.7, sizes: [192, 256]}
       - {share: 0.3, sizes: [256, 256, 256, 512]}
-# The same, for real detectors and for volumes.
+# The same, for real detectors and for volumes. Patients' slices keep most of the scans:
+# with twice the share of flaws and of made-up objects, they lose half a decibel.
 real:
   base: continued
   network: {neighbours: 2, robust: true}
   training:
-    learning_rate: 7e-4
-    phases:
-      - {share: 0.8, sizes: [192, 192, 256]}
-      - {share: 0.2, sizes: [192, 256, 256, 256, 512]}
-    samples:
-      balanced: true
-      flawed: 0.3
-      machined: 0.07
-      exact: 0.06
-      truncated: 0.05
-      volumes: 0.25
-# To end with. `real` alone costs half a decibel on patients, so they get most of the scans again.
-settled:
-  base: real
-  training:
     learning_rate: 4.5e-4
     phases:
-      - {share: 0.5, sizes: [192, 256, 256]}
-      - {share: 0.5, sizes: [256, 256, 256, 256, 512]}
+      - {share: 0.6, sizes: [192, 192, 256]}
+      - {share: 0.4, sizes: [192, 256, 256, 256, 256, 512]}
     samples:
-      flawed: 0.14
+      balanced: true
+      flawed: 0.15
       noisy: 0.28
       synthetic: 0.05
       unusual: 0.2
-      machined: 0.03
+      machined: 0.035
       exact: 0.03
       truncated: 0.03
-      volumes: 0.18
+      volumes: 0.2
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact
