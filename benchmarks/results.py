@@ -1,6 +1,6 @@
 """Update the tables of simulated slices on the page of results.
 
-It keeps a journal, so it can be stopped and run again. With --model, only those rows are replaced.
+It keeps a journal, so it can be stopped and run again. With --model, only those cells are replaced.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ import torch
 from benchmarks import peers
 from benchmarks.astra_peer import Astra
 from benchmarks.common import arguments, hardware, median_seconds, middle_slices
+from benchmarks.pages import updated
 from ctcli import Geometry, Projector, simulation
 from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
@@ -193,14 +194,14 @@ class Page:
     def papers(self) -> str:
         rows = []
         for preset, views, size, networks in OWN_SETTINGS:
+            if not (methods := self.some(*networks, "tv", "anyview")):
+                continue
             # The challenge's phantoms are round, and its scanner sees no corners.
             slices = [
                 peers.in_a_circle(v) if preset == "aapm" else v for v in middle_slices(self.test)
             ]
             condition = Condition(Geometry.load(preset, views=views))
-            found = self.scores(
-                self.some(*networks, "tv", "anyview"), [condition], slices, size=size
-            )
+            found = self.scores(methods, [condition], slices, size=size)
             psnr = {row["model"]: f"{row['psnr']:.2f}" for row in found}
             for network in networks:
                 named = {"scan": f"{network}, {views} views", "preset": preset, "size": size}
@@ -250,20 +251,6 @@ class Page:
 PARTS = ("quality", "robustness", "dose", "lesions", "peers", "papers", "time")
 
 
-def updated(page: str, section: str, whole: bool) -> str:
-    """The page with the section of that heading replaced, or only the rows that the new one has."""
-    start = page.index(section.partition("\n")[0] + "\n")
-    end = start + len(page[start:].split("\n## ")[0].rstrip("\n"))
-    if not whole:
-        old, at = page[start:end].split("\n"), 0
-        for row in (line for line in section.split("\n") if line.startswith("| ")):
-            name = row[: row.index("|", 1) + 1]
-            at = next(n for n in range(at, len(old)) if old[n].startswith(name))
-            old[at], at = row, at + 1
-        section = "\n".join(old)
-    return page[:start] + section + page[end:]
-
-
 def main() -> None:
     parser = arguments(__doc__, "the folder that holds ct/test and formats")
     parser.add_argument("--model", default="all")
@@ -276,7 +263,7 @@ def main() -> None:
     )
     text = given.page.read_text()
     for part in (part for part in PARTS if part in given.parts.split(",")):
-        text = updated(text, getattr(page, part)(), whole=given.model == "all" or part == "papers")
+        text = updated(text, getattr(page, part)(), whole=given.model == "all")
         given.page.write_text(text)
     print(given.page)
 
