@@ -49,9 +49,10 @@ continued:
       - {share: 0.7, sizes: [192, 256]}
       - {share: 0.3, sizes: [256, 256, 512]}
     samples: {short_scans: 0.5}
-# A last, gentler run, with yet more of them.
+# A last, gentler run, with yet more of them. Their data steps converge slowly, so they are longer.
 short_scans:
   base: continued
+  network: {data_iterations: 8}
   training:
     learning_rate: 5e-4
     samples: {short_scans: 0.8}
