@@ -40,6 +40,7 @@ class Config(Settings):
     channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
+    fewest_stages: Count = 1  # for a slice, however many views it has
     iterations: Count = 4
     # A volume is seen in so many planes, and each slice with so many others on either side.
     planes: Annotated[Count, Field(le=3)] = 3
@@ -52,7 +53,7 @@ class AnyView(Unrolled):
 
     CONFIG = Config
     ADDED = ("beside.", "ray_trust.")
-    INHERITED = ("planes", "neighbours", "robust")
+    INHERITED = ("planes", "neighbours", "robust", "fewest_stages")
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -79,7 +80,8 @@ class AnyView(Unrolled):
 
     def _unroll(self, problem: Problem, quality: str) -> Tensor:
         of_stages, of_iterations = _QUALITIES[quality]
-        stages = max(1, round(of_stages * self.config.stages * self.depth(problem)))
+        fewest = 1 if problem.projector.geometry.is_cone else self.config.fewest_stages
+        stages = max(1, round(of_stages * max(self.config.stages * self.depth(problem), fewest)))
         iterations = max(1, round(of_iterations * self.config.iterations))
         state = self.start(problem, planes=1 if quality == "fast" else self.config.planes)
         for stage in progress.steps(stages):
