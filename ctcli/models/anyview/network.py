@@ -28,7 +28,8 @@ _GAIN = 0.05
 # More than a third, because the planes mostly mend different things. Chosen on volumes/val.
 _OF_EACH_PLANE = 0.5
 _FEWEST_SLICES = 16  # for the planes that stand upright
-_WEDGE_ITERATIONS, _VOLUME_ITERATIONS = 150, 30
+# Of `tv`, to start from. Thin structures need many, but training would spend its time on them.
+_WEDGE_ITERATIONS, _VOLUME_ITERATIONS, _TRAINING_ITERATIONS = 150, 90, 30
 # Factors on the stages and on the iterations.
 _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
 _PIXELS_AT_ONCE = 2**18
@@ -40,7 +41,7 @@ class Config(Settings):
     channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
-    fewest_stages: Count = 1  # for a slice, however many views it has
+    volume_stages: Count | None = None  # in a cone beam, if not as many
     iterations: Count = 4
     # A volume is seen in so many planes, and each slice with so many others on either side.
     planes: Annotated[Count, Field(le=3)] = 3
@@ -53,7 +54,7 @@ class AnyView(Unrolled):
 
     CONFIG = Config
     ADDED = ("beside.", "ray_trust.")
-    INHERITED = ("planes", "neighbours", "robust", "fewest_stages")
+    INHERITED = ("planes", "neighbours", "robust", "stages", "volume_stages")
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -80,10 +81,11 @@ class AnyView(Unrolled):
 
     def _unroll(self, problem: Problem, quality: str) -> Tensor:
         of_stages, of_iterations = _QUALITIES[quality]
-        fewest = 1 if problem.projector.geometry.is_cone else self.config.fewest_stages
-        stages = max(1, round(of_stages * max(self.config.stages * self.depth(problem), fewest)))
+        own = self.config.volume_stages if problem.projector.geometry.is_cone else None
+        stages = max(1, round(of_stages * (own or self.config.stages) * self.depth(problem)))
         iterations = max(1, round(of_iterations * self.config.iterations))
-        state = self.start(problem, planes=1 if quality == "fast" else self.config.planes)
+        planes = 1 if quality == "fast" else self.config.planes
+        state = self.start(problem, planes, round(of_stages * _VOLUME_ITERATIONS))
         for stage in progress.steps(stages):
             state = self.staged(problem, state, stage, iterations)
             # Or errors in the data would settle in the air, as worms.
@@ -95,16 +97,16 @@ class AnyView(Unrolled):
         """A factor on the number of stages. With fewer views, more of them keep paying."""
         return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
 
-    def start(self, problem: Problem, planes: int = 3) -> State:
+    def start(self, problem: Problem, planes: int = 3, effort: int = _TRAINING_ITERATIONS) -> State:
         """The first state. `tv` fills what a short arc leaves unmeasured.
 
-        A volume starts from a few iterations of it too, which cost less than a stage and gain more.
+        A volume starts from `effort` iterations of it too, which gain more than stages that cost as much.
         It is seen in up to so many `planes`, each with a memory of its own.
         """
         if data_step.arc_of(problem) < 180:
             x = tv(problem, _WEDGE_ITERATIONS)
         elif problem.projector.geometry.is_cone and problem.hints.first_guess is None:
-            x = tv(problem, _VOLUME_ITERATIONS)
+            x = tv(problem, effort)
         else:
             x = problem.start()
         if x.ndim == 4:

@@ -27,7 +27,7 @@ continued:
 # with twice the share of flaws and of made-up objects, they lose half a decibel.
 real:
   base: continued
-  network: {neighbours: 2, robust: true, fewest_stages: 7}
+  network: {neighbours: 2, robust: true, stages: 9, volume_stages: 7}
   training:
     learning_rate: 4.5e-4
     phases:
