@@ -100,7 +100,7 @@ class AnyView(Unrolled):
     def start(self, problem: Problem, planes: int = 3, effort: int = _TRAINING_ITERATIONS) -> State:
         """The first state. `tv` fills what a short arc leaves unmeasured.
 
-        A volume starts from `effort` iterations of it too, which gain more than stages that cost as much.
+        A volume starts from `effort` iterations of it too, which gain more than stages would.
         It is seen in up to so many `planes`, each with a memory of its own.
         """
         if data_step.arc_of(problem) < 180:
