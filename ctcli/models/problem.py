@@ -156,7 +156,10 @@ def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
     """
     geometry, systems = projector.geometry.as_fan(), len(sinogram)
     if projector.geometry.is_cone:
-        sinogram = sinogram[:, :: -(-sinogram.shape[1] // SCALE_ROWS)].flatten(0, 1)
+        stride, masses = -(-sinogram.shape[1] // SCALE_ROWS), sinogram.mean((0, 2, 3))
+        missed = masses[::stride].max() < masses.max() / 2  # a thin object, between those rows
+        sinogram = sinogram[:, int(masses.argmax()) % stride if missed else 0 :: stride]
+        sinogram = sinogram.flatten(0, 1)
     shape = tuple(
         max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size
     )

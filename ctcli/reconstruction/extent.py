@@ -46,7 +46,7 @@ class Extent:
         scan, geometry = prepared.scan, prepared.solver_geometry()
         radius = min(geometry.image_radius, max(geometry.field_width / 2, prepared.radius))
         grid = range(geometry.slice_count)
-        probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
+        probed = _telling_rows(scan)
         rows = np.stack([scan.read(row) for row in probed.tolist()])
         least = _FAINT * max(map(_peak, rows))
         cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
@@ -71,6 +71,16 @@ class Extent:
         return Slab(
             wanted, range(start, max(min(seen.stop, self.occupied.stop), wanted.stop)), rows
         )
+
+
+def _telling_rows(scan: Scan) -> np.ndarray:
+    """Some rows from end to end. If a thin object lies between them, one moves onto it."""
+    probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
+    masses = np.array([scan.read(row).mean() for row in range(scan.slices)])
+    if masses[probed].max() < masses.max() / 2 and len(probed) < scan.slices:
+        heaviest = int(masses.argmax())
+        probed[min(np.searchsorted(probed, heaviest), len(probed) - 2)] = heaviest
+    return probed
 
 
 def _peak(sinogram: np.ndarray) -> float:

@@ -15,6 +15,7 @@ import ctcli as api
 from benchmarks import flaws
 from ctcli.imaging.units import to_hu
 from ctcli.models.classical.differences import Denoiser
+from ctcli.models.problem import typical_attenuation
 from tests.cone import BODIES, YAML, chords, cone, measured, solid
 from tests.support import distance, psnr
 
@@ -177,3 +178,17 @@ def test_the_walnut_from_its_own_angles(ctcli, data):
     fdk, tv = result.json()
     assert "negated" in result.err
     assert tv["unseen_error"] < min(0.04, fdk["unseen_error"] / 2)
+
+
+def test_a_thin_object_on_a_tall_detector_is_found(ctcli):
+    geometry = cone(slice_count=2, slice_spacing=0.5, detector_rows=400, row_spacing=0.75, views=16)
+    volume = solid(BODIES, geometry)
+    A = api.Projector(geometry)
+    y = A(volume)
+    assert not y[::13].any() and not y[np.linspace(0, 399, 32).round().astype(int)].any()
+    usual = float(volume[volume > 0].median())
+    assert float(typical_attenuation(A, y[None])) == pytest.approx(usual, rel=0.6)
+    Path("cone.yaml").write_text(json.dumps(geometry.to_dict()))
+    np.save("y.npy", y.numpy())
+    ctcli(BARE, "--no-repair")
+    assert distance(np.load("x.npy"), volume.numpy()) < 0.2
