@@ -79,7 +79,7 @@ def _telling_rows(scan: Scan) -> np.ndarray:
     masses = np.array([scan.read(row).mean() for row in range(scan.slices)])
     if masses[probed].max() < masses.max() / 2 and len(probed) < scan.slices:
         heaviest = int(masses.argmax())
-        probed[min(np.searchsorted(probed, heaviest), len(probed) - 2)] = heaviest
+        probed[min(int(np.searchsorted(probed, heaviest)), len(probed) - 2)] = heaviest
     return probed
 
 
