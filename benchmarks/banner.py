@@ -33,7 +33,7 @@ def main() -> None:
     }
     figure = Figure((11, 2.8), layout="constrained")
     for axes, (name, hu) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        axes.imshow(hu[:, 40:-40], "gray", vmin=NAMED["soft"][0], vmax=NAMED["soft"][1])
+        axes.imshow(hu[0][:, 40:-40], "gray", vmin=NAMED["soft"][0], vmax=NAMED["soft"][1])
         axes.set(title=name, xticks=[], yticks=[])
     figure.savefig(path := Path("docs/images/demo.png"), dpi=130)
     print(path)
