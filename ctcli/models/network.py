@@ -35,6 +35,10 @@ class Network(nn.Module):
         """On a device, with channels last, the layout in which convolutions are fastest."""
         return self.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    def adopt(self, tensors: dict[str, Tensor]) -> None:
+        """Start from trained weights, which may lack the `ADDED` parts."""
+        self.load_state_dict(tensors, strict=False)
+
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
         return functional.mse_loss(self(problem), target)
 

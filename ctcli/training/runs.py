@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from ctcli.base import inputs
-from ctcli.base.errors import InputError
+from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document
 from ctcli.geometry import Geometry
 from ctcli.io import atomic
@@ -88,7 +88,7 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     torch.manual_seed(record.seed)
     network = registry.MODELS[record.model].load()(configuration.network)
     if tensors and not request.resume:
-        network.load_state_dict(tensors, strict=False)  # new parts start as they are built
+        network.adopt(tensors)
     shared = training.samples, record.scanner, processes.device, request.backend
     sampler = Sampler(slices, *shared, pairs, epochs if record.in_epochs else None)
     validation = None
@@ -183,7 +183,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 
     samples = configuration.training.samples
     source = request.geometry or samples.geometry
-    scanner = Geometry.load(source).as_fan() if source else None
+    scanner = _fan_of(Geometry.load(source), configuration) if source else None
     views = request.views or ((scanner.views,) * 2 if scanner and request.geometry else None)
     if views:
         samples = samples.model_copy(update={"views": views, "usual_views": None})
@@ -203,6 +203,15 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
         measured=bool(request.sinograms),
     )
     return record, start.network.state_dict() if start else {}
+
+
+def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:
+    if scanner.is_cone and getattr(configuration.network, "volume_network", False):
+        warn(
+            "a run for one scanner teaches only the network for slices, which a cone beam does not "
+            "use. Leave out --geometry to teach the one for volumes."
+        )
+    return scanner.as_fan()
 
 
 def _check_fit(request: Request, configuration: config.Configuration, start: files.Weights) -> None:

@@ -92,6 +92,8 @@ def random_cone(size: int, slices: int, samples: Samples, random: Generator) -> 
     """For a slab of voxels of 1 mm. A volume makes do with fewer views than a slice."""
     spacing, source = log_uniform(random, 0.6, 1.3), size * log_uniform(random, 1.5, 8)
     low, high = samples.usual_views or samples.views
+    if samples.varied_volumes and random.random() < 0.2:
+        low, high = samples.views
     views = max(4, round(log_uniform(random, 1.2 * low, high) * size / FULL_SIZE))
     radius = source * math.tan(math.asin(size / math.sqrt(2) / source))
     return Geometry(

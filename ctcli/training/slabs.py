@@ -3,14 +3,16 @@
 import numpy as np
 import torch
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
+from torch.nn import functional
 
 from ctcli.projector import Projector
 from ctcli.simulation import FineProjector, forward_model, resize
-from ctcli.training import objects, solids
+from ctcli.training import grown, objects, solids
 from ctcli.training.slices import Slices
 
-SLICES = 8
+SLICES, VARIED_SLICES = 8, 12
 _MADE_UP = 0.3
 
 
@@ -25,18 +27,48 @@ def any_object(slices: Slices, size: int, made_up: bool, random: Generator) -> T
     return source * objects.outline(source.shape[-1], random) if random.random() < 0.5 else source
 
 
+def varied_object(slices: Slices, size: int, made_up: bool, random: Generator) -> Tensor:
+    """As `any_object`, with `VARIED_SLICES`. Many are mostly air, as small samples are."""
+    kind = random.choice(["solid", "grown", "real"], p=[0.13, 0.25, 0.62]) if made_up else "real"
+    if kind == "solid":
+        source = solids.solid(2 * VARIED_SLICES, 2 * size, random)
+    elif kind == "grown":
+        texture = slices.any_slab(VARIED_SLICES, size, random)
+        source = grown.specimen(VARIED_SLICES, size, texture, random)
+    else:
+        source = slices.any_cubes(VARIED_SLICES, size, random)
+        if random.random() < 0.25:  # without its lighter parts
+            source = (source - random.uniform(0.1, 0.5) * source.max()).relu() + 1e-3 * source
+    if random.random() < (0.7 if kind == "grown" else 0.35):
+        source = _as_imaged(source, random)
+    if kind == "real" and random.random() < 0.6:
+        source = source * objects.outline(source.shape[-1], random)
+    return source
+
+
+def _as_imaged(source: Tensor, random: Generator) -> Tensor:
+    """Soft and grainy. Without these, a network draws every edge sharp and every grain a thing."""
+    if len(source) >= 2 * VARIED_SLICES:
+        source = functional.avg_pool3d(source[None], 2)[0]
+    grain = torch.from_numpy(random.normal(size=source.shape)).float()
+    blur = random.uniform(0.4, 1.1)
+    source, grain = (torch.from_numpy(gaussian_filter(v.numpy(), blur)) for v in (source, grain))
+    level = objects.log_uniform(random, 0.003, 0.06) * source.max()
+    return (source + level * grain / grain.std()).relu()
+
+
 def scanned(source: Tensor, projector: Projector, random: Generator) -> tuple[Tensor, Tensor]:
     """The object on the projector's grid, and its line integrals, each as a batch of one."""
-    geometry = projector.geometry
-    if len(source) < 2 * SLICES:
-        target = resize(source[:SLICES], geometry.image_size).clamp(min=0)[None]
+    geometry, slices = projector.geometry, projector.geometry.slice_count
+    if len(source) < 2 * slices:
+        target = resize(source[:slices], geometry.image_size).clamp(min=0)[None]
         protocol = "realistic" if random.random() < 0.6 else "ideal"
         sinogram = forward_model(projector, protocol)(target)
     else:
         source = resize(source, geometry.refined(2).image_size).clamp(min=0)
-        thin = geometry.model_copy(update={"slice_count": 2 * SLICES, "slice_spacing": 0.5})
+        thin = geometry.model_copy(update={"slice_count": 2 * slices, "slice_spacing": 0.5})
         project = FineProjector(thin, int(random.choice([2, 3])), projector.backend)
-        target, sinogram = torch.nn.functional.avg_pool3d(source[None], 2), project(source)[None]
+        target, sinogram = functional.avg_pool3d(source[None], 2), project(source)[None]
     # The slab's two faces are cuts that no object has, so the rays near them fit the voxels.
-    inner = torch.from_numpy(np.abs(geometry.row_heights()) < SLICES / 2 - 1.4).to(source.device)
+    inner = torch.from_numpy(np.abs(geometry.row_heights()) < slices / 2 - 1.4).to(source.device)
     return target, torch.where(inner[:, None, None], sinogram, projector(target))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn import functional
 
 from ctcli.base.errors import InputError
 from ctcli.imaging.units import WATER, to_attenuation
@@ -71,9 +72,26 @@ class Slices:
         which = random.choice(len(weights), p=weights / weights.sum())
         return int(random.integers(*self.starts[which : which + 2]))
 
-    def any_slab(self, slices: int, side: int, random: Generator) -> Tensor:
+    def any_cubes(self, slices: int, side: int, random: Generator) -> Tensor:
+        """A slab as `any_slab` gives, or one twice as fine. Large volumes are drawn more often."""
+        widths = np.array([np.prod(self.volumes[n].shape) for n in self.solids]) ** (1 / 3)
+        which = int(random.choice(self.solids, p=widths / widths.sum()))
+        shape = self.volumes[which].shape
+        fitting = [z for z in (2, 4) if z * side <= min(shape[1:]) and z * slices <= shape[0]]
+        zoom = int(random.choice([1, *fitting]))
+        if zoom == 1 and random.random() < 0.4:  # magnified, as a finer scan of it would be
+            factor = random.uniform(1.2, 2)
+            slab = self.any_slab(round(slices / factor), round(side / factor), random, which)
+            shape = slices, side, side
+            return functional.interpolate(slab[None, None], shape, mode="trilinear")[0, 0]
+        slab = self.any_slab(zoom * slices, zoom * side, random, which)
+        return functional.avg_pool3d(slab[None], 2)[0] if zoom == 4 else slab
+
+    def any_slab(
+        self, slices: int, side: int, random: Generator, which: int | None = None
+    ) -> Tensor:
         """So many adjacent squares of up to `side`, in any of a volume's three planes."""
-        which = int(random.choice(self.solids))
+        which = int(random.choice(self.solids)) if which is None else which
         shape, upright = self.volumes[which].shape, int(random.integers(3))
         across = min(side, *(n for axis, n in enumerate(shape) if axis != upright))
         if across < min(side, *shape[1:]) / 2:

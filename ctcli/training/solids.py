@@ -14,7 +14,7 @@ from ctcli.geometry import Geometry
 from ctcli.training.objects import log_uniform
 
 
-class _Space:
+class Space:
     """A slab across the cube from -1 to 1."""
 
     def __init__(self, slices: int, side: int, random: Generator) -> None:
@@ -67,7 +67,7 @@ class _Space:
 
 def solid(slices: int, side: int, random: Generator) -> Tensor:
     """One of the three kinds, inside an outline."""
-    space = _Space(slices, side, random)
+    space = Space(slices, side, random)
     outline = space.body(
         space.place(0.08), random.uniform(0.45, 0.68, 3), random.choice(["box", "cylinder", "ball"])
     )
@@ -75,7 +75,7 @@ def solid(slices: int, side: int, random: Generator) -> Tensor:
     return (outline * fill(space)).clamp(min=0)
 
 
-def _part(space: _Space) -> Tensor:
+def _part(space: Space) -> Tensor:
     random = space.random
     volume = 1 + log_uniform(random, 0.001, 0.05) * space.field(
         log_uniform(random, 3, space.side / 4)
@@ -92,7 +92,7 @@ def _part(space: _Space) -> Tensor:
     return volume
 
 
-def _foam(space: _Space) -> Tensor:
+def _foam(space: Space) -> Tensor:
     random = space.random
     cells = log_uniform(random, 5, space.side / 8)
     field, edge = space.field(cells), space.side / cells / 2
@@ -101,7 +101,7 @@ def _foam(space: _Space) -> Tensor:
     return ((field - random.uniform(-1.3, 0.5)) * edge + 0.5).clamp(0, 1)
 
 
-def _grains(space: _Space) -> Tensor:
+def _grains(space: Space) -> Tensor:
     random = space.random
     seeds = np.stack([space.place(0.8) for _ in range(round(log_uniform(random, 15, 250)))])
     # Found on a grid half as fine, which the smooth distances allow.

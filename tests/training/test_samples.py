@@ -24,20 +24,34 @@ def volume(pixel=2.0):
     return Volume("v", hu.shape, hu.__getitem__, (pixel, pixel), slice_spacing=pixel)
 
 
-@pytest.mark.parametrize("kind", ["flawed", "machined", "exact", "truncated", "volumes"])
+@pytest.mark.parametrize(
+    "kind", ["flawed", "machined", "exact", "truncated", "volumes", "varied_volumes"]
+)
 def test_each_kind_of_sample_is_a_scan_of_its_target(kind):
+    solids = kind.endswith("volumes")
     samples = Samples(
-        **{kind: 1, "machined": float(kind in ("machined", "volumes"))}, views=(128, 256)
+        **{"machined": float(solids), "volumes": float(solids), kind: 1}, views=(128, 256)
     )
     sampler, errors = Sampler(Slices([volume()]), samples, None, CPU, "auto"), []
     for seed in range(8):
         example, again = (sampler.draw([seed], 48, 1) for _ in range(2))
         assert torch.equal(example.problem.y, again.problem.y)
-        assert example.target.ndim == (5 if kind == "volumes" else 4)
+        assert example.target.ndim == (5 if solids else 4)
         assert (example.problem.hints.first_guess is not None) == (kind == "truncated")
         if example.target.sum() > 100:
             errors.append(distance(example.problem.A(example.target), example.problem.y))
     assert (1e-5 if kind != "truncated" else -1) < np.median(errors) < 0.06
+
+
+def test_a_textured_sample_is_rough_and_a_scan_of_its_target():
+    roughness = {}
+    for kind in ("textured", "machined"):
+        sampler = Sampler(Slices([volume()]), Samples(**{kind: 1}), None, CPU, "auto")
+        examples = [sampler.draw([seed], 48, 1) for seed in range(12)]
+        assert np.median([distance(e.problem.A(e.target), e.problem.y) for e in examples]) < 0.06
+        steps = (e.target.diff().abs()[e.target[..., 1:] > 0.2].median() for e in examples)
+        roughness[kind] = np.median(list(steps))
+    assert roughness["textured"] > 2 * roughness["machined"]
 
 
 @pytest.mark.parametrize("preset", ["admm", "aapm", "mist", "ddp"])

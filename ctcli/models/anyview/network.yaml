@@ -43,6 +43,32 @@ real:
       exact: 0.03
       truncated: 0.03
       volumes: 0.2
+# The network for slices alone, gently, with dense fine textures too.
+slices:
+  base: real
+  network: {closing: true}
+  training:
+    learning_rate: 2e-4
+    samples: {volumes: 0, textured: 0.1, flawed: 0.1, noisy: 0.26}
+# The network for volumes alone. The one for slices stays as it is.
+volumes:
+  base: real
+  network: {volume_network: true, closing: true}
+  training:
+    learning_rate: 1e-3
+    pool: 16
+    pool_stages: [5, 6, 7, 7, 9]
+    phases:
+      - {share: 0.5, sizes: [128]}
+      - {share: 0.5, sizes: [128, 128, 192]}
+    samples:
+      volumes: 1
+      varied_volumes: true
+      usual_views: [52, 220]
+      views: [24, 900]
+      noisy: 0.85
+      photons: [7e4, 2e7]
+      flawed: 0.2
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact

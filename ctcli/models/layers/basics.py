@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from ctcli.base.runtime import mixed_precision
 
-Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
+Layer = TypeVar("Layer", bound=nn.Module)
 
 
 def zeroed(layer: Layer) -> Layer:
@@ -21,6 +21,17 @@ def zeroed(layer: Layer) -> Layer:
 def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
     """A convolution that keeps the image's size."""
     return nn.Conv2d(inputs, outputs, size, padding=size // 2)
+
+
+class Pointwise(nn.Conv2d):
+    """A 1 × 1 convolution as a product of matrices, which on one thread is several times faster."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        mixed = functional.linear(x.permute(0, 2, 3, 1), self.weight.flatten(1), self.bias)
+        return mixed.permute(0, 3, 1, 2)
 
 
 def pad_to(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
@@ -36,7 +47,10 @@ def crop_like(x: Tensor, like: Tensor) -> Tensor:
 
 def fold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
     """Pixel unshuffle, by a factor for each axis. The result is channels-last."""
-    columns = columns or rows
+    columns, last = columns or rows, torch.channels_last
+    if rows == columns:  # in a third of the time
+        folded = functional.pixel_unshuffle(x.contiguous(memory_format=last), rows)
+        return folded.contiguous(memory_format=last)
     slices, channels, height, width = x.shape
     cells = x.reshape(slices, channels, height // rows, rows, width // columns, columns)
     cells = cells.permute(0, 2, 4, 1, 3, 5).contiguous()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.models.layers.basics import Folded, conv, zeroed
+from ctcli.models.layers.basics import Folded, Pointwise, conv, zeroed
 
 
 class ResBlock(nn.Module):
@@ -44,7 +44,7 @@ class ResUNet(Folded):
         self.head = conv(inputs * cells, channels[0])
         self.encoders = nn.ModuleList(ResBlock(width, conditions) for width in channels)
         self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(channels))
-        self.ups = nn.ModuleList(conv(b, 4 * a, 1) for a, b in pairwise(channels))
+        self.ups = nn.ModuleList(Pointwise(b, 4 * a) for a, b in pairwise(channels))
         self.decoders = nn.ModuleList(ResBlock(width, conditions) for width in channels[:-1])
         self.tail = zeroed(conv(channels[0], outputs * cells))
 
@@ -59,11 +59,11 @@ class ResUNet(Folded):
             x = down(skips[-1])
         x = self.encoders[-1](x, condition)
         for level in reversed(range(len(skips))):
-            x = self.decoders[level](_enlarge(self.ups[level](x), skips[level]), condition)
+            x = self.decoders[level](enlarge(self.ups[level](x), skips[level]), condition)
         return self.tail(x)
 
 
-def _enlarge(x: Tensor, skip: Tensor) -> Tensor:
+def enlarge(x: Tensor, skip: Tensor) -> Tensor:
     """Pixel shuffle plus the skip, in one pass that keeps each pixel's channels together."""
     slices, channels, rows, columns = skip.shape
     cells = x.permute(0, 2, 3, 1).reshape(slices, rows // 2, columns // 2, 2, 2 * channels)

@@ -1,0 +1,141 @@
+"""What a stage is made of, for slices and for volumes: a data step, and a U-Net with a memory."""
+
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from ctcli.base.runtime import layer_type
+from ctcli.base.settings import Count, Natural, Settings
+from ctcli.models import data_step
+from ctcli.models.anyview.ray_trust import RayTrust
+from ctcli.models.layers.basics import conv, crop_like, fold, unfold, with_detail, zeroed
+from ctcli.models.layers.res_unet import ResUNet
+from ctcli.models.network import Unrolled, Widths
+from ctcli.models.problem import Problem
+
+GAIN = 0.05
+WEDGE_ITERATIONS = 150  # of `tv`, which fills what a short arc leaves unmeasured
+_CONDITIONS = 32
+
+
+class Config(Settings):
+    """The network's size, and its stages and iterations at the default quality."""
+
+    channels: Widths = (32, 48, 64, 96)
+    memory: Count = 3  # what one stage hands to the next, in channels at full size
+    stages: Count = 8
+    volume_stages: Count | None = None  # in a cone beam, if not as many
+    iterations: Count = 4
+    neighbours: Annotated[Natural, Field(le=4)] = 0  # slices on either side, in a volume
+    robust: bool = False  # whether it weighs each ray by how well it can be fitted
+    closing: bool = False  # whether a slice ends with a data step
+    volume_network: bool = False  # whether volumes have a network of their own
+    planes: Annotated[Count, Field(le=3)] = 3  # without it, a volume is seen in so many
+
+
+class Stages(Unrolled):
+    """The layers that all stages share, and the steps on either side of the U-Net."""
+
+    def __init__(self, config: Config, unet: type[ResUNet] = ResUNet) -> None:
+        super().__init__(config)
+        self.embed = nn.Sequential(
+            nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, _CONDITIONS), nn.SiLU()
+        )
+        self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
+        self.unet = unet(3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS)
+        beside = 4 * (2 * config.neighbours + config.memory)
+        self.beside = zeroed(conv(beside, config.channels[0])) if config.neighbours else None
+        self.ray_trust = RayTrust(_CONDITIONS) if config.robust else None
+
+    def depth(self, problem: Problem) -> float:
+        """A factor on the number of stages. With fewer views, more of them keep paying."""
+        return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
+
+    def toward_data(
+        self, problem: Problem, x: Tensor, stage: int, iterations: int | None, doubt: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), and the condition that steers this stage.
+
+        `doubt` is a factor on Σ.
+        """
+        condition = self.embed(_describe(problem, stage))
+        of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
+        of_noise = doubt * of_noise
+        damping = data_step.damping(problem, of_noise, of_model)
+        residual = problem.y - problem.A(x)
+        if self.ray_trust is not None:
+            damping = damping * self.ray_trust(problem, residual, condition)
+        # The first step starts from nothing, so it has the most to do.
+        iterations = (iterations or self.config.iterations) * (1 if stage else 2)
+        return data_step.fitted(problem, residual, damping, iterations, of_noise), condition
+
+    def inputs(self, x: Tensor, step: Tensor, memory: Tensor, stage: int) -> Tensor:
+        """Some slices as the U-Net takes them.
+
+        Each stage sees them a quarter turn further, so that one set of weights acts as four.
+        """
+        seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
+        return _joined(fold(seen.rot90(stage, (2, 3)), 2), memory)
+
+    def neighbours(self, slices: Tensor, memory: Tensor, part: slice, stage: int) -> Tensor | None:
+        """How the slices on either side, and the nearest two's memory, differ from each one's."""
+        reach = self.config.neighbours
+        if not reach:
+            return None
+        count = part.stop - part.start
+
+        def around(stack: Tensor, far: int) -> Tensor:
+            places = torch.arange(part.start - far, part.stop + far, device=stack.device)
+            return stack[places.clamp(0, len(stack) - 1)]
+
+        near = fold(self.unet.pad(4 * around(slices, reach)).rot90(stage, (2, 3)), 2)
+        own, kept = near[reach:-reach], around(memory, 1).float()
+        others = (near[n : n + count] - own for n in range(2 * reach + 1) if n != reach)
+        return _joined(*others, kept[:-2].lerp(kept[2:], 0.5) - kept[1:-1])
+
+    def first_memory(self, x: Tensor) -> Tensor:
+        return fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)
+
+
+def results(outputs: Tensor, like: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    """The U-Net's outputs as a change to some slices, and as their next memory."""
+    change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), like)
+    # On all channels, and with them last, both of these run several times faster.
+    memory = outputs.tanh().permute(0, 2, 3, 1)[..., 4:].rot90(1, (1, 2)).contiguous()
+    return change, memory.permute(0, 3, 1, 2)
+
+
+def slices_of(volumes: Tensor, axis: int) -> Tensor:
+    """(batch, 1, slices, rows, columns) as a batch of the slices across an axis."""
+    return volumes.movedim(axis, 1).flatten(0, 1)
+
+
+def _joined(*parts: Tensor) -> Tensor:
+    """The channels of all, in the type and the layout that a layer takes without a copy."""
+    kind = layer_type(parts[0].device)
+    return torch.cat([p.permute(0, 2, 3, 1).to(kind) for p in parts], dim=3).permute(0, 3, 1, 2)
+
+
+def _describe(problem: Problem, stage: int) -> Tensor:
+    """(slices, 8): how sparse, noisy, coarse and incomplete the scan is, and how far along we are.
+
+    Each is held to the range seen in training, and the stage saturates, so that any number may run.
+    """
+    sparsity = min(max(math.log(8 * problem.views / problem.width), -2.0), 3.0)
+    coarseness = min(max(math.log(problem.ray_spacing), -0.8), 1.2)
+    missing = min(max(200 - data_step.arc_of(problem), 0) / 80, 1.5)
+    shared = [
+        sparsity,
+        2 * coarseness,
+        missing,
+        float(stage == 0),
+        2 * math.exp(-stage / 2),
+        2 * math.exp(-stage / 6),
+    ]
+    variance = problem.mean(problem.variance).flatten() / problem.rows_a_slice
+    noise = torch.log10(variance / problem.width + 1e-6).clamp(max=0)
+    own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
+    return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)
