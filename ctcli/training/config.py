@@ -47,7 +47,6 @@ class Samples(Settings):
     machined: Share = 0.0  # made-up parts, foams and grains
     exact: Share = 0.0  # hard-edged ellipses, through rays with no width
     truncated: Share = 0.0
-    textured: Share = 0.0  # objects that are full of detail too fine for the views
     volumes: Share = 0.0  # slabs in a cone beam, where the data have adjacent slices
     varied_volumes: bool = False  # thicker slabs, more views, and sparse and grown objects too
     balanced: bool = False  # a long stack counts as much as 20 slices

@@ -8,7 +8,6 @@ import math
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 from torch.nn import functional
 
@@ -106,26 +105,6 @@ def synthetic(size: int, random: Generator, tissue: Tensor) -> Tensor:
     if random.random() < 0.5:
         image = functional.avg_pool2d(image[None], 3, 1, 1)[0]
     return image.clamp(min=0)
-
-
-def with_texture(image: Tensor, random: Generator) -> Tensor:
-    """A square image, with grains of one to four of its pixels in some or all of the object.
-
-    Few views cannot place such grains, so a network has to learn not to draw them.
-    """
-    side = len(image)
-    grains = gaussian_filter(random.normal(size=(side, side)), log_uniform(random, 0.6, 2.5))
-    texture = torch.from_numpy(grains / grains.std()).float()
-    if random.random() < 0.4:  # two phases
-        texture = 1.2 * (2 * texture).tanh()
-    typical = (image * image).sum() / image.sum().clamp(min=1e-6)
-    if random.random() < 0.6:  # in a holder, which has grains too
-        image = torch.maximum(image, random.uniform(0.1, 0.6) * typical * outline(side, random))
-    where = (image / typical.clamp(min=1e-6) * 6).clamp(max=1)
-    if random.random() < 0.4:
-        cells = torch.from_numpy(random.normal(size=(1, 5, 5))).float()
-        where = where * (3 * resize(cells, (side, side))[0] + 1).clamp(0, 1)
-    return (image + log_uniform(random, 0.05, 0.6) * typical * where * texture).clamp(min=0)
 
 
 def _inserts(

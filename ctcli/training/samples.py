@@ -57,8 +57,6 @@ class Sampler:
         if self.pairs:
             views = round(objects.log_uniform(random, *samples.views))
             return self.measured([choose() for _ in range(batch)], views)
-        if drawn(samples.textured):
-            return self._textured(size, choose(), random)
         if self.slices.solids and drawn(samples.volumes):
             size = max(16, size // 2)
             slices = slabs.VARIED_SLICES if samples.varied_volumes else slabs.SLICES
@@ -101,24 +99,6 @@ class Sampler:
         y = torch.from_numpy(np.stack([self.pairs.read(n, views) for n in numbers])).to(self.device)
         problem = Problem.of(projector, y, ray_variance(y, None))
         return Example(problem, target.to(self.device)[:, None] / problem.scale)
-
-    def _textured(self, size: int, number: int, random: Generator) -> Example:
-        """The noise is not told, and its estimate takes in the texture, as on a measured scan."""
-        if random.random() < 0.5:
-            image = solids.solid(1, 2 * size, random)[0]
-        else:
-            image = objects.synthetic(size, random, self._object(number, size, random))
-        image = objects.with_texture(image, random)[None].to(self.device)
-        projector = self.projector(scanners.random_geometry(size, self.samples, random))
-        shape = projector.geometry.image_size
-        image = resize(image, (2 * shape[0], 2 * shape[1])).clamp(min=0)
-        sinogram = scanners.mismatched(projector.geometry, image, random, self.backend)
-        unit = random.uniform(2.5, 8) / sinogram.max().clamp(min=1)
-        scan = projector, resize(image, shape) * unit, sinogram * unit
-        noise = self._noise(size / scanners.FULL_SIZE, random, 0.8)
-        if random.random() < 0.3:
-            return truncated_example(*scan, noise, random)
-        return make_example(*scan, noise, None, random)
 
     def _slices(
         self, size: int, batch: int, choose: Callable[[], int], machined: bool, random: Generator

@@ -43,17 +43,6 @@ def test_each_kind_of_sample_is_a_scan_of_its_target(kind):
     assert (1e-5 if kind != "truncated" else -1) < np.median(errors) < 0.06
 
 
-def test_a_textured_sample_is_rough_and_a_scan_of_its_target():
-    roughness = {}
-    for kind in ("textured", "machined"):
-        sampler = Sampler(Slices([volume()]), Samples(**{kind: 1}), None, CPU, "auto")
-        examples = [sampler.draw([seed], 48, 1) for seed in range(12)]
-        assert np.median([distance(e.problem.A(e.target), e.problem.y) for e in examples]) < 0.06
-        steps = (e.target.diff().abs()[e.target[..., 1:] > 0.2].median() for e in examples)
-        roughness[kind] = np.median(list(steps))
-    assert roughness["textured"] > 2 * roughness["machined"]
-
-
 @pytest.mark.parametrize("preset", ["admm", "aapm", "mist", "ddp"])
 def test_training_and_scoring_see_the_same_field(preset):
     images, scanner = volume(7.0), Geometry.load(preset)

@@ -43,13 +43,6 @@ real:
       exact: 0.03
       truncated: 0.03
       volumes: 0.2
-# The network for slices alone, gently, with dense fine textures too.
-slices:
-  base: real
-  network: {closing: true}
-  training:
-    learning_rate: 2e-4
-    samples: {volumes: 0, textured: 0.1, flawed: 0.1, noisy: 0.26}
 # The network for volumes alone. The one for slices stays as it is.
 volumes:
   base: real
