@@ -19,10 +19,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=Path)
     parser.add_argument("--data", default=DATA, help="what they were trained on")
+    parser.add_argument("--volume-stages", type=int, help="after a run of anyview on volumes alone")
     arguments = parser.parse_args()
     loaded = files.load(arguments.weights)
     header, target = loaded.header, resources.WEIGHTS / f"{loaded.header.model}.safetensors"
-    shutil.copyfile(arguments.weights, target)
+    if arguments.volume_stages:
+        # The network for slices has not changed, and so neither has the range that it covers.
+        changes = {
+            "network": header.network | {"volume_stages": arguments.volume_stages},
+            "trained_for": files.load(target).header.trained_for,
+        }
+        header = header.model_copy(update=changes)
+        files.save(target, header, loaded.network)
+    else:
+        shutil.copyfile(arguments.weights, target)
     entry = {
         "file": target.name,
         "sha256": hashlib.sha256(target.read_bytes()).hexdigest(),

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -19,7 +20,7 @@ from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler
 from ctcli.training.validation import Validation
 from tests.cone import BODIES, chords, cone, solid
-from tests.support import COMMAND, psnr
+from tests.support import COMMAND, distance, psnr
 
 TINY = """\
 network: {channels: [16, 16], stages: 4}
@@ -274,7 +275,9 @@ def test_float16_scales_its_loss_and_skips_an_overflow(ctcli, monkeypatch):
 def test_a_dense_volume_of_attenuation_adapts_the_shipped_weights(ctcli):
     tifffile.imwrite("dense.tif", 30 * solid(BODIES, cone()).numpy(), photometric="minisblack")
     ctcli("train dense.tif --input-units mu --weights shipped --steps 8 --out run")
-    assert any("memory2" in name for name in tensors("run")), "a slab is among the samples"
+    before, after = (files.load(p).network for p in (shipped.verified_path("anyview"), Path("run")))
+    assert not torch.equal(before.unet.tail.weight, after.unet.tail.weight)
+    assert not torch.equal(before.volumes.unet.tail.weight, after.volumes.unet.tail.weight)
     assert (
         ctcli("evaluate images.npy --geometry small.yaml --model run --json").json()[0]["psnr"] > 30
     )
@@ -296,6 +299,27 @@ def test_new_parts_start_without_changing_the_image_and_then_learn(ctcli):
     image.square().sum().backward()
     assert grown.beside.weight.grad.any()
     assert grown.ray_trust.last.weight.grad.any()
+
+
+def test_a_network_for_volumes_starts_from_the_one_for_slices_and_learns_alone(ctcli):
+    tifffile.imwrite("dense.tif", 30 * solid(BODIES, cone()).numpy(), photometric="minisblack")
+    grown = TINY.replace("stages: 4", "stages: 4, volume_network: true")
+    Path("grown.yaml").write_text(grown.replace("noisy: 0", "volumes: 1, varied_volumes: true"))
+    ctcli(TRAIN, "--out plain --steps 5")
+    ctcli(
+        "train dense.tif --input-units mu --config grown.yaml --weights plain --steps 3 --out run"
+    )
+    before, after = (files.load(Path(name)).network for name in ("plain", "run"))
+    assert_same(before.unet.state_dict(), after.unet.state_dict())
+    assert 0 < distance(after.volumes.unet.head.weight.data, before.unet.head.weight.data) < 0.05
+    assert after.volumes.unet.exchanges[0].above.weight.any()
+
+
+def test_a_run_for_one_cone_beam_says_that_volumes_learn_nothing(ctcli):
+    Path("cone.yaml").write_text(json.dumps(cone().to_dict()))
+    command = "train images.npy --weights shipped --steps 1 --out run --force --geometry"
+    assert "network for slices" in ctcli(command, "cone.yaml").err
+    assert "network for slices" not in ctcli(command, "small.yaml").err
 
 
 def test_a_configuration_that_is_silent_on_the_new_parts_keeps_those_of_the_weights(ctcli):
