@@ -19,17 +19,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=Path)
     parser.add_argument("--data", default=DATA, help="what they were trained on")
-    parser.add_argument("--volume-stages", type=int, help="after a run of anyview on volumes alone")
+    parser.add_argument("--keep-range", action="store_true", help="after a run on volumes alone")
     arguments = parser.parse_args()
     loaded = files.load(arguments.weights)
     header, target = loaded.header, resources.WEIGHTS / f"{loaded.header.model}.safetensors"
-    if arguments.volume_stages:
-        # The network for slices has not changed, and so neither has the range that it covers.
-        changes = {
-            "network": header.network | {"volume_stages": arguments.volume_stages},
-            "trained_for": files.load(target).header.trained_for,
-        }
-        header = header.model_copy(update=changes)
+    if arguments.keep_range:  # the network for slices has not changed
+        header = header.model_copy(update={"trained_for": files.load(target).header.trained_for})
         files.save(target, header, loaded.network)
     else:
         shutil.copyfile(arguments.weights, target)

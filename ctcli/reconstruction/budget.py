@@ -40,7 +40,7 @@ _COSTS = {
     "art-tv": Cost(22, 7, 30, pairs=15),
     "admm-tv": Cost(30, 14, 50, pairs=7),
     "tv": Cost(11, 14, 200),
-    "anyview": Cost(18, 18, 7, pairs=18, passes=3.4),
+    "anyview": Cost(18, 18, 7, pairs=18, passes=3.4),  # in three planes, the slower way
 }
 _QUALITIES = {"fast": 0.25, "best": 2.3}
 

@@ -1,5 +1,7 @@
 """The parts of anyview that configuration keys add."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -78,3 +80,14 @@ def test_the_closing_step_brings_a_slice_nearer_to_its_data():
     problem, _ = example()
     before, after = (distance(problem.A(n(problem)), problem.y) for n in (plain, closing))
     assert after < 0.8 * before
+
+
+@torch.no_grad()
+def test_a_real_detectors_volume_is_seen_in_planes_by_the_network_for_slices():
+    plain = wake(AnyView(Config(**SMALL, volume_stages=3)))
+    both = AnyView(Config(**SMALL, volume_stages=3, volume_network=True))
+    both.adopt(plain.state_dict())
+    clean = cone_problem()
+    real = replace(clean, hints=Hints(real_detector=True))
+    assert torch.equal(both(real), plain(real))
+    assert distance(both(clean), plain(clean)) > 1e-3

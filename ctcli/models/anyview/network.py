@@ -33,7 +33,7 @@ _PIXELS_AT_ONCE = 2**18
 class AnyView(Stages):
     """Stages of a data step and a U-Net, which share one set of weights.
 
-    A volume goes to the network for volumes. Weights that have none see it in three planes.
+    A volume goes to the network for volumes, or else is seen in three planes.
     """
 
     CONFIG = Config
@@ -48,6 +48,11 @@ class AnyView(Stages):
         """A new network for volumes starts as a copy of the one for slices."""
         super().adopt({f"volumes.{name}": tensor for name, tensor in tensors.items()} | tensors)
 
+    def _volume_network(self, problem: Problem) -> VolumeNetwork | None:
+        """None on a real detector, whose small errors it would draw as structure."""
+        fitting = problem.projector.geometry.is_cone and not problem.hints.real_detector
+        return self.volumes if fitting else None
+
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
         if quality not in _QUALITIES:
             raise InputError(f"unknown quality '{quality}'. Choose from {', '.join(_QUALITIES)}.")
@@ -60,7 +65,8 @@ class AnyView(Stages):
 
     def _unroll(self, problem: Problem, quality: str) -> Tensor:
         of_stages, of_iterations = _QUALITIES[quality]
-        own = self.config.volume_stages if problem.projector.geometry.is_cone else None
+        in_planes = problem.projector.geometry.is_cone and not self._volume_network(problem)
+        own = self.config.volume_stages if in_planes else None
         stages = max(1, round(of_stages * (own or self.config.stages) * self.depth(problem)))
         iterations = max(1, round(of_iterations * self.config.iterations))
         planes = 1 if quality == "fast" else self.config.planes
@@ -81,9 +87,9 @@ class AnyView(Stages):
         A volume starts from `tv` too, with `effort` times its usual iterations, or fewer to train.
         It is seen in up to so many `planes`, each with a memory of its own.
         """
+        if volumes := self._volume_network(problem):
+            return volumes.start(problem, effort)
         is_cone = problem.projector.geometry.is_cone
-        if is_cone and self.volumes:
-            return self.volumes.start(problem, effort)
         if data_step.arc_of(problem) < 180:
             x = tv(problem, WEDGE_ITERATIONS)
         elif is_cone and problem.hints.first_guess is None:
@@ -101,8 +107,8 @@ class AnyView(Stages):
         self, problem: Problem, state: State, stage: int, iterations: int | None = None
     ) -> State:
         """x ← x + Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), then x ← x + U-Net(x, that step, memory)."""
-        if problem.projector.geometry.is_cone and self.volumes:
-            return self.volumes.advance(problem, state, stage, iterations)
+        if volumes := self._volume_network(problem):
+            return volumes.advance(problem, state, stage, iterations)
         step, condition = self.toward_data(problem, state["x"], stage, iterations)
         x = state["x"] + step
         if x.ndim == 5:

@@ -27,7 +27,7 @@ class Config(Settings):
     channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
-    volume_stages: Count | None = None  # in a cone beam, if not as many
+    volume_stages: Count | None = None  # of a volume that is seen in planes, if not as many
     iterations: Count = 4
     neighbours: Annotated[Natural, Field(le=4)] = 0  # slices on either side, in a volume
     robust: bool = False  # whether it weighs each ray by how well it can be fitted
