@@ -208,8 +208,8 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:
     if scanner.is_cone and getattr(configuration.network, "volume_network", False):
         warn(
-            "a run for one scanner teaches only the network for slices, which a cone beam does not "
-            "use. Leave out --geometry to teach the one for volumes."
+            "a run for one scanner teaches only the network for slices. "
+            "Leave out --geometry to teach the one for volumes."
         )
     return scanner.as_fan()
 
