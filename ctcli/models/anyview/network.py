@@ -13,7 +13,15 @@ from ctcli.base.runtime import mixed_precision
 from ctcli.models import data_step
 from ctcli.models.anyview.fine_detector import on_a_fitting_grid
 from ctcli.models.anyview.ray_trust import without_impossible_rays
-from ctcli.models.anyview.stages import GAIN, WEDGE_ITERATIONS, Config, Stages, results, slices_of
+from ctcli.models.anyview.stages import (
+    GAIN,
+    WEDGE_ITERATIONS,
+    Config,
+    Stages,
+    parts_of,
+    results,
+    slices_of,
+)
 from ctcli.models.anyview.volume_network import VolumeNetwork
 from ctcli.models.classical.tv import tv
 from ctcli.models.network import State
@@ -27,7 +35,6 @@ _VOLUME_ITERATIONS, _TRAINING_ITERATIONS = 90, 30
 # Factors on the stages and on the iterations.
 _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
 _CLOSING_DOUBT = 16.0  # on the noise, which no U-Net would take out again. Chosen on ct/val.
-_PIXELS_AT_ONCE = 2**18
 
 
 class AnyView(Stages):
@@ -141,9 +148,7 @@ class AnyView(Stages):
         following, changed = {}, x.clone()
         for axis in axes:
             count, memories = x.shape[axis], []
-            at_once = max(1, _PIXELS_AT_ONCE * count // x[0].numel())
-            for system, first in product(range(len(x)), range(0, count, at_once)):
-                part = slice(first, min(first + at_once, count))
+            for system, part in product(range(len(x)), parts_of(x, axis)):
                 own, moved, out = (v[system].movedim(axis - 1, 0) for v in (x, step, changed))
                 memory = state[f"memory{axis}"][system * count : (system + 1) * count]
                 given = own[part], moved[part], memory[part], condition[system], stage

@@ -19,6 +19,7 @@ from ctcli.models.problem import Problem
 GAIN = 0.05
 WEDGE_ITERATIONS = 150  # of `tv`, which fills what a short arc leaves unmeasured
 _CONDITIONS = 32
+_PIXELS_AT_ONCE = 2**18
 
 
 class Config(Settings):
@@ -111,6 +112,13 @@ def results(outputs: Tensor, like: Tensor, stage: int) -> tuple[Tensor, Tensor]:
 def slices_of(volumes: Tensor, axis: int) -> Tensor:
     """(batch, 1, slices, rows, columns) as a batch of the slices across an axis."""
     return volumes.movedim(axis, 1).flatten(0, 1)
+
+
+def parts_of(volumes: Tensor, axis: int) -> list[slice]:
+    """A volume's slices across an axis, as many at a time as the U-Net takes."""
+    count = volumes.shape[axis]
+    at_once = max(1, _PIXELS_AT_ONCE * count // volumes[0].numel())
+    return [slice(first, min(first + at_once, count)) for first in range(0, count, at_once)]
 
 
 def _joined(*parts: Tensor) -> Tensor:

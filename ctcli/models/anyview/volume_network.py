@@ -7,7 +7,15 @@ from torch import Tensor
 
 from ctcli.base.runtime import mixed_precision
 from ctcli.models import data_step
-from ctcli.models.anyview.stages import GAIN, WEDGE_ITERATIONS, Config, Stages, results, slices_of
+from ctcli.models.anyview.stages import (
+    GAIN,
+    WEDGE_ITERATIONS,
+    Config,
+    Stages,
+    parts_of,
+    results,
+    slices_of,
+)
 from ctcli.models.classical.tv import tv
 from ctcli.models.layers.stack_unet import StackUNet
 from ctcli.models.network import State
@@ -17,7 +25,6 @@ from ctcli.models.problem import Problem
 _ITERATIONS, _TRAINING_ITERATIONS = 60, 40
 # Its weights start as those for slices, whose first stages smooth away what `tv` has found.
 _SKIPPED_STAGES = 4
-_PIXELS_AT_ONCE = 2**18
 
 
 class VolumeNetwork(Stages):
@@ -40,9 +47,7 @@ class VolumeNetwork(Stages):
         step, condition = self.toward_data(problem, state["x"], stage, iterations)
         x = state["x"] + step
         changed, memories = x.clone(), torch.empty_like(state["memory"])
-        count = x.shape[2]
-        at_once = max(1, _PIXELS_AT_ONCE * count // x[0].numel())
-        parts = [slice(first, min(first + at_once, count)) for first in range(0, count, at_once)]
+        count, parts = x.shape[2], parts_of(x, 2)
         for system in range(len(x)):
             own, moved, out = (v[system].transpose(0, 1) for v in (x, step, changed))
             before, after = (v[system * count :][:count] for v in (state["memory"], memories))
