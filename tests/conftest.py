@@ -105,6 +105,12 @@ def scan(ctcli):
     return images
 
 
+@pytest.fixture
+def float32(monkeypatch):
+    """Networks compute in float32, as they do on a processor with no bfloat16."""
+    monkeypatch.setattr("ctcli.base.runtime.has_bfloat16", lambda kind: False)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

@@ -1,0 +1,10 @@
+beam: cone
+detector_count: 56
+detector_rows: 24
+detector_spacing: 6
+source_to_center: 250
+source_to_detector: 500
+views: 20
+image_size: 36
+pixel_size: 3
+slice_count: 18
