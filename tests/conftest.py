@@ -113,6 +113,15 @@ def float32(monkeypatch):
 
 @pytest.fixture(scope="session")
 def data():
+    """Only the whole folder's absence skips a test. A file that is missing from it fails."""
     if not DATA.is_dir():
         pytest.skip("the real CT data is absent: set CTCLI_DATA to its folder")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def cases():
+    """The small files with known answers, which skip and fail as `data` does."""
+    if not (folder := DATA.parent / "cases").is_dir():
+        pytest.skip("there is no folder `cases` beside the one that CTCLI_DATA names")
+    return folder

@@ -64,6 +64,7 @@ def test_a_tilted_gantry_is_a_shear(ctcli):
 
 def test_uneven_spacing_is_said_in_nifti_and_kept_in_dicom(ctcli, data):
     head = data / "formats/ge-head-tilt"
+    assert len(open_volume(head)) == 8
     ctcli("simulate", head, "s.npy --size 64 --views 8")
     assert "unevenly spaced" in ctcli("reconstruct s.npy a.nii --model fbp").err
     ctcli("reconstruct s.npy a.dcm --model fbp --size 512")

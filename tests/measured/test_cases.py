@@ -9,13 +9,6 @@ RIGHT = 0.0006  # per mm: the RMS error of a right volume, where the clean scan 
 
 
 @pytest.fixture
-def cases(data):
-    if not (data.parent / "cases").is_dir():
-        pytest.skip("there is no folder `cases` beside the real data")
-    return data.parent / "cases"
-
-
-@pytest.fixture
 def solve(ctcli):
     def run(*words):
         result = ctcli("reconstruct", *words[:1], "x.npy --json --force", *words[1:])
