@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 
@@ -10,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/ctcli evaluate sample --model fbp,mist,anyview --views 64 --figure demo/demo.png --force
 
 test: $(VENV)/.tested
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 
 lint: $(VENV)/.tested
 	$(BIN)/ruff check .

@@ -38,6 +38,16 @@ pixel_size: 4
 """
 
 
+def pytest_configure(config):
+    """Each of pytest-xdist's workers gets one thread, and so do the commands that it starts.
+
+    The workers start after this, and inherit the variable. They can share Numba's cache, because
+    ctcli compiles its kernels under a file lock.
+    """
+    if config.getoption("numprocesses", None):
+        os.environ["OMP_NUM_THREADS"] = "1"
+
+
 @dataclass
 class Result:
     status: int

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from ctcli import Geometry, Projector
 from ctcli.base.errors import InputError
 from ctcli.projector.cpu.symmetry import symmetries
+from tests.cone import cone
 from tests.support import ELLIPSES, analytic, distance, draw, small
 
 
@@ -104,15 +105,16 @@ def test_the_usual_scans_have_all_eight_symmetries():
     ]
 
 
-def test_threads_do_not_change_the_result():
-    A, x, before, results = (
-        Projector(Geometry.load()),
-        uniform(512, 512),
-        torch.get_num_threads(),
-        [],
-    )
+@pytest.mark.parametrize(
+    ("geometry", "batch"),
+    [(Geometry.load(), ()), (small(), (19,)), (cone(), ())],
+    ids=["slice", "stack", "volume"],
+)
+def test_threads_do_not_change_the_result(geometry, batch):
+    x, before, results = uniform(*batch, *geometry.image_shape), torch.get_num_threads(), []
     for threads in (1, 3):
         torch.set_num_threads(threads)
+        A = Projector(geometry)
         results.append([A(x), A.T(A(x)), A.fbp(A(x))])
     torch.set_num_threads(before)
     assert all(distance(a, b) < 1e-4 for a, b in zip(*results, strict=True))
