@@ -13,9 +13,10 @@ from benchmarks.common import arguments, show
 from benchmarks.cone_quality import CPU, NOISE, load, psnr
 from ctcli import Geometry
 from ctcli.base.rows import Row
-from ctcli.evaluation.experiment import Condition, Experiment
+from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import summarise
+from ctcli.evaluation.trial import Condition
 from ctcli.models.methods import Method, load_method
 from tools.gather_training_data import in_hu
 

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import arguments
 from ctcli import Geometry
-from ctcli.evaluation.experiment import Condition, Experiment
+from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
+from ctcli.evaluation.trial import Condition
 from ctcli.imaging.display import NAMED
 from ctcli.io.volumes import open_volumes
 from ctcli.models.methods import load_methods

@@ -13,10 +13,10 @@ import torch
 from benchmarks.common import arguments, show
 from ctcli import Geometry
 from ctcli.base.rows import Row
-from ctcli.evaluation.experiment import Condition
+from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import summarise
-from ctcli.evaluation.volume_experiment import VolumeExperiment
+from ctcli.evaluation.trial import Condition
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_stored, open_volume
@@ -57,7 +57,7 @@ def psnr(
     )
     condition = Condition(scanner, noise, "realistic")
     with tempfile.TemporaryDirectory() as folder:
-        experiment = VolumeExperiment([volume], methods, [condition], CPU, size=size)
+        experiment = Experiment([volume], methods, [condition], CPU, size=size)
         rows = summarise(experiment.run(Journal(Path(folder, "journal"), keep=False)))
     return {row["model"]: f"{row['psnr']:.2f}" for row in rows}
 

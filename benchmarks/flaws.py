@@ -12,7 +12,7 @@ from benchmarks.common import arguments, median_seconds, middle_slices, show
 from ctcli import Geometry, Projector, simulation
 from ctcli.evaluation.metrics import Scoring
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_volumes
@@ -100,7 +100,7 @@ def timing(volume: Volume) -> None:
     solving = median_seconds(lambda: ctcli.reconstruct(y, geometry, photons=1e6), 3)
     for slices in (1, 40):
         began = time.perf_counter()
-        prepared = prepare(Scan("scan", geometry, slices, lambda _: y), True, True)
+        prepared = prepare(ScanData("scan", geometry, slices, lambda _: y), True, True)
         judge_scan(prepared)
         list(prepared.scan)
         share = (time.perf_counter() - began) / (slices * solving)

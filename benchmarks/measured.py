@@ -9,28 +9,29 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.common import arguments, show
-from ctcli.imaging.scan import Scan
-from ctcli.measured.loading import Reading, load_scan
+from ctcli.evaluation.holdout import Holdout
+from ctcli.flags.reading import Reading
+from ctcli.imaging.scan import ScanData
+from ctcli.measured.loading import read_scan
 from ctcli.measured.preparation import prepare
 from ctcli.models.methods import load_method
-from ctcli.reconstruction import Job
-from ctcli.reconstruction.holdout import Holdout
+from ctcli.reconstruction.job import Job
 
 # The centre, and the geometry's keys.
 SCANS = {
-    "tooth.h5": ("auto", {"image_size": 384, "pixel_size": 1}),
-    "stripes.tif": ("auto", {"image_size": 366}),
-    "dendrite.mat": (627.2, {"image_size": 256}),
+    "tooth.h5": ("auto", {"size": 384, "pixel_size": 1}),
+    "stripes.tif": ("auto", {"size": 366}),
+    "dendrite.mat": (627.2, {"size": 256}),
     "dim-beam": ("auto", {"arc": 182}),
 }
 VIEWS = 45
 WALNUT = "beam: cone\ndetector_spacing: 0.4\nsource_to_center: 210.66\nsource_to_detector: 553.74"
 
 
-def load(data: Path, name: str) -> Scan:
+def load(data: Path, name: str) -> ScanData:
     center, keys = SCANS[name]
-    how = Reading(flags={"detector_spacing": 1} | keys, center=center, slices=slice(0, 1))
-    return load_scan(str(data / "measured" / name), how)
+    how = Reading(**{"detector_spacing": 1} | keys, center=center, slices="0:1")
+    return read_scan(str(data / "measured" / name), how)
 
 
 def main() -> None:
@@ -46,7 +47,7 @@ def main() -> None:
 def walnut(data: Path, jobs: dict[str, Job]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "walnut.yaml")).write_text(WALNUT)
-        scan = load_scan(str(data / "measured/walnut_cone.npz"), Reading(str(file)))
+        scan = read_scan(str(data / "measured/walnut_cone.npz"), Reading(geometry=file))
     holdout, rows = Holdout(prepare(scan, True, True), jobs, [25, 40], pictured=128), {}
     for row in holdout.run():
         rows.setdefault(row["views"], {"views": row["views"]})[row["model"]] = (

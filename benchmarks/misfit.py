@@ -8,9 +8,9 @@ import torch
 
 from benchmarks.common import arguments, show
 from benchmarks.measured import SCANS, load
-from ctcli import Geometry, simulation
+from ctcli import Geometry, Projector, simulation
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.io.volumes import open_volumes
 from ctcli.measured.preparation import prepare
 from ctcli.measured.verdict.causes import judge_scan
@@ -43,7 +43,7 @@ def mistakes(right: Geometry) -> dict[str, Geometry]:
     return wrong
 
 
-def judged(scans: list[Scan], only: tuple[str, ...] = ()) -> dict[str, str]:
+def judged(scans: list[ScanData], only: tuple[str, ...] = ()) -> dict[str, str]:
     grades: dict[str, Counter[str]] = {}
     for scan in scans:
         for name, geometry in mistakes(scan.geometry).items():
@@ -72,7 +72,8 @@ def main() -> None:
         for volume in open_volumes(data / "ct/val")[:4]:
             geometry = simulation.geometry_for(volume, Geometry.load(views=views))
             cpu = torch.device("cpu")
-            scan = simulation.simulate(volume, geometry, noise, 0, "realistic", cpu, "auto")
+            project = simulation.forward_model(Projector(geometry), "realistic")
+            scan = simulation.simulate(volume, geometry, project, noise, 0, cpu)
             scans.append(replace(scan, noise=None))
         columns[title] = judged(scans)
     columns |= {name: judged([load(data, name)]) for name in SCANS}

@@ -10,7 +10,7 @@ from torch import Tensor
 from benchmarks.astra_peer import Astra
 from benchmarks.common import middle_slices
 from ctcli import Geometry, Projector
-from ctcli.evaluation.experiment import Condition
+from ctcli.evaluation.trial import Condition
 from ctcli.imaging.volume import Volume
 from ctcli.models.methods import Method
 from ctcli.models.problem import Problem
@@ -48,7 +48,7 @@ def _svmbir(problem: Problem) -> Tensor:
         -np.radians(geometry.view_angles()) - np.pi / 2,
         num_rows=geometry.image_size[0],
         num_cols=geometry.image_size[1],
-        delta_channel=problem.ray_spacing,
+        delta_channel=problem.sampling.ray_spacing,
         delta_pixel=1.0,
         roi_radius=geometry.image_radius / geometry.pixel,
         snr_db=SNR_DB,

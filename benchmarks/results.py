@@ -18,9 +18,10 @@ from benchmarks.pages import updated
 from ctcli import Geometry, Projector, simulation
 from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
-from ctcli.evaluation.experiment import Condition, Experiment
+from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import for_reading, summarise
+from ctcli.evaluation.trial import Condition
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_volumes

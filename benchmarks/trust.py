@@ -11,10 +11,10 @@ from benchmarks.common import arguments, show
 from benchmarks.generated.scans import REPAIRABLE, Trial, draw, spoiled
 from ctcli import Geometry
 from ctcli.base.rows import Row
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.preparation import prepare
 from ctcli.models.methods import Method, load_method
-from ctcli.reconstruction import Job
+from ctcli.reconstruction.job import Job
 
 HARM = 1.1  # times the error with no repair
 DAMAGE = 1.25  # times the flawless scan's error: a flaw that costs less is not worth counting
@@ -36,13 +36,12 @@ def _method(name: str) -> Method:
 
 def solve(trial: Trial, y: np.ndarray, geometry: Geometry, repair: bool) -> Outcome:
     """What `reconstruct` gives for a scan with no JSON, or what `--no-repair` gives."""
-    slices: list[np.ndarray] = []
-    prepared = prepare(Scan("scan", geometry, len(y), y.__getitem__), repair, examine=repair)
-    verdict = Job(_method(trial.model), torch.device("cpu")).run(prepared, slices.extend)
+    prepared = prepare(ScanData("scan", geometry, len(y), y.__getitem__), repair, examine=repair)
+    slices, judge = Job(_method(trial.model), torch.device("cpu")).run(prepared)
     side = geometry.image_size[0]
     inside = np.hypot(*np.indices((side, side)) - (side - 1) / 2) < 0.47 * side
-    error = np.sqrt(np.mean((np.stack(slices) - trial.truth)[:, inside].astype(float) ** 2))
-    return Outcome(float(error) + 1e-9, verdict.row())
+    error = np.sqrt(np.mean((np.stack(list(slices)) - trial.truth)[:, inside].astype(float) ** 2))
+    return Outcome(float(error) + 1e-9, judge.verdict.row())
 
 
 def judge(seed: int) -> dict[str, tuple[bool, str]]:

@@ -9,9 +9,10 @@ import torch
 
 from benchmarks.common import arguments, show
 from ctcli import Geometry
-from ctcli.evaluation.experiment import Condition, Experiment
+from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import summarise
+from ctcli.evaluation.trial import Condition
 from ctcli.imaging.noise import Noise
 from ctcli.io.volumes import open_volumes
 from ctcli.models import methods

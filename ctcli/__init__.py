@@ -7,14 +7,47 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ctcli.api.evaluating import evaluate
+    from ctcli.api.images import load_images
+    from ctcli.api.result import Result
+    from ctcli.api.scans import Scan, load_scan
+    from ctcli.api.simulating import simulate
+    from ctcli.api.solving import solve
+    from ctcli.api.tensors import reconstruct
+    from ctcli.base.errors import CtWarning, InputError
     from ctcli.geometry import Geometry
     from ctcli.projector import Projector
-    from ctcli.reconstruction import reconstruct
 
 __version__ = "0.1.0"
-__all__ = ["Geometry", "Projector", "reconstruct"]
+__all__ = [
+    "CtWarning",
+    "Geometry",
+    "InputError",
+    "Projector",
+    "Result",
+    "Scan",
+    "evaluate",
+    "load_images",
+    "load_scan",
+    "reconstruct",
+    "simulate",
+    "solve",
+]
 
-_HOMES = {"Geometry": "geometry", "Projector": "projector", "reconstruct": "reconstruction"}
+_HOMES = {
+    "CtWarning": "base.errors",
+    "Geometry": "geometry",
+    "InputError": "base.errors",
+    "Projector": "projector",
+    "Result": "api.result",
+    "Scan": "api.scans",
+    "evaluate": "api.evaluating",
+    "load_images": "api.images",
+    "load_scan": "api.scans",
+    "reconstruct": "api.tensors",
+    "simulate": "api.simulating",
+    "solve": "api.solving",
+}
 
 
 def __getattr__(name: str) -> Any:

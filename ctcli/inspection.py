@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctcli import geometry as geometries
 from ctcli.base import limits
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
-from ctcli.geometry import Geometry
+from ctcli.geometry import Geometry, documents
 from ctcli.imaging.volume import Volume
-from ctcli.io import scanners, scans, sinograms, volumes
+from ctcli.io import provenance, scanners, scans, sinograms, volumes
 from ctcli.io.containers import SeveralScansError
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice, Measurement
@@ -24,11 +23,14 @@ _SAMPLED = 5
 def describe(source: str, dataset: str | None = None) -> list[Row]:
     """A row for each thing in a file, a folder or a preset."""
     path = Path(source)
-    return [{"path": source} | row for row in _rows(source, path, suffix(path), dataset)]
+    rows = [{"path": source} | row for row in _rows(source, path, suffix(path), dataset)]
+    for row in (row for row in rows if row["kind"] in ("images", "picture")):
+        row["record"] = provenance.record_in(Path(row["path"]))
+    return rows
 
 
 def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row]:
-    if geometries.is_preset(source):
+    if documents.is_preset(source):
         return [{"kind": "geometry"} | _keys(Geometry.load(source).to_dict())]
     if source != "-" and not path.exists():
         return [_images(volumes.open_stored(source))]  # `sample`, `phantom`, or an error
@@ -36,6 +38,8 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
         return _folder(source, path)
     if ending in scanners.SUFFIXES:
         return [_description(path)]
+    if ending == ".png" and provenance.record_in(path):
+        return [{"kind": "picture"}]
     if ending == ".safetensors":
         return [_weights(path)]
     if ending in (".yaml", ".yml", ".json"):
@@ -78,7 +82,7 @@ def _keys(values: dict[str, Any]) -> Row:
 
 def _description(path: Path) -> Row:
     found = scanners.describe(path)
-    geometries.from_document(Document(str(path), found.keys))
+    Geometry.from_document(Document(str(path), found.keys))
     white = found.white or found.largest
     about = {"white_level": white, "projections_found": len(found.projections())}
     return (
@@ -127,7 +131,9 @@ def _images(volume: Volume) -> Row:
 
 def _settings(path: Path) -> Row:
     document = parse_json(read_text(path), path) if suffix(path) == ".json" else read_yaml(path)
-    if "geometry" in document.values:
+    if isinstance(document.values.get("settings"), dict):
+        return {"kind": "saved run", "model": str(document.values.get("model"))}
+    if isinstance(document.values.get("geometry"), dict):
         described = sinograms.parse_description(document)
         return {"kind": "sinogram description", "slices": described.slices} | _keys(
             described.geometry.to_dict()
@@ -138,13 +144,13 @@ def _settings(path: Path) -> Row:
             "base": str(document.values.get("base") or "compact"),
         }
     # A file for `reconstruct` may leave the detector's size to the data.
-    document, cone = geometries.find(path), str(document.values.get("beam")).lower() == "cone"
+    document, cone = documents.find(path), str(document.values.get("beam")).lower() == "cone"
     sizes = [
         key
         for key in ("detector_count", *("detector_rows",) * cone)
         if not document.values.get(key)
     ]
-    keys = geometries.from_document(document, **dict.fromkeys(sizes, 64)).to_dict()
+    keys = Geometry.from_document(document, **dict.fromkeys(sizes, 64)).to_dict()
     return {"kind": "geometry"} | _keys(
         {k: v for k, v in keys.items() if not sizes or k in document.values}
     )

@@ -7,10 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ctcli.base import inputs
+from ctcli.base.spelling import spelled
 
 
 class InputError(ValueError):
     """Bad input or usage. The message names the file, the cause and the fix."""
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
 
 
 class WriteError(OSError):
@@ -23,7 +27,7 @@ class CtWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Tell the user of something doubtful, and go on."""
-    warnings.warn(message, CtWarning, stacklevel=2)
+    warnings.warn(spelled(message), CtWarning, stacklevel=2)
 
 
 @contextmanager

@@ -6,7 +6,22 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-_read: ContextVar[dict[tuple[int, int], Path] | None] = ContextVar("inputs", default=None)
+Inputs = dict[tuple[int, int], Path]  # by device and inode
+
+_read: ContextVar[Inputs | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def continuing(earlier: Inputs | None = None) -> Iterator[Inputs]:
+    """Go on with the running record, or start one, and add an earlier call's inputs to it."""
+    running = _read.get()
+    record = {} if running is None else running
+    record.update(earlier or {})
+    token = _read.set(record)
+    try:
+        yield record
+    finally:
+        _read.reset(token)
 
 
 @contextmanager
@@ -24,7 +39,7 @@ def add(path: Path) -> None:
     if (read := _read.get()) is not None:
         with suppress(OSError, ValueError):
             status = path.stat()
-            read[status.st_dev, status.st_ino] = path
+            read[status.st_dev, status.st_ino] = path.absolute()
 
 
 def contains(path: Path) -> bool:

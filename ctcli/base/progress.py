@@ -1,26 +1,83 @@
-"""How an iterative method tells whoever is watching how far it has come."""
+"""How the engine tells whoever is watching what it has found and how far it has come."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
-# Takes a label and a total, and yields a function that takes how much is done.
-Bar = Callable[[str, float], AbstractContextManager[Callable[[float], None]]]
+from ctcli.base.spelling import spelled
 
-_listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
+T = TypeVar("T")
+Update = Callable[[float], None]  # takes how much is done
 
 
-def steps(count: int) -> Iterator[int]:
-    """range(count), reporting the fraction done."""
-    listener = _listener.get()
-    for step in range(count):
-        yield step
-        if listener:
-            listener((step + 1) / count)
+def _no_bar(label: str, total: float) -> AbstractContextManager[Update]:
+    return nullcontext(lambda done: None)
+
+
+@dataclass(frozen=True)
+class Audience:
+    """Where notes, progress bars and finished tables go. In Python, notes are logged."""
+
+    say: Callable[[str], None] = logging.getLogger("ctcli").info
+    bar: Callable[[str, float], AbstractContextManager[Update]] = _no_bar
+    show: Callable[[Any], None] = lambda table: None
+
+
+_audience = ContextVar("audience", default=Audience())  # noqa: B039
+_listener: ContextVar[Update | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def watched(listener: Callable[[float], None]) -> Iterator[None]:
+def addressing(**changes: Any) -> Iterator[None]:
+    """Change the audience until the block ends."""
+    token = _audience.set(replace(_audience.get(), **changes))
+    try:
+        yield
+    finally:
+        _audience.reset(token)
+
+
+def say(line: str) -> None:
+    """Tell the user of something that was found or decided."""
+    _audience.get().say(spelled(line))
+
+
+def show(table: Any) -> None:
+    """Hand over a finished table, before work that could still fail."""
+    _audience.get().show(table)
+
+
+def bar(label: str, total: float) -> AbstractContextManager[Update]:
+    """A progress bar that lasts as long as the block."""
+    return _audience.get().bar(label, total)
+
+
+def tracked(items: Iterable[T], label: str, total: int) -> Iterator[T]:
+    """The items, with a progress bar while they are read."""
+    with bar(label, total) as update:
+        for done, item in enumerate(items, 1):
+            update(done)
+            yield item
+
+
+def report(fraction: float) -> None:
+    """Tell the listener of `watched` how much of a chunk is done."""
+    if listener := _listener.get():
+        listener(fraction)
+
+
+def steps(count: int) -> Iterator[int]:
+    """The numbers of `range(count)`, with a report after each."""
+    for step in range(count):
+        yield step
+        report((step + 1) / count)
+
+
+@contextmanager
+def watched(listener: Update) -> Iterator[None]:
     """Send the progress of `steps` inside the block to `listener`."""
     token = _listener.set(listener)
     try:

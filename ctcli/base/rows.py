@@ -40,19 +40,22 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def strict(row: Row) -> Row:
+    """The row with None for each number that is not finite."""
+    return {key: _strict(value) for key, value in row.items()}
+
+
 def to_json(rows: list[Row]) -> str:
     """Strict JSON, with null for a number that is not finite."""
-    return json.dumps(
-        [{key: _strict(value) for key, value in row.items()} for row in rows],
-        indent=2,
-        allow_nan=False,
-    )
+    return json.dumps(list(map(strict, rows)), indent=2, allow_nan=False)
 
 
 def to_csv(rows: list[Row]) -> str:
     """CSV with a header line."""
 
     def cell(value: Any) -> Any:
+        if isinstance(value, dict):
+            return json.dumps(value)
         # A spreadsheet would run such text as a formula.
         return (
             f"'{value}"

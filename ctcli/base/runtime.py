@@ -4,9 +4,10 @@ import ctypes
 import math
 import os
 import platform
+import re
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def choose_device(name: str = "auto") -> torch.device:
         "cpu": True,
     }
     wanted = next(kind for kind, found in present.items() if found) if name == "auto" else name
-    if not present.get(wanted):
+    if not present.get(re.sub(r":\d+$", "", wanted)):
         raise InputError(f"--device {name}: PyTorch finds no such device here. Use --device cpu.")
     if wanted != "cpu" and (fault := device_fault(torch.device(wanted))):
         if name != "auto":
@@ -32,6 +33,17 @@ def choose_device(name: str = "auto") -> torch.device:
         warn(f"the CPU is used, because on {wanted} {fault}.")
         wanted = "cpu"
     return torch.device(wanted)
+
+
+@contextmanager
+def computing(device: str, threads: int | None) -> Iterator[torch.device]:
+    """Choose the device, and use so many CPU threads until the block ends."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads or before)
+    try:
+        yield choose_device(device)
+    finally:
+        torch.set_num_threads(before)
 
 
 # What the methods ask of a device beyond arithmetic. MPS has no FFT before macOS 14.

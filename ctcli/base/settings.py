@@ -1,7 +1,7 @@
 """Validated, frozen settings, with errors that name the key and its line."""
 
 import difflib
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -47,12 +47,17 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    def changed(self, **changes: Any) -> Self:
+        """A checked copy with some keys changed."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return validate(type(self), Document(type(self).__name__.lower(), given | changes))
+
 
 S = TypeVar("S", bound=Settings)
 
 
 def validate(kind: type[S], document: Document, section: Key = ()) -> S:
-    """Build `kind` from a document, or from one section of it."""
+    """Build `kind` from a document, or from one section of it. One with no name holds flags."""
     values: Any = document.values
     for part in section:
         values = values.get(part) or {}
@@ -63,7 +68,20 @@ def validate(kind: type[S], document: Document, section: Key = ()) -> S:
         # A misspelt key also shows as a missing one, and the misspelling is the cause.
         problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
         key = (*section, *problem["loc"])
+        if not document.name:
+            raise InputError(_describe_flag(problem)) from None
         raise InputError(f"{document.place(key)}: {_describe(kind, problem)}") from None
+
+
+def _cause(problem: Any) -> str:
+    return str(problem["msg"].removeprefix("Value error, ").removeprefix("Input "))
+
+
+def _describe_flag(problem: Any) -> str:
+    if (cause := _cause(problem)).endswith("."):
+        return cause
+    flag = str(problem["loc"][0]).replace("_", "-")
+    return f"--{flag} {str(problem['input'])[:60]}: it {cause[0].lower()}{cause[1:]}."
 
 
 def _describe(kind: type[Settings], problem: Any) -> str:
@@ -76,7 +94,8 @@ def _describe(kind: type[Settings], problem: Any) -> str:
         return f"unknown key '{name[:60]}'. {fix}"
     if problem["type"] == "missing" and isinstance(problem["loc"][-1], str):
         return f"'{name}' is missing. Add it."
-    cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if (cause := _cause(problem)).endswith("."):  # a check has written its own sentence
+        return cause
     if not name or isinstance(problem["input"], dict):
         return f"{name}: {cause}." if name else f"{cause}."
     shown = problem["input"]

@@ -32,6 +32,11 @@ class Document:
     values: dict[str, Any]
     lines: dict[Key, int] = field(default_factory=dict)
 
+    def section(self, key: str) -> "Document":
+        """The keys below one key, with their lines."""
+        lines = {path[1:]: line for path, line in self.lines.items() if path[0] == key and path[1:]}
+        return Document(self.name, self.values[key], lines)
+
     def place(self, key: Key) -> str:
         while key and key not in self.lines:
             key = key[:-1]

@@ -9,8 +9,9 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli.base import inputs
+from ctcli.base import inputs, progress
 from ctcli.base.errors import CtWarning, InputError
+from ctcli.base.spelling import in_shell
 from ctcli.base.startup import share_cores
 from ctcli.cli import (
     doctor,
@@ -24,7 +25,7 @@ from ctcli.cli import (
     simulate,
     train,
 )
-from ctcli.cli.console import say
+from ctcli.cli.console import progress_bar, say
 from ctcli.cli.groups import with_groups_expanded
 from ctcli.cli.help import Command, Group
 
@@ -66,6 +67,7 @@ def _root(
     """
 
 
+@in_shell()
 def main() -> None:
     """The entry point: run a command, and turn its errors into one line and an exit status."""
     share_cores()
@@ -75,7 +77,11 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
     try:
         # As an exception, a signal lets half-written outputs be removed.
-        with signals.handled(lambda number: sys.exit(128 + number)), inputs.recording():
+        with (
+            signals.handled(lambda number: sys.exit(128 + number)),
+            inputs.recording(),
+            progress.addressing(say=say, bar=progress_bar),
+        ):
             app(prog_name="ctcli")
     except InputError as error:
         say(f"error: {error}")

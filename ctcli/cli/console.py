@@ -2,11 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
-T = TypeVar("T")
+_bars: list[str] = []  # the labels of those that are showing
 
 
 def printable(text: str) -> str:
@@ -40,8 +39,8 @@ def say_compiling() -> None:
 
 @contextmanager
 def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how much is done. The bar shows only on a terminal."""
-    if not sys.stderr.isatty():
+    """Yield a function that takes how much is done. A terminal shows the outermost bar."""
+    if _bars or not sys.stderr.isatty():
         yield lambda done: None
         return
     from rich import progress
@@ -62,12 +61,8 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
         refresh_per_second=4,
     ) as bar:
         task = bar.add_task(printable(label), total=total)
-        yield lambda done: bar.update(task, completed=done)
-
-
-def tracked(items: Iterable[T], label: str, total: int) -> Iterator[T]:
-    """The items, with a progress bar while they are read."""
-    with progress_bar(label, total) as update:
-        for done, item in enumerate(items, 1):
-            update(done)
-            yield item
+        _bars.append(label)
+        try:
+            yield lambda done: bar.update(task, completed=done)
+        finally:
+            _bars.pop()

@@ -6,9 +6,23 @@ from dataclasses import fields
 from functools import wraps
 from typing import Any
 
+import typer
+
 
 class FlagGroup:
     """The base of a dataclass whose fields are flags."""
+
+
+def typed_flags(context: typer.Context) -> dict[str, Any]:
+    """The arguments that the user typed, as keywords for the function that does the work.
+
+    That function has the same defaults for the rest.
+    """
+    return {
+        name: value
+        for name, value in context.params.items()
+        if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+    }
 
 
 def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:

@@ -34,6 +34,24 @@ def info(
         return
     for number, row in enumerate(rows):
         print(end="\n" * bool(number))
-        known = {key: value for key, value in row.items() if value is not None}
+        known = _flat(row)
         for key, value in known.items():
             print(f"{key:{max(map(len, known))}}  {printable(text(value))}")
+
+
+def _flat(row: Row, prefix: str = "") -> Row:
+    """The known values of a row, with those of its record as `record.verdict` and so on."""
+    flat: Row = {}
+    for key, value in row.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        elif isinstance(value, list):
+            many = (
+                f"{len(value)} values from {text(value[0])} to {text(value[-1])}"
+                if value[8:]
+                else ""
+            )
+            flat[prefix + key] = many or ", ".join(map(text, value)) or "none"
+        elif value is not None:
+            flat[prefix + key] = value
+    return flat

@@ -5,10 +5,12 @@ from typing import Annotated
 import typer
 
 from ctcli.cli import options, scores
+from ctcli.cli.groups import typed_flags
 from ctcli.cli.presentation import Presentation
 
 
 def noise_sweep(
+    context: typer.Context,
     data: Annotated[
         str,
         typer.Argument(
@@ -27,4 +29,4 @@ def noise_sweep(
 
     Run it again to go on after a break.
     """
-    scores.run_experiment(f"Dose sweep on {data}", data, photons, trials, presentation, compute)
+    scores.score(typed_flags(context) | {"photons": photons})

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ctcli.base import progress, startup
-from ctcli.base.errors import InputError
 from ctcli.cli import console
 from ctcli.cli.groups import FlagGroup
 
@@ -166,33 +166,14 @@ class Compute(FlagGroup):
 
     def start(self) -> "torch.device":
         """Load torch, set it up, and choose the device."""
-        with console.status("Loading PyTorch..."), startup.importing():
-            from ctcli.base import runtime
-
-        progress.on_compile(console.say_compiling)
-        runtime.configure(self.threads)
-        return runtime.choose_device(self.device.value)
+        return load_torch(self.threads).choose_device(self.device.value)
 
 
-def words(text: str) -> list[str]:
-    """The distinct words of a list with commas, in lower case."""
-    return list(dict.fromkeys(word.strip().lower() for word in text.split(",") if word.strip()))
+def load_torch(threads: int | None) -> ModuleType:
+    """Load torch and set up this process. The runtime module is returned."""
+    with console.status("Loading PyTorch..."), startup.importing():
+        from ctcli.base import runtime
 
-
-def numbers(text: str, flag: str) -> list[float]:
-    """The numbers of a list with commas."""
-    try:
-        values = [float(word) for word in text.split(",") if word.strip()]
-    except ValueError:
-        values = []
-    if not values or not all(abs(value) < float("inf") for value in values):
-        raise InputError(f"{flag} {text}: expected numbers with commas between them.")
-    return values
-
-
-def counts(text: str, flag: str, distinct: bool = True) -> list[int]:
-    """The whole numbers of a list with commas."""
-    values = numbers(text, flag)
-    if not all(value >= 1 and value.is_integer() for value in values):
-        raise InputError(f"{flag} {text}: expected whole numbers from 1 up, such as 32,64,128.")
-    return [int(value) for value in (dict.fromkeys(values) if distinct else values)]
+    progress.on_compile(console.say_compiling)
+    runtime.configure(threads)
+    return runtime

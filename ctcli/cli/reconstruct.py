@@ -1,18 +1,18 @@
 """`ctcli reconstruct`."""
 
-from dataclasses import asdict, dataclass, replace
+import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import ctcli
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row, to_json
 from ctcli.cli import batch, options
-from ctcli.cli.console import progress_bar, say
-from ctcli.cli.groups import FlagGroup
+from ctcli.cli.groups import FlagGroup, typed_flags
 from ctcli.cli.measured import PANEL, Measured
-from ctcli.imaging import display
 
 TUNING = "The model's settings"
 
@@ -39,6 +39,7 @@ class Tuning(FlagGroup):
 
 
 def reconstruct(
+    context: typer.Context,
     source: Annotated[
         str,
         typer.Argument(
@@ -102,6 +103,16 @@ def reconstruct(
         bool,
         typer.Option("--json", help="Print each scan's verdict as a row of JSON, not its path."),
     ] = False,
+    settings: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Take flags from a YAML file, or repeat a saved run. The command line wins.",
+        ),
+    ] = None,
+    save_settings: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the record of this run as YAML.")
+    ] = None,
     tuning: Tuning,
     measured: Measured,
     take_views: Annotated[
@@ -128,39 +139,73 @@ def reconstruct(
     compute: options.Compute,
 ) -> None:
     """Reconstruct images from a sinogram. The output's name picks its format."""
-    if json and output == "-":
-        raise InputError("--json and the output - both write to stdout. Name an output file.")
-    shown = display.parse(window) if window else None
-    device = compute.start()
-    how = measured.reading(geometry, asdict(scanner) | {"views": views, "image_size": size})
-    from ctcli import reconstruction
-    from ctcli.imaging.noise import told_noise
+    from ctcli.flags.solving import Reconstructing, Solving, without_negations
+
+    typed = without_negations(typed_flags(context))
+    Solving.of(typed)  # a mistake shows before PyTorch is loaded
+    runtime = options.load_torch(compute.threads)
+    from ctcli.api.solving import method_of
     from ctcli.io import folders, images, provenance, scans
-    from ctcli.models.methods import load_method
+    from ctcli.reconstruction.settings_files import SettingsFile
 
-    destination = images.Destination(output, force, units.value, shown, like, series)
-    how = replace(how, take_views=take_views, noise=told_noise(photons, electronic_noise))
-    method = load_method(model, device, weights, **asdict(tuning))
-    job = reconstruction.Job(
-        method, device, compute.backend.value, say, progress_bar, memory and memory * 1e9
-    )
-
+    saved = SettingsFile.read(settings)
+    given = saved.under(typed, Path(source))
+    flags = Reconstructing.of(given)
+    if flags.as_json and output == "-":
+        raise InputError("--json and the output - both write to stdout. Name an output file.")
+    if batch.NAME in output and flags.save_settings and batch.NAME not in str(flags.save_settings):
+        raise InputError(
+            f"--save-settings writes a file for each scan. Put {batch.NAME} in its name."
+        )
+    images.Destination(output, like=flags.like)
+    device = runtime.choose_device(flags.device)
+    method = method_of(flags, device)  # once, for all scans
+    shared = {key: value for key, value in given.items() if key in Solving.model_fields}
+    shared |= {"model": method, "weights": None, "device": device}
     rows: list[Row] = []
 
     def work(source: str, output: str) -> None:
-        own = like and like.replace(batch.NAME, folders.stem(Path(source)))
-        rows.append(job.on_file(source, how, replace(destination, name=output, like=own)))
+        began, name = time.perf_counter(), "stdin" if source == "-" else folders.stem(Path(source))
+        own: Row = {
+            key: str(given[key]).replace(batch.NAME, name)
+            for key in ("like", "save_settings")
+            if key in given
+        }
+        result = ctcli.solve(source, output=output, **shared | own)
+        saved.compare(result.record, typed)
+        rows.append(_row(result, source, output, time.perf_counter() - began))
 
     def is_scan(entry: Path) -> bool:
-        fields = filter(None, (measured.flat, measured.dark))
+        fields = filter(None, (flags.flat, flags.dark))
         return scans.could_be_scan(entry) and bool(folders.without([entry], fields))
 
-    flags = {"--model": method.name, "--units": units.value}
+    made_with = {"--model": method.name, "--units": flags.units}
+    many = batch.Batch(flags.shard, flags.skip_existing)
     try:
-        many.each(source, output, is_scan, work, flags, provenance.of_images, print_paths=not json)
+        many.each(source, output, is_scan, work, made_with, provenance.of_images, not flags.as_json)
     except typer.Exit:  # some scans of a batch failed, and the others still have their rows
-        if json:
+        if flags.as_json:
             print(to_json(rows))
         raise
-    if json:
+    if flags.as_json:
         print(to_json(rows))
+
+
+def _row(result: "ctcli.Result", source: str, output: str, seconds: float) -> Row:
+    """A scan's row of `--json`. Keys that came later stand after those of the first release."""
+    found = ctcli.Geometry(**result.record["geometry"])
+    return {
+        "output": output,
+        "model": result.record["model"],
+        "verdict": result.verdict,
+        "causes": ",".join(result.causes),
+        "repaired": ",".join(result.repaired),
+        "misfit": result.misfit,
+        "center": found.center,
+        "input": source,
+        "seconds": round(seconds, 3),
+        "version": ctcli.__version__,
+        "tilt": found.detector_tilt,
+        "suspected": ",".join(result.suspected),
+        "unchecked": ",".join(result.unchecked),
+    }

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import ctcli
+from ctcli.base import progress, rows
 from ctcli.base.errors import InputError
 from ctcli.cli import options
-from ctcli.cli.console import say, tracked
+from ctcli.cli.console import say
 from ctcli.cli.groups import FlagGroup
-from ctcli.cli.presentation import Presentation
+from ctcli.cli.tables import print_rows
 
 if TYPE_CHECKING:
-    from ctcli.evaluation.experiment import Condition
+    from ctcli.evaluation.presenting import Table
 
 
 @dataclass(frozen=True)
@@ -72,91 +74,30 @@ class Trials(FlagGroup):
         typer.Option(metavar="FILE", help="Keep results here, and reuse those that it has."),
     ] = None
 
-    def conditions(self, photons: str | None) -> "list[Condition]":
-        """Every protocol, view count and dose, in that order."""
-        from ctcli.evaluation.experiment import Condition
-        from ctcli.geometry import DEFAULT_PRESET, Geometry
-        from ctcli.imaging.noise import noise_from
 
-        protocols = options.words(self.protocol or "ideal")
-        if not protocols or not set(protocols) <= set(options.ProtocolName):
-            raise InputError(f"--protocol {self.protocol}: expected ideal, realistic or both.")
-        counts: list[Any] = options.counts(self.views, "--views") if self.views else [None]
-        doses: list[Any] = [None]
-        if photons:
-            doses = list(dict.fromkeys(options.numbers(photons, "--photons")))
-        scanners = [Geometry.load(self.geometry or DEFAULT_PRESET, views=n) for n in counts]
-        return [
-            Condition(scanner, noise_from(dose, self.electronic_noise), protocol)
-            for protocol in protocols
-            for scanner in scanners
-            for dose in doses
-        ]
+def score(flags: dict[str, Any]) -> None:
+    """Call `ctcli.evaluate`, and print its table and the names of the files that it wrote."""
+    from ctcli.flags import scoring, solving
 
+    forms = [form for form in ("json", "csv", "markdown", "latex") if flags.pop(form, False)]
+    if len(forms) > 1:
+        raise InputError("--json, --csv, --markdown and --latex each print the table. Pass one.")
+    flags = solving.without_negations(flags)
+    files = scoring.Presenting.of(flags).files
+    scoring.Trials.of(flags)  # a mistake shows before PyTorch is loaded
+    options.load_torch(flags.get("threads"))
 
-def run_experiment(
-    title: str,
-    data: str,
-    photons: str | None,
-    trials: Trials,
-    presentation: Presentation,
-    compute: options.Compute,
-    sinograms: Path | None = None,
-) -> None:
-    """Simulate, reconstruct and score the images in `data`, and show the result."""
-    if sinograms and (photons or trials.protocol or trials.lesions):
-        raise InputError(
-            "with --sinograms nothing is simulated. Leave out --photons, --protocol and --lesions."
-        )
-    device = compute.start()
-    from ctcli.evaluation.experiment import Condition, Experiment
-    from ctcli.evaluation.journal import Journal
-    from ctcli.evaluation.volume_experiment import VolumeExperiment
-    from ctcli.geometry import DEFAULT_PRESET, find, warn_of_lost_angles
-    from ctcli.io.volumes import open_volumes
-    from ctcli.measured.pairs import Pairs
-    from ctcli.models.methods import load_methods
-    from ctcli.simulation import warn_of_truncation
+    def show(table: "Table") -> None:
+        readable, caption = table.for_reading()
+        if forms in (["json"], ["csv"]):
+            print_rows(table.rows(), "json" in forms, "csv" in forms)
+        elif forms:
+            print((rows.to_markdown if "markdown" in forms else rows.to_latex)(readable, caption))
+        else:
+            print_rows(readable, False, False, caption)
 
-    conditions = trials.conditions(photons)
-    methods = load_methods(
-        trials.model, trials.weights, device, trials.quality, conditions[0].scanner.is_cone
-    )
-    volumes, pairs = open_volumes(data, trials.input_units), None
-    if sinograms:
-        pairs = Pairs.open(sinograms, volumes, trials.geometry)
-        volumes, counts = (
-            pairs.volumes,
-            [c.scanner.views if trials.views else None for c in conditions],
-        )
-        conditions = [Condition(pairs.with_views(views), protocol="measured") for views in counts]
-    elif trials.geometry:
-        for views in dict.fromkeys(condition.scanner.views for condition in conditions):
-            warn_of_lost_angles(find(trials.geometry), views=views)
-    warn_of_truncation(volumes, conditions[0].scanner)
-    experiment = (VolumeExperiment if conditions[0].scanner.is_cone else Experiment)(
-        volumes,
-        methods,
-        conditions,
-        device,
-        scoring=presentation.scoring,
-        size=trials.size,
-        seed=trials.seed,
-        lesions=trials.lesions,
-        estimate_noise=trials.estimate_noise,
-        backend=compute.backend.value,
-        pairs=pairs,
-    )
-    experiment.pictured = presentation.pictured(experiment.slices)
-    if trials.journal:
-        journal = Journal(trials.journal, keep=True)
-    else:
-        journal = Journal.temporary(Path(data).resolve(), list(methods), conditions)
-    if journal.known:
-        say(f"Going on from {len(journal.known)} earlier results, as far as they still apply.")
-    setting = f"geometry: {trials.geometry or DEFAULT_PRESET}"
-    setting += f"; size: {trials.size}" * bool(trials.size)
-    setting += "; dose not told" * trials.estimate_noise
-    rows = tracked(experiment.run(journal), "scoring", len(experiment))
-    presentation.show(title, rows, experiment.pictures.values(), setting)
-    journal.finish()
+    with progress.addressing(show=show):
+        ctcli.evaluate(**flags)
+    for path in files:
+        # A script that reads the table from stdout must find nothing else there.
+        (say if forms else print)(str(path))

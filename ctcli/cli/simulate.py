@@ -1,19 +1,17 @@
 """`ctcli simulate`."""
 
-import sys
-from dataclasses import asdict
-from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ctcli.base.errors import warn
+import ctcli
 from ctcli.cli import batch, options
-from ctcli.cli.console import tracked
+from ctcli.cli.groups import typed_flags
 
 
 def simulate(
+    context: typer.Context,
     source: Annotated[
         str,
         typer.Argument(
@@ -48,51 +46,21 @@ def simulate(
     compute: options.Compute,
 ) -> None:
     """Project CT images into a sinogram, as a scanner with few views would measure it."""
-    where = compute.start()
-    from ctcli import simulation
-    from ctcli.geometry import Geometry, find, warn_of_lost_angles
-    from ctcli.imaging import plausibility
+    options.load_torch(compute.threads)
+    from ctcli.api.simulating import scanner_of
+    from ctcli.flags.simulating import Simulating
     from ctcli.imaging.noise import noise_from
-    from ctcli.io import atomic, folders, provenance, sinograms, stream, volumes
+    from ctcli.io import folders, provenance, sinograms, volumes
 
-    noise = noise_from(photons, electronic_noise)
-    size_for_now = 1 if overrides.pixel_size else None  # the grid comes from each input
-    scanner = Geometry.load(geometry, views=views, image_size=size_for_now, **asdict(overrides))
-    warn_of_lost_angles(find(geometry), views=views, arc=overrides.arc)
-    if message := plausibility.radians(scanner):
-        warn(message)
+    flags = {key: v for key, v in typed_flags(context).items() if key in Simulating.model_fields}
+    scanner, noise = scanner_of(Simulating.of(flags)), noise_from(photons, electronic_noise)
 
     def work(source: str, output: str) -> None:
-        picture = atomic.Target(Path(output), force) if output.lower().endswith(".png") else None
-        if output == "-":
-            stream.check_output(sys.stdout.buffer)
-        elif picture:
-            picture.check()
-        else:
-            targets = sinograms.targets(Path(output), force, many.skip_existing)
-        volume = volumes.open_volume(source, series, input_units)
-        fitted = simulation.geometry_for(volume, scanner, size, overrides.pixel_size)
-        scan = simulation.simulate(
-            volume, fitted, noise, seed, protocol.value, where, compute.backend.value
-        )
-        slices = tracked(scan, f"projecting {scan.name}", scan.slices)
-        if output == "-":
-            stream.send(
-                sys.stdout.buffer,
-                "sinograms",
-                sinograms.describe(scan),
-                (scan.slices, *fitted.sinogram_shape),
-                slices,
-            )
-        elif picture:
-            from ctcli.io import png
-
-            with atomic.staging(picture) as (draft,):
-                png.write_sinogram(draft, next(islice(slices, scan.slices // 2, None)))
-        else:
-            sinograms.write(targets, scan, slices)
+        if many.skip_existing:
+            sinograms.discard_orphan(Path(output))
+        ctcli.simulate(source, output=output, **flags)
 
     name = "stdin" if source == "-" else folders.stem(Path(source))
     output = output or f"{name}-{scanner.views}v.npy"
-    flags = provenance.of_simulation(scanner.views, noise.photons)
-    many.each(source, output, volumes.could_be_volume, work, flags, provenance.of_sinogram)
+    made_with = provenance.of_simulation(scanner.views, noise.photons)
+    many.each(source, output, volumes.could_be_volume, work, made_with, provenance.of_sinogram)

@@ -98,7 +98,9 @@ def train(
         raise InputError(
             "--epochs, --steps and --total-minutes each give the run's length. Pass one."
         )
-    counts = options.counts(views, "--views") if views else None
+    from ctcli.flags.scoring import Trials
+
+    counts = Trials.of({"views": views}).views
     where = compute.start()
     from ctcli.io import atomic
     from ctcli.training import checkpoint, loop, processes, runs

@@ -7,7 +7,7 @@ import torch
 
 from ctcli.evaluation.journal import fingerprint
 from ctcli.imaging.units import WATER
-from ctcli.models import dependencies, plugin
+from ctcli.models import dependencies
 from ctcli.models.methods import Method
 from ctcli.projector import Projector
 
@@ -18,8 +18,8 @@ def identify(method: Method, projector: Projector, device: torch.device) -> str:
     A user's own method may depend on anything. Its files are hashed, and what they cannot show,
     such as weights that compiled code reads, shows in its image of a fixed scan of random values.
     """
-    if not plugin.is_own(method.name):
-        return method.identity
+    if method.own is None:
+        return f"{method.identity} {method.options}"
     image = np.random.default_rng(0).random((1, *projector.domain_shape), np.float32)
     sinogram = projector(WATER * torch.from_numpy(image).to(device))
     projector.T(sinogram)  # the compiled code that this loads is none of the method's files

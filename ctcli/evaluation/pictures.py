@@ -28,7 +28,7 @@ class Picture:
     def __init__(self, shown: int | None, geometry: Geometry) -> None:
         self._planes = None if shown is None else planes.Planes(shown)
         self.spacings = planes.spacings(geometry.pixel_size, geometry.slice_spacing)
-        del self.spacings[3 if geometry.is_cone else 1 :]
+        del self.spacings[3 if geometry.slice_count else 1 :]
 
     def add(self, slices: Array) -> "Picture":
         if self._planes:

@@ -12,6 +12,7 @@ from ctcli.base.settings import NonNegative, Real, Settings, validate
 from ctcli.base.textfile import Document
 from ctcli.imaging.volume import Array
 
+_MOST_PHOTONS = 1e15
 _LEVELS = 8
 _FEWEST_SAMPLES = 400
 
@@ -19,7 +20,7 @@ _FEWEST_SAMPLES = 400
 class Noise(Settings):
     """`photons` a ray in the open beam, or None for no noise; electronic variance in counts²."""
 
-    photons: Annotated[Real, Field(ge=1, le=1e15)] | None = None
+    photons: Annotated[Real, Field(ge=1, le=_MOST_PHOTONS)] | None = None
     electronic_noise: NonNegative = 0.0
 
     @model_validator(mode="after")
@@ -32,8 +33,8 @@ class Noise(Settings):
         """The noise of the mean of so many rays."""
         if self.photons is None or rays == 1:
             return self
-        more = {"photons": self.photons * rays, "electronic_noise": self.electronic_noise * rays}
-        return self.model_copy(update=more)
+        photons = min(self.photons * rays, _MOST_PHOTONS)
+        return self.changed(photons=photons, electronic_noise=self.electronic_noise * rays)
 
     def add(self, sinogram: Array, random: np.random.Generator) -> Array:
         if self.photons is None:

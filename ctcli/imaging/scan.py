@@ -1,18 +1,22 @@
 """A scan: sinograms that are read a slice at a time, with all that is known about them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.volume import Array, Grid, Placement, finite
+from ctcli.imaging.volume import Array, Pixels, Placement, finite
+
+
+def _ignore(slices: range) -> None:
+    pass
 
 
 @dataclass(frozen=True)
-class Scan:
+class ScanData:
     """Line integrals (views, detectors) for each slice, or for each of a cone beam's rows.
 
     `noise` is None where it is not known. `placement` is that of the images that are wanted.
@@ -28,26 +32,34 @@ class Scan:
     source_field: tuple[float, float] | None = None  # mm, of the images that `simulate` projected
     simulated: bool = False  # `simulate` described it, so it has no flaws to repair
     variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
-    expect: Callable[[range], None] = lambda slices: None  # a hint of which will be read
+    expect: Callable[[range], None] = _ignore  # a hint of which will be read
     wanted: range | None = None  # which of a cone beam's slices, if not all
     open_beam_known: bool = False  # a flat field gave the line integrals their zero
     grid_chosen: bool = True  # the user set the image grid, so a crop is meant
     tilt_found: bool = False  # the detector's tilt came from the data
+    digest: Callable[[], str] = str  # of the stored values, once they have all been read
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether the sinograms are the rows of one detector, and so are solved together."""
+        return self.geometry.detector_rows > 0
 
     @property
     def image_slices(self) -> range:
         """The slices that the result has."""
-        if self.geometry.is_cone:
-            return self.wanted or range(self.geometry.slice_count)
-        return range(self.slices)
+        return self.wanted or range(self.geometry.slice_count or self.slices)
 
     def placed(self) -> Placement:
         """Where the result's slices lie. With no known place, that is about the origin."""
-        geometry = self.geometry
-        if self.placement or not geometry.is_cone:
-            return self.placement or Placement.centred(self.slices, grid(geometry))
-        heights = (np.array(self.image_slices) - geometry.slice_center) * geometry.slice_spacing
-        return Placement.at_heights(heights, grid(geometry), geometry.slice_spacing)
+        pixels, axis = grid(self.geometry), self.geometry.grid.slices
+        if self.placement or not axis:
+            return self.placement or Placement.centred(self.slices, pixels)
+        heights = (np.array(self.image_slices) - axis.center) * axis.spacing
+        return Placement.at_heights(heights, pixels, axis.spacing)
+
+    def without_data(self) -> "ScanData":
+        """A description of the scan, which keeps no file open and no array in memory."""
+        return replace(self, source=().__getitem__, variance=None, expect=_ignore, digest=str)
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")
@@ -60,6 +72,6 @@ class Scan:
         return self.read(0 if self.streamed else self.slices // 2)
 
 
-def grid(geometry: Geometry) -> Grid:
+def grid(geometry: Geometry) -> Pixels:
     """A geometry's image size and pixel size."""
     return geometry.image_size, geometry.pixel_size

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ Array = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Coordinate = Annotated[Real, Field(ge=-1e9, le=1e9)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
-Grid = tuple[tuple[int, int], tuple[float, float]]  # (rows, columns), and their spacings in mm
+Pixels = tuple[tuple[int, int], tuple[float, float]]  # (rows, columns), and their spacings in mm
 
 AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 
@@ -42,12 +43,14 @@ class Placement(Settings):
         return self
 
     @classmethod
-    def centred(cls, slices: int, grid: Grid) -> "Placement":
+    def centred(cls, slices: int, grid: Pixels) -> "Placement":
         """For images with no known place: axial, about the origin, and a pixel apart."""
         return cls.at_heights(np.arange(slices) * grid[1][0], grid)
 
     @classmethod
-    def at_heights(cls, heights: Floats, grid: Grid, thickness: float | None = None) -> "Placement":
+    def at_heights(
+        cls, heights: Floats, grid: Pixels, thickness: float | None = None
+    ) -> "Placement":
         """Axial slices whose middles lie on the z axis."""
         x, y = -_to_center(grid)
         return cls(positions=tuple((x, y, z) for z in heights.tolist()), thickness=thickness)
@@ -60,13 +63,13 @@ class Placement(Settings):
     def normal(self) -> Floats:
         return np.cross(*self.axes)
 
-    def centers(self, grid: Grid) -> Floats:
+    def centers(self, grid: Pixels) -> Floats:
         """(slices, 3): the middle of each slice."""
         return np.array(self.positions) + _to_center(grid) @ self.axes
 
     def part(self, slices: range) -> "Placement":
         """Some of the slices, in their places."""
-        return self.model_copy(update={"positions": self.positions[slices.start : slices.stop]})
+        return self.changed(positions=self.positions[slices.start : slices.stop])
 
     def resliced(self, count: int) -> "Placement":
         """Another number of evenly spaced slices, which fill the same space."""
@@ -75,22 +78,20 @@ class Placement(Settings):
             return self
         step = (last - first) / (old - 1) if old > 1 else self.normal * (self.thickness or 1)
         places = (np.arange(count)[:, None] + 0.5) * old / count - 0.5
-        positions = tuple(map(tuple, (first + places * step).tolist()))
         thickness = abs(float(step @ self.normal)) * old / count or None
-        return self.model_copy(update={"positions": positions, "thickness": thickness})
+        return self.changed(positions=(first + places * step).tolist(), thickness=thickness)
 
-    def regridded(self, old: Grid, new: Grid) -> "Placement":
+    def regridded(self, old: Pixels, new: Pixels) -> "Placement":
         """The same slices on another pixel grid with the same centre."""
         shift = (_to_center(old) - _to_center(new)) @ self.axes
-        moved = tuple(map(tuple, (np.array(self.positions) + shift).tolist()))
-        return self.model_copy(update={"positions": moved})
+        return self.changed(positions=(np.array(self.positions) + shift).tolist())
 
 
-def _to_center(grid: Grid) -> Floats:
+def _to_center(grid: Pixels) -> Floats:
     return ((np.array(grid[0]) - 1) * grid[1] / 2)[::-1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Volume:
     """Images, ascending along the slice normal. `open_volume` gives them in HU."""
 
@@ -106,8 +107,16 @@ class Volume:
     def __post_init__(self) -> None:
         limits.check_image(self.name, *self.shape)
 
+    def __repr__(self) -> str:
+        return f"<Images {self.name!r}: {self.shape}, pixels of {self.pixel_size or 'unknown'} mm>"
+
     def __len__(self) -> int:
         return self.shape[0]
+
+    @cached_property
+    def values(self) -> Array:
+        """All slices as one array (slices, rows, columns)."""
+        return np.stack(list(self))
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")

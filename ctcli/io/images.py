@@ -9,14 +9,13 @@ from pathlib import Path
 
 from ctcli.base.errors import InputError
 from ctcli.imaging.display import Window
-from ctcli.imaging.scan import Scan
-from ctcli.imaging.units import to_hu
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.io import atomic, npy, stream
 from ctcli.io.folders import suffix
 from ctcli.io.layout import Layout
 
-_FORMATS = {
+FORMATS = {
     ".npy": "npy",
     ".nii": "nifti",
     ".nii.gz": "nifti",
@@ -52,14 +51,20 @@ class Destination:
         else:
             atomic.Target(Path(self.name), self.force, folder=kind == "series").check()
 
-    def writer(self, scan: Scan, model: str) -> Callable[[Iterable[Array]], None]:
-        """A function that takes a scan's slices in attenuation per mm, and writes them."""
+    def write(
+        self, scan: ScanData, model: str, slices: Iterable[Array], record: Callable[[], str]
+    ) -> None:
+        """Write a scan's slices, which are in this destination's units."""
+        write(self.name, self.layout(scan, model, record), slices, self.force)
+
+    def layout(self, scan: ScanData, model: str, record: Callable[[], str]) -> Layout:
+        """What the writer is told of a scan's image."""
         patient, placement = None, None
         if self.like:
             from ctcli.io.dicom.like import read_like
 
             patient, placement = read_like(self.like, self.series, scan)
-        layout = Layout(
+        return Layout(
             shape=(len(scan.image_slices), *scan.geometry.image_size),
             pixel_size=scan.geometry.pixel_size,
             placement=placement or scan.placed(),
@@ -68,10 +73,8 @@ class Destination:
             units=self.units,
             window=self.window,
             like=patient,
-            is_volume=scan.geometry.is_cone,
-        )
-        return lambda slices: write(
-            self.name, layout, map(to_hu, slices) if self.units == "hu" else slices, self.force
+            is_volume=scan.is_volume,
+            record=record,
         )
 
 
@@ -81,12 +84,12 @@ def format_of(output: str) -> str:
         return "stream"
     if output.endswith(("/", os.sep)):
         return "series"
-    if suffix(Path(output)) not in _FORMATS:
+    if suffix(Path(output)) not in FORMATS:
         raise InputError(
-            f"{output}: unknown output format. End the name in {', '.join(_FORMATS)}, or in / for "
+            f"{output}: unknown output format. End the name in {', '.join(FORMATS)}, or in / for "
             "a DICOM series."
         )
-    return _FORMATS[suffix(Path(output))]
+    return FORMATS[suffix(Path(output))]
 
 
 def write(output: str, layout: Layout, slices: Iterable[Array], force: bool = False) -> None:

@@ -1,5 +1,6 @@
 """What every writer of images is told about them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,7 @@ class Layout:
     window: Window | None = None
     like: "Dataset | None" = None
     is_volume: bool = False  # the slices were solved together
+    record: Callable[[], str] = str  # the run's record as JSON, whole once the last slice is read
 
     @property
     def description(self) -> str:

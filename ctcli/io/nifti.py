@@ -3,6 +3,8 @@
 import gzip
 import logging
 import math
+import shutil
+import struct
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
@@ -22,9 +24,11 @@ from ctcli.imaging import units
 from ctcli.imaging.volume import Array, Placement, Volume
 from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
+from ctcli.io.record_slot import RecordSlot
 from ctcli.io.spool import gunzipped
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
+_COMMENT = 6  # the code of a header extension that holds text
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 
 
@@ -76,6 +80,16 @@ def read(path: Path) -> Volume:
 def labels(path: Path) -> tuple[str, str]:
     """The description and the unit in a file's header."""
     return _labels(_header(path)[0])
+
+
+def record(path: Path) -> str:
+    """The text of the first header extension, where ctcli keeps the record of its run."""
+    header, zipped = _header(path)
+    with gzip.open(path) if zipped else path.open("rb") as file:
+        file.seek(header.sizeof_hdr)
+        present, size, code = struct.unpack(f"{header.endianness}B3x2i", file.read(12).ljust(12))
+        known = present and code == _COMMENT and 8 < size <= limits.TEXT_BYTES
+        return file.read(size - 8).decode("latin-1").rstrip("\0") if known else ""
 
 
 def _labels(header: Any) -> tuple[str, str]:
@@ -132,18 +146,25 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         header.get_qform(), affine, atol=1e-3
     ):  # a tilted gantry: only the sform can shear
         header["qform_code"] = 0
-    header["descrip"], header["vox_offset"] = (
-        layout.description[:79].encode(),
-        header.single_vox_offset,
-    )
-    with path.open("wb") as raw:
-        file: Any = (
-            gzip.GzipFile("", "wb", 1, raw, mtime=0) if path.name.lower().endswith(".gz") else raw
-        )
-        with file:
-            file.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
-            for values in slices:
-                file.write(values[::-1].astype("<f4").tobytes())
+    slot = RecordSlot(layout.record)
+    extension = struct.pack("<4B2i", 1, 0, 0, 0, len(slot.blank) + 8, _COMMENT)
+    header["descrip"] = layout.description[:79].encode()
+    header["vox_offset"] = header.sizeof_hdr + len(extension) + len(slot.blank)
+    zipped = path.name.lower().endswith(".gz")
+    plain = path.with_name(".unzipped") if zipped else path  # the record comes first and ends last
+    with plain.open("wb") as file:
+        file.write(header.binaryblock + extension + slot.blank.encode())
+        for values in slices:
+            file.write(values[::-1].astype("<f4").tobytes())
+    slot.fill(plain, "ascii")
+    if zipped:
+        with (
+            plain.open("rb") as file,
+            path.open("wb") as raw,
+            gzip.GzipFile("", "wb", 1, raw, 0) as out,
+        ):
+            shutil.copyfileobj(file, out, 1 << 20)
+        plain.unlink()
 
 
 def _affine(layout: Layout) -> Floats:

@@ -6,9 +6,10 @@ A stack makes a contact sheet, a volume three planes.
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from ctcli.imaging import planes
 from ctcli.imaging.display import NAMED
@@ -16,9 +17,10 @@ from ctcli.imaging.volume import Array
 from ctcli.io.layout import Layout
 
 _LONGEST_SIDE = 8192
+_RECORD = "ctcli_record"  # the keyword of a text chunk
 
 
-def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+def write(path: Path | IO[bytes], layout: Layout, slices: Iterable[Array]) -> None:
     """One picture of all slices."""
     sheet = (_three_planes if layout.is_volume and layout.shape[0] > 1 else _contact_sheet)(
         layout, slices
@@ -26,7 +28,13 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     low, high = layout.window or (
         NAMED["soft"] if layout.units == "hu" else (0, np.percentile(sheet.clip(min=0), 99.9))
     )
-    _save(path, sheet, low, high)
+    _save(path, sheet, low, high, layout.record())
+
+
+def record(path: Path) -> str:
+    """The record that ctcli left in a picture, or an empty text."""
+    with PngImagePlugin.PngImageFile(path) as picture:
+        return str(picture.info.get(_RECORD, ""))
 
 
 def write_sinogram(path: Path, sinogram: Array) -> None:
@@ -35,9 +43,12 @@ def write_sinogram(path: Path, sinogram: Array) -> None:
     _save(path, sinogram.repeat(height, axis=0), 0, float(sinogram.max()))
 
 
-def _save(path: Path, sheet: Array, low: float, high: float) -> None:
+def _save(path: Path | IO[bytes], sheet: Array, low: float, high: float, record: str = "") -> None:
     grey = ((sheet - low) / max(high - low, 1e-30)).clip(0, 1)
-    Image.fromarray((255 * grey).round().astype(np.uint8)).save(path, "PNG")
+    texts = PngImagePlugin.PngInfo()
+    if record:
+        texts.add_text(_RECORD, record)
+    Image.fromarray((255 * grey).round().astype(np.uint8)).save(path, "PNG", pnginfo=texts)
 
 
 def _resized(values: Array, width: float, height: float) -> Array:

@@ -5,9 +5,11 @@ import warnings
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from ctcli.base import inputs
 from ctcli.base.errors import InputError, reading
+from ctcli.base.textfile import parse_json
 from ctcli.imaging import units
 from ctcli.io import images, sinograms
 
@@ -15,24 +17,35 @@ from ctcli.io import images, sinograms
 Flags = dict[str, str]
 
 _MODEL = re.compile(r"ctcli (.+?), \d")  # as `Layout.description` begins
+_HEADERS = {"nifti": "nifti", "tiff": "tiff", "png": "png"}
+_HEADERS |= dict.fromkeys(("dicom", "series"), "dicom.ownership")
+
+
+def _from_header(path: Path, function: str) -> Any:
+    """What a format's module finds in a header, or None where it cannot be read."""
+    with suppress(InputError), inputs.recording(False), warnings.catch_warnings(action="ignore"):
+        kind = "series" if path.is_dir() else images.format_of(str(path))
+        with reading(path, kind):
+            return getattr(import_module(f"ctcli.io.{_HEADERS[kind]}"), function)(path)
+    return None
+
+
+def record_in(path: Path) -> dict[str, Any] | None:
+    """The record of the run that wrote an image, if it has one. A .npy has no room for it."""
+    with suppress(InputError):
+        values = parse_json(_from_header(path, "record") or "", path).values
+        if values.keys() >= {"format_version", "model", "settings"}:
+            return values if isinstance(values["settings"], dict) else None
+    return None
 
 
 def of_images(output: str) -> Flags:
-    """`--model` and `--units`. A .npy and a .png have no header that could hold them."""
-    kind, path = images.format_of(output), Path(output)
-    if kind not in ("nifti", "tiff", "dicom", "series"):
-        return {}
-    module = import_module(f"ctcli.io.{kind if kind in ('nifti', 'tiff') else 'dicom.ownership'}")
-    with (
-        suppress(InputError),
-        inputs.recording(False),
-        reading(path, kind),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        description, label = module.labels(path)
-        model, unit = _MODEL.match(description), units.stated(label)
-        return ({"--model": model[1]} if model else {}) | ({"--units": unit} if unit else {})
-    return {}
+    """An image's `--model` and `--units`. Earlier releases left them only in its description."""
+    if record := record_in(Path(output)):
+        return {"--model": str(record["model"]), "--units": str(record["settings"].get("units"))}
+    description, label = _from_header(Path(output), "labels") or ("", "")
+    model, unit = _MODEL.match(description), units.stated(label)
+    return ({"--model": model[1]} if model else {}) | ({"--units": unit} if unit else {})
 
 
 def of_simulation(views: int, photons: float | None) -> Flags:

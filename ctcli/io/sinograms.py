@@ -13,7 +13,7 @@ from ctcli.base.settings import Count, Settings, check_version, validate
 from ctcli.base.textfile import Document, parse_json, read_text
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
@@ -39,7 +39,7 @@ class Description(Settings):
         return self
 
 
-def describe(scan: Scan) -> dict[str, Any]:
+def describe(scan: ScanData) -> dict[str, Any]:
     """The keys of a scan's JSON."""
     return {
         "format_version": scan.geometry.format_version,
@@ -82,14 +82,14 @@ def is_sinogram(path: Path) -> bool:
         return False
 
 
-def targets(path: Path, force: bool, finishing: bool = False) -> tuple[atomic.Target, ...]:
-    """The array and its JSON, checked. The user never named the JSON, so only ours is replaced.
-
-    When `finishing` a batch, a JSON of ours that a killed job left with no array may go.
-    """
+def targets(path: Path, force: bool) -> tuple[atomic.Target, ...]:
+    """The array and its JSON, checked. The user never named the JSON, so only ours is replaced."""
     if path.suffix.lower() != ".npy":
         raise InputError(f"{path}: a sinogram's name must end in .npy or .png, or be - for stdout.")
-    array, text = atomic.Target(path, force), atomic.Target(companion(path), force or finishing)
+    array, text = (
+        atomic.Target(path, force),
+        atomic.Target(companion(path), force),
+    )
     array.check()
     atomic.Target(text.path, force=True).check()
     if text.path.exists() and text.path.stat().st_size and not is_sinogram(path):
@@ -101,7 +101,13 @@ def targets(path: Path, force: bool, finishing: bool = False) -> tuple[atomic.Ta
     return array, text
 
 
-def write(outputs: tuple[atomic.Target, ...], scan: Scan, slices: Iterable[Array]) -> None:
+def discard_orphan(path: Path) -> None:
+    """Remove a JSON of ours that a killed job has left without its array."""
+    if path.suffix.lower() == ".npy" and not path.exists() and is_sinogram(path):
+        companion(path).unlink(missing_ok=True)
+
+
+def write(outputs: tuple[atomic.Target, ...], scan: ScanData, slices: Iterable[Array]) -> None:
     """A scan's array and its JSON, to the outputs from `targets`."""
     with atomic.staging(*outputs) as (array, text):
         with array.open("wb") as file:

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,11 +22,13 @@ from ctcli.imaging.volume import Array, Volume
 from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
 from ctcli.io.ordering import in_order
+from ctcli.io.record_slot import RecordSlot
 
 SUFFIXES = (".tif", ".tiff")
 _BEST_COMPRESSION = 2**16
 _POLYNOMIALS = range(4)  # ImageJ's calibration functions 0 to 3 have degrees 1 to 4
 _UNCALIBRATED = 20
+_RECORD = "ctcli_record"  # among ImageJ's properties
 _CLASSIC_BYTES = 2**32  # as far as a classic TIFF's offsets reach
 _PAGE_BYTES, _HEADER_BYTES = 2**9, 2**12  # more than each page's tags and the description take
 
@@ -140,6 +143,12 @@ def labels(path: Path) -> tuple[str, str]:
     return header.description, header.unit
 
 
+def record(path: Path) -> str:
+    """The record that ctcli left in a file, or an empty text."""
+    with tifffile.TiffFile(path) as file:
+        return str((file.imagej_metadata or {}).get("Properties", {}).get(_RECORD, ""))
+
+
 def _header(path: Path) -> _Header:
     with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
         first: Any = file.pages.first
@@ -212,20 +221,22 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
 
     Past 4 GB that layout keeps only its first page's tags, so the file is a BigTIFF there.
     """
+    slot = RecordSlot(layout.record)
     metadata = {
         "axes": "ZYX",
         "unit": "mm",
         "spacing": layout.slice_spacing,
         "vunit": units.LABELS[layout.units],
         "Info": layout.description,
+        "Properties": {_RECORD: slot.blank},
     }
-    count, rows, columns = layout.shape
+    (count, rows, columns), header_bytes = layout.shape, _HEADER_BYTES + 2 * len(slot.blank)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
         writer = tifffile.TiffWriter(
             path,
             imagej=True,
-            bigtiff=count * (4 * rows * columns + _PAGE_BYTES) + _HEADER_BYTES > _CLASSIC_BYTES,
+            bigtiff=count * (4 * rows * columns + _PAGE_BYTES) + header_bytes > _CLASSIC_BYTES,
         )
     with writer:
         writer.write(
@@ -237,3 +248,4 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
             resolution=(1 / layout.pixel_size[1], 1 / layout.pixel_size[0]),
             metadata=metadata,
         )
+    slot.fill(path, "utf-16-le" if sys.byteorder == "little" else "utf-16-be")

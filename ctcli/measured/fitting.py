@@ -4,21 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ctcli import geometry as geometries
 from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document
-from ctcli.geometry import DEFAULT_PRESET, Floats, Geometry
+from ctcli.geometry import Floats, Geometry, documents
 from ctcli.io.measurement import Measurement, Stack
 
 _GRID = ("image_size", "pixel_size")
 _STACK = ("slice_count", "slice_spacing", "slice_offset")
 
 
-def stated_views(source: str | None) -> int | None:
+def stated_views(source: documents.Source | None) -> int | None:
     """The number of views in a geometry file. A preset is a scanner, for any number of them."""
-    if source is None or geometries.is_preset(source):
+    if source is None or documents.is_preset(source):
         return None
-    return _views(geometries.find(source).values)
+    return _views(documents.find(source).values)
 
 
 def _views(values: dict[str, Any]) -> int | None:
@@ -26,12 +25,14 @@ def _views(values: dict[str, Any]) -> int | None:
     return len(listed) if isinstance(listed, list) else _whole(values.get("views"))
 
 
-def is_grid_chosen(source: str | None, flags: dict[str, Any]) -> bool:
+def is_grid_chosen(source: documents.Source | None, flags: dict[str, Any]) -> bool:
     """Whether the user may have set the image grid, by a flag or in a geometry file."""
-    return any(map(flags.get, _GRID)) or not (source is None or geometries.is_preset(source))
+    return any(map(flags.get, _GRID)) or not (source is None or documents.is_preset(source))
 
 
-def known_keys(measurement: Measurement, source: str | None, flags: dict[str, Any]) -> Document:
+def known_keys(
+    measurement: Measurement, source: documents.Source | None, flags: dict[str, Any]
+) -> Document:
     """What the file, its JSON and --geometry say. It has `views` only where that is binding."""
     keys = _gathered(measurement, source, flags)
     listed, views = keys.values.get("angles"), flags.get("views")
@@ -40,17 +41,19 @@ def known_keys(measurement: Measurement, source: str | None, flags: dict[str, An
             f"--views {views}: {len(listed)} angles are listed for {measurement.name}. Leave it "
             "out, or keep fewer views with --take-views."
         )
-    geometries.warn_of_lost_angles(keys, **flags)
+    documents.warn_of_lost_angles(keys, **flags)
     return keys
 
 
-def _gathered(measurement: Measurement, source: str | None, flags: dict[str, Any]) -> Document:
+def _gathered(
+    measurement: Measurement, source: documents.Source | None, flags: dict[str, Any]
+) -> Document:
     described = measurement.description.geometry.to_dict() if measurement.description else None
     name, (_, *plane) = measurement.name, measurement.data.shape
     if source is not None:
-        document = geometries.find(source)
+        document = documents.find(source)
         if (
-            geometries.is_preset(source) or described
+            documents.is_preset(source) or described
         ):  # a preset is a scanner, for any number of views
             document.values.pop("views", None)
         if described:
@@ -65,7 +68,7 @@ def _gathered(measurement: Measurement, source: str | None, flags: dict[str, Any
         return document
     if described:
         return Document(f"{name}'s JSON", described)
-    default = geometries.find(DEFAULT_PRESET)
+    default = documents.find(documents.DEFAULT_PRESET)
     count = int(default.values["detector_count"])
     spaced = (
         flags.get("detector_spacing") and count not in plane and not flags.get("detector_count")
@@ -81,24 +84,24 @@ def _gathered(measurement: Measurement, source: str | None, flags: dict[str, Any
         )
     warn(
         f"{name}: no JSON beside it and no --geometry, so it is read as the preset "
-        f"{DEFAULT_PRESET}."
+        f"{documents.DEFAULT_PRESET}."
     )
     del default.values["views"]
     return default
 
 
-def _keep_grid(document: Document, described: dict[str, Any], source: str) -> None:
+def _keep_grid(document: Document, described: dict[str, Any], source: documents.Source) -> None:
     """Take the grid from the JSON, since `simulate` took it from its input and not from a file."""
     cone = str(document.values.get("beam")).lower() == "cone"
     keys = [key for key in (*_GRID, *_STACK * cone) if key in described]
     stated = {key: document.values[key] for key in keys if document.values.get(key)}
     document.values |= {key: described[key] for key in keys}
-    if not geometries.is_preset(source) and any(
+    if not documents.is_preset(source) and any(
         str(described[key]) != str(stated[key]) for key in stated
     ):
         warn(
-            f"the image grid is the sinogram's own, not that of {source}. --size and --pixel-size "
-            "change it, and --slices takes a part."
+            f"the image grid is the sinogram's own, not that of {document.name}. --size and "
+            "--pixel-size change it, and --slices takes a part."
         )
 
 
@@ -210,7 +213,7 @@ def geometry_of(
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
     if pixel is not None and not 0 < pixel < np.inf:
         raise InputError(f"--pixel-size {pixel:g}: pixel_size must be a length above 0, in mm.")
-    geometry = geometries.from_document(
+    geometry = Geometry.from_document(
         document,
         **(
             flags | {"image_size": None, "pixel_size": None} if bool(size) != bool(pixel) else flags
@@ -224,7 +227,7 @@ def geometry_of(
         grid = wanted.tolist(), pixel or (sizes * shape / wanted).tolist()
         if cone and not values.keys() & {*_GRID, *_STACK}:  # the slices follow the pixels
             keyed = dict(zip(_GRID, grid, strict=True))
-            return geometries.from_document(document, **flags | keyed)
+            return Geometry.from_document(document, **flags | keyed)
         geometry = geometry.regridded(*grid)
     return geometry
 

@@ -1,15 +1,16 @@
-"""The steps from a file to a Scan of line integrals in a known geometry, in order."""
+"""The steps from a file to a scan of line integrals in a known geometry, in order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
+from ctcli.flags.reading import Reading
 from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
-from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.noise import told_noise
+from ctcli.imaging.scan import ScanData, grid
+from ctcli.io.digests import RowDigest
 from ctcli.io.measurement import Choice, Measurement, Stack
 from ctcli.io.scans import open_measurement, open_stack
 from ctcli.io.sinograms import Description
@@ -17,64 +18,48 @@ from ctcli.measured import fitting, sampling
 from ctcli.measured.calibration import alignment
 from ctcli.measured.frames import conversion, counts
 from ctcli.measured.repairs import truncation
-from ctcli.measured.repairs.orders import Orders
 from ctcli.measured.repairs.rings import remove_rings
 
 _NEIGHBOURS = 3  # rows beside those that are wanted, from which a dead one is filled
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What the user says about a scan, beyond its file. `flags` are geometry keys."""
-
-    geometry: str | None = None
-    flags: dict[str, Any] = field(default_factory=dict)
-    dataset: str | None = None
-    counts: bool | None = None  # None: only where the file has a flat field
-    flat: Path | None = None
-    dark: Path | None = None
-    projections: bool = False
-    center: float | str | None = None
-    noise: Noise | None = None
-    slices: slice | None = None
-    remove_rings: bool = False
-    repair: Orders = field(default_factory=Orders)
-    binning: int | None = None
-    take_views: int | None = None
-
-
-def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda line: None) -> Scan:
-    """A file's scan as line integrals in a known geometry, with all of its views."""
-    views = how.flags.get("views") or fitting.stated_views(how.geometry)
+def read_scan(source: str | Measurement, how: Reading) -> ScanData:
+    """A file's scan as line integrals in a known geometry, with all of its views and elements."""
+    flags, noise = how.overrides, told_noise(how.photons, how.electronic_noise)
+    views = how.views or fitting.stated_views(how.geometry)
     choice = Choice(how.dataset, views, tuple(filter(None, (how.flat, how.dark))))
-    measurement = open_measurement(source, how.geometry is not None, choice)
-    keys = fitting.known_keys(measurement, how.geometry, how.flags)
-    data, by_projection = fitting.laid_out(measurement, keys, how.flags, how.projections)
+    measurement = source
+    if not isinstance(measurement, Measurement):
+        measurement = open_measurement(measurement, how.geometry is not None, choice)
+    keys = fitting.known_keys(measurement, how.geometry, flags)
+    data, by_projection = fitting.laid_out(measurement, keys, flags, how.projections)
     by_projection |= measurement.by_projection
 
-    def fitted(**flags: float) -> Geometry:
-        return fitting.geometry_of(measurement.name, data, keys, how.flags | flags, how.binning)
+    def fitted(**found: float) -> Geometry:
+        return fitting.geometry_of(measurement.name, data, keys, flags | found, how.bin)
 
-    scan = Scan(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
-    chosen = fitting.is_grid_chosen(how.geometry, how.flags)
+    scan = ScanData(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
+    chosen = fitting.is_grid_chosen(how.geometry, flags)
     scan = replace(scan, streamed=measurement.streamed, grid_chosen=chosen)
-    cone = scan.geometry.is_cone
+    cone = scan.is_volume
     if cone and scan.streamed:  # a volume needs its rows more than once
         data = data.spooled()
         scan = replace(scan, source=data.read, streamed=False)
     if measurement.description is None:
         fitting.say_assumptions(
-            scan.name, keys, how.flags, scan.geometry, how.center is not None or measurement.unsure
+            scan.name, keys, flags, scan.geometry, how.center is not None or measurement.unsure
         )
     else:
         scan = _described(scan, measurement.description)
-    scan = replace(scan, noise=how.noise or scan.noise)
+    scan = replace(scan, noise=noise or scan.noise)
     if message := plausibility.radians(scan.geometry):
         warn(f"{scan.name}: {message}")
     wanted = _wanted(how.slices, scan)
     if message := plausibility.maybe_cone(scan.geometry, scan.slices * (not scan.simulated)):
         warn(f"{scan.name}: {message}")
     rows = range(scan.slices) if cone else wanted
+    digest = RowDigest(scan.source, rows)
+    scan = replace(scan, source=digest.read, digest=digest.hexdigest)
     scan = _line_integrals(scan, measurement, data, by_projection, how, rows)
     if how.slices and not cone:
         scan = sampling.with_slices(scan, wanted)
@@ -83,28 +68,29 @@ def load_scan(source: str, how: Reading, say: Callable[[str], None] = lambda lin
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
     # Programs disagree on the sign of an angle, and in a cone beam the data can settle it.
     foreign = keys.values.get("angles") is measurement.stated.get("angles", ())
-    foreign &= how.flags.get("arc") is None
+    foreign &= how.arc is None
     if cone and foreign and alignment.turns_the_other_way(scan):
-        say(f"{scan.name}: the data show that its angles run the other way, so they are negated.")
-        angles = 2 * (how.flags.get("start_angle") or 0) - scan.geometry.view_angles()
+        progress.say(
+            f"{scan.name}: the data show that its angles run the other way, so they are negated."
+        )
+        angles = 2 * (how.start_angle or 0) - scan.geometry.view_angles()
         scan = replace(scan, geometry=scan.geometry.replace(angles=angles))
-    center, stated = how.center, how.geometry or how.flags.get("detector_offset") is not None
+    center, stated = how.center, how.geometry or how.detector_offset is not None
     if center is None and measurement.unsure and not stated and alignment.is_possible(scan):
         center = "auto"
     if center is not None:
-        scan = _aligned(scan, center, fitted, say)
+        scan = _aligned(scan, center, fitted)
     return sampling.with_slices(scan, _wanted(how.slices, scan)) if cone and how.slices else scan
 
 
-def _described(scan: Scan, described: Description) -> Scan:
+def _described(scan: ScanData, described: Description) -> ScanData:
     placed = described.placement
     expected = described.geometry.detector_rows or (
         len(placed.positions) if placed else described.slices
     )
-    if placed and described.geometry.is_cone:
-        placed = placed.resliced(scan.geometry.slice_count) if scan.geometry.is_cone else None
-    elif scan.geometry.is_cone:
+    if scan.is_volume != bool(described.geometry.slice_count):
         placed = None
+    placed = placed and placed.resliced(scan.geometry.slice_count or len(placed.positions))
     if expected not in (None, scan.slices):
         raise InputError(
             f"{scan.name}: it has {scan.slices} slices, and its JSON describes {expected}. "
@@ -121,9 +107,9 @@ def _described(scan: Scan, described: Description) -> Scan:
     )
 
 
-def _wanted(slices: slice | None, scan: Scan) -> range:
+def _wanted(slices: str | None, scan: ScanData) -> range:
     count = len(scan.image_slices)
-    start, stop = (slices.start or 0, slices.stop or count) if slices else (0, count)
+    start, stop = (int(end or count) for end in (slices or "0:").split(":"))
     if not start < stop <= count:
         raise InputError(
             f"--slices {start}:{stop}: {scan.name} gives {count} slices, so the widest range "
@@ -133,13 +119,13 @@ def _wanted(slices: slice | None, scan: Scan) -> range:
 
 
 def _line_integrals(
-    scan: Scan,
+    scan: ScanData,
     measurement: Measurement,
     data: Stack,
     by_projection: bool,
     how: Reading,
     wanted: range,
-) -> Scan:
+) -> ScanData:
     """The scan as line integrals, with dead elements filled and useless frames left out."""
     flat = open_stack(how.flat) if how.flat else measurement.flat
     dark = open_stack(how.dark) if how.dark else measurement.dark
@@ -166,9 +152,7 @@ def _line_integrals(
     return conversion.from_counts(scan, examined, *fields)
 
 
-def _aligned(
-    scan: Scan, center: float | str, fitted: Callable[..., Geometry], say: Callable[[str], None]
-) -> Scan:
+def _aligned(scan: ScanData, center: float | str, fitted: Callable[..., Geometry]) -> ScanData:
     """The scan with the axis that --center gives. `fitted` makes its geometry with some keys."""
     count = scan.geometry.detector_count
     if isinstance(center, str):
@@ -182,7 +166,9 @@ def _aligned(
         tilt = " The data do not show the detector's tilt." * geometry.is_cone
         if tilt_found:
             tilt = f" The detector is tilted by {geometry.detector_tilt:.2f} degrees."
-        say(f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}")
+        progress.say(
+            f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}"
+        )
     # A grid that was left out spans the field, which an axis far off centre widens.
     if truncation.needs_both_sides(scan.typical(), geometry):
         geometry = fitted(**found).replace(angles=geometry.angles)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.measured.repairs import truncation
 from ctcli.projector.redundancy import coverage
@@ -33,7 +33,7 @@ class Overview:
     spikes: Array  # how far the loneliest ray stands out, along the detector and between views
 
     @classmethod
-    def of(cls, scan: Scan, with_spikes: bool = True) -> "Overview":
+    def of(cls, scan: ScanData, with_spikes: bool = True) -> "Overview":
         widths = coverage(scan.geometry.view_angles()).widths
         weights = (widths / widths.sum()).astype(np.float32)
 

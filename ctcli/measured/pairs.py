@@ -8,14 +8,17 @@ import torch
 
 from ctcli import simulation
 from ctcli.base.errors import InputError, warn
-from ctcli.geometry import DEFAULT_PRESET, Geometry
-from ctcli.imaging.scan import Scan
+from ctcli.base.textfile import Document
+from ctcli.flags.reading import Reading
+from ctcli.geometry import Geometry
+from ctcli.geometry.documents import find
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.units import to_attenuation, to_hu
 from ctcli.imaging.volume import Array, Volume
 from ctcli.io import scans
 from ctcli.io.folders import suffix, walk
 from ctcli.io.volumes import is_named_sinogram
-from ctcli.measured.loading import Reading, load_scan
+from ctcli.measured.loading import read_scan
 from ctcli.measured.sampling import spread_views
 from ctcli.projector import Projector
 
@@ -27,15 +30,15 @@ class Pairs:
     """The n-th sinogram is of the n-th slice, counted through all files in order of name."""
 
     volumes: list[Volume]
-    places: list[tuple[Scan, int]]
+    places: list[tuple[ScanData, int]]
     scanner: Geometry
 
     @classmethod
-    def open(cls, source: Path, volumes: list[Volume], geometry: str | None) -> "Pairs":
-        found = [load_scan(str(file), Reading(geometry)) for file in _files(source)]
+    def open(cls, source: Path, volumes: list[Volume], geometry: str | Document | None) -> "Pairs":
+        found = [read_scan(str(file), Reading(geometry=geometry)) for file in _files(source)]
         places = [(scan, index) for scan in found for index in range(scan.slices)]
         scanner, slices = found[0].geometry, sum(map(len, volumes))
-        if scanner.is_cone:
+        if found[0].is_volume:
             raise InputError(
                 "--sinograms pairs a slice with a sinogram. Use a fan or a parallel beam."
             )
@@ -52,7 +55,9 @@ class Pairs:
                     f"{scan.name}: its views or detector are not those of {found[0].name}. "
                     "Pass one scanner's scans."
                 )
-        return cls(volumes, places, scanner)._checked(geometry or DEFAULT_PRESET)
+        return cls(volumes, places, scanner)._checked(
+            find(geometry).name if geometry else "their geometry"
+        )
 
     def with_views(self, views: int | None) -> Geometry:
         """The scanner with some of its views."""
@@ -71,6 +76,13 @@ class Pairs:
     def read(self, number: int, views: int | None = None) -> Array:
         scan, index = self.places[number]
         return scan.read(index)[self._chosen(views)]
+
+    def scan_of(self, volume: Volume, first: int, size: int | None) -> ScanData:
+        """The scan of a stack whose first slice is number `first`, on that stack's grid."""
+        geometry, scan = simulation.geometry_for(volume, self.scanner, size), self.places[first][0]
+        return replace(
+            scan, geometry=geometry, slices=len(volume), source=lambda n: self.read(first + n)
+        )
 
     def _checked(self, geometry: str) -> "Pairs":
         """Each volume's middle slice must give its sinogram, perhaps as attenuation per cm."""

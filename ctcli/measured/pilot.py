@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Axis, Geometry, Grid
 from ctcli.imaging.volume import Array
 from ctcli.measured import sampling
 from ctcli.measured.repairs import truncation
@@ -39,11 +39,10 @@ class Pilot:
         """An object that `is_cut` by the detector may reach far past the field."""
         views = sampling.spread_views(geometry, min(geometry.views, _VIEWS))
         factor = max(1, geometry.detector_count // _ELEMENTS)
-        small = geometry.replace(angles=geometry.view_angles()[views])
-        small = sampling.binned_detector(small, factor)
-        grid = {"image_size": (2, 2), "pixel_size": (small.ray_spacing,) * 2}
+        small = sampling.binned_detector(geometry.with_views(views), factor)
+        side = Axis(2, small.ray_spacing)
         reach = (truncation.WIDEST if is_cut else 1.02) * small.field_width / 2
-        return cls(truncation.widened(small.model_copy(update=grid), reach), views, factor)
+        return cls(truncation.widened(small.with_parts(Grid(side, side)), reach), views, factor)
 
     def shrink(self, sinogram: Array) -> Array:
         return sampling.bin_columns(blurred(sinogram[self.views], _BLUR * self.factor), self.factor)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ctcli.flags.orders import Orders, RepairChoice
 from ctcli.geometry import Geometry
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured import sampling
 from ctcli.measured.repairs import truncation
-from ctcli.measured.repairs.orders import Orders, RepairChoice
 from ctcli.measured.repairs.rings import Gains
 from ctcli.measured.survey import Survey
 from ctcli.models.problem import Hints
@@ -27,7 +27,7 @@ class Prepared:
     `is_cut` says whether the detector cuts off the object in the slices that are wanted.
     """
 
-    scan: Scan
+    scan: ScanData
     survey: Survey
     is_cut: bool = False
     binning: int = 1
@@ -35,13 +35,17 @@ class Prepared:
     def with_views(self, count: int | None) -> "Prepared":
         return replace(self, scan=sampling.take_views(self.scan, count)) if count else self
 
+    def where_cut(self, is_cut: bool) -> "Prepared":
+        """The same scan, for only the slices that the detector cuts off, or only the others."""
+        return self if is_cut == self.is_cut else replace(self, is_cut=is_cut)
+
     def as_fan(self) -> "Prepared":
-        """With the geometry of the orbit's plane."""
+        """The same scan with the geometry of the orbit's plane."""
         return replace(self, scan=replace(self.scan, geometry=self.scan.geometry.as_fan()))
 
     @property
     def slices(self) -> int:
-        """How many the result has."""
+        """The number of slices that the result has."""
         return len(self.scan.image_slices)
 
     @cached_property
@@ -84,7 +88,7 @@ class Prepared:
         gains = self.survey.detector.corrections.get("rings")
         if not (self.survey.repairing and isinstance(gains, Gains)):
             return Hints(self.survey.real_detector)
-        elements = self.binning ** (1 + self.scan.geometry.is_cone)
+        elements = self.binning ** (1 + self.scan.is_volume)
         return Hints(self.survey.real_detector, gains.leftover_variance / elements)
 
     def extension(self) -> truncation.Extension | None:
@@ -95,7 +99,7 @@ class Prepared:
 
 
 def prepare(
-    scan: Scan, repair: Orders | RepairChoice, examine: bool, binning: int | None = None
+    scan: ScanData, repair: Orders | RepairChoice, examine: bool, binning: int | None = None
 ) -> Prepared:
     """Survey a scan, and apply what the survey finds if `repair` asks for it.
 
@@ -105,22 +109,22 @@ def prepare(
     examining = bool(orders.flaws) or (not scan.simulated and (orders.repair or examine))
     survey = Survey(scan, orders, examining)
     cut_rows = survey.cut.rows
-    if scan.geometry.is_cone:
+    if scan.is_volume:
         needed = slabs.rows_seeing(scan.geometry, scan.image_slices)
         cut_rows = cut_rows[needed.start : needed.stop]
     if binning is None:
         binning = _suitable_binning(scan) if examining and not scan.simulated else 1
     scan = sampling.binned(survey.repaired_scan() if survey.repairing else scan, binning)
-    if scan.geometry.is_cone and (survey.repairing or binning > 1):  # slabs share their rows
+    if scan.is_volume and (survey.repairing or binning > 1):  # slabs share their rows
         scan = sampling.kept(scan)
     return Prepared(scan, survey, bool(cut_rows.any()), binning)
 
 
-def _suitable_binning(scan: Scan) -> int:
+def _suitable_binning(scan: ScanData) -> int:
     """Elements about as wide as the pixels. Exact data lose by binning, so they are left alone."""
     geometry, least = scan.geometry, _MUCH_FINER
     ratio = min(geometry.pixel_size) / geometry.ray_spacing
-    if geometry.is_cone:  # a volume is never solved on a finer grid, so it is binned sooner
+    if scan.is_volume:  # a volume is never solved on a finer grid, so it is binned sooner
         ratio, least = min(ratio, geometry.slice_spacing / geometry.row_pitch), 1.95
     if ratio < least or np.mean(scan.typical()[:, [0, -1]] == 0) > 0.5:
         return 1

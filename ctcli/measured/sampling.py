@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.io.spool import Spool
 from ctcli.projector.redundancy import coverage, is_half_acquisition
@@ -37,14 +37,14 @@ def _nearest(angles: Floats, wanted: Floats) -> NDArray[np.intp]:
     return order[np.maximum.accumulate(nearest - turns).clip(max=len(order) - len(wanted)) + turns]
 
 
-def take_views(scan: Scan, count: int) -> Scan:
+def take_views(scan: ScanData, count: int) -> ScanData:
     """The scan with only `count` evenly spread views."""
     if count > scan.geometry.views:
         raise InputError(f"--take-views {count}: {scan.name} has only {scan.geometry.views} views.")
     return with_views(scan, spread_views(scan.geometry, count))
 
 
-def with_views(scan: Scan, views: NDArray[np.intp]) -> Scan:
+def with_views(scan: ScanData, views: NDArray[np.intp]) -> ScanData:
     """The scan with only these views."""
     geometry = scan.geometry.with_views(views)
     return _mapped(scan, geometry, lambda values: values[views], 1)
@@ -58,29 +58,18 @@ def bin_columns(values: Array, factor: int) -> Array:
 
 def binned_detector(geometry: Geometry, factor: int) -> Geometry:
     """The geometry of `bin_columns`, with the same image grid."""
-    count = geometry.detector_count // factor
-    center = (geometry.center + 0.5) / factor - 0.5
-    rows: dict[str, float] = {}
-    if geometry.is_cone:
-        height = min(factor, geometry.detector_rows)
-        rows["detector_rows"] = geometry.detector_rows // height
-        rows["row_spacing"] = geometry.row_spacing * height
-        rows["row_offset"] = (geometry.row_center + 0.5) / height - rows["detector_rows"] / 2
-    return geometry.replace(
-        **rows,
-        detector_count=count,
-        detector_spacing=geometry.detector_spacing * factor,
-        detector_offset=float(np.clip(center, 0, count - 1)) - (count - 1) / 2,
-    )
+    coarse = geometry.with_parts(geometry.detector_array.binned(factor))
+    last = coarse.detector_count - 1
+    return coarse if 0 <= coarse.center <= last else coarse.with_center(last * (coarse.center > 0))
 
 
-def binned(scan: Scan, factor: int) -> Scan:
+def binned(scan: ScanData, factor: int) -> ScanData:
     """The scan on a detector with `factor` times wider elements."""
     if factor == 1:
         return scan
     geometry = binned_detector(scan.geometry, factor)
     narrow = _mapped(scan, geometry, lambda values: bin_columns(values, factor), factor)
-    if not geometry.is_cone:
+    if not scan.is_volume:
         return narrow
     height, known = min(factor, scan.slices), narrow.variance
 
@@ -100,7 +89,7 @@ def binned(scan: Scan, factor: int) -> Scan:
     )
 
 
-def kept(scan: Scan) -> Scan:
+def kept(scan: ScanData) -> ScanData:
     """The scan, with each row worked out once and then read from a spool."""
     known = scan.variance
     spools = [Spool((scan.slices, *scan.geometry.sinogram_shape)) for _ in range(2 if known else 1)]
@@ -117,7 +106,9 @@ def kept(scan: Scan) -> Scan:
     return replace(scan, source=partial(read, 0), variance=partial(read, 1) if known else None)
 
 
-def _mapped(scan: Scan, geometry: Geometry, change: Callable[[Array], Array], rays: int) -> Scan:
+def _mapped(
+    scan: ScanData, geometry: Geometry, change: Callable[[Array], Array], rays: int
+) -> ScanData:
     """`change` makes each new ray as the mean of so many `rays`."""
     known = scan.variance
     return replace(
@@ -129,10 +120,10 @@ def _mapped(scan: Scan, geometry: Geometry, change: Callable[[Array], Array], ra
     )
 
 
-def with_slices(scan: Scan, wanted: range) -> Scan:
+def with_slices(scan: ScanData, wanted: range) -> ScanData:
     """Some slices of a stack, each in the place that it has in the whole."""
     whole = scan.placed()
-    if scan.geometry.is_cone:
+    if scan.is_volume:
         return replace(scan, wanted=wanted, placement=scan.placement and whole.part(wanted))
     scan.expect(wanted)
     return replace(

@@ -7,14 +7,14 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ctcli.base.errors import InputError
-from ctcli.imaging.scan import Scan
+from ctcli.flags.orders import Orders
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.calibration import alignment
 from ctcli.measured.overview import LARGEST, Overview, bounded
 from ctcli.measured.pilot import Pilot, Sketch
 from ctcli.measured.repairs import hardening, metal, noise, truncation
 from ctcli.measured.repairs.chain import Chain, fit_detector_flaws
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
-from ctcli.measured.repairs.orders import Orders
 from ctcli.measured.verdict import geometry as geometry_checks
 
 _PILOT_ERROR = 0.003  # the share of flawless data that a pilot leaves
@@ -27,7 +27,7 @@ class Survey:
     which suits a scan that has none by its origin.
     """
 
-    def __init__(self, scan: Scan, orders: Orders, examining: bool = True) -> None:
+    def __init__(self, scan: ScanData, orders: Orders, examining: bool = True) -> None:
         self.scan, self.orders, self.examining = scan, orders, examining
         self.geometry = scan.geometry.as_fan()
         self.overview = Overview.of(scan, examining)
@@ -39,9 +39,7 @@ class Survey:
         self._row = self._row_reader()
         indices, has_plane = self._sampled_rows()
         rows = [self._row(index) for index in indices]
-        self.measured = Sample(
-            rows, self.geometry, scan.geometry.is_cone, has_plane, scan.open_beam_known
-        )
+        self.measured = Sample(rows, self.geometry, has_plane, scan.open_beam_known)
         self.detector, sample = Chain(), self.measured
         if examining:
             self.detector, sample = fit_detector_flaws(sample, orders.flaws)
@@ -65,7 +63,7 @@ class Survey:
         read = lru_cache(maxsize=3)(lambda index: bounded(scan.read(index)))
 
         def row(index: int) -> Sinogram:
-            if not scan.geometry.is_cone:
+            if not scan.is_volume:
                 return Sinogram(read(index), scan.noise)
             near = {i: read(i) for i in range(max(index - 1, 0), min(index + 2, scan.slices))}
             shift = alignment.axis_shift(scan.geometry, index)
@@ -79,7 +77,7 @@ class Survey:
         In a cone beam that is only so in the orbit's plane.
         """
         rows, geometry = self.overview.telling_rows(), self.scan.geometry
-        if not geometry.is_cone:
+        if not self.scan.is_volume:
             return rows, True
         plane = round(geometry.row_center)
         if 0 <= plane < self.scan.slices and self.overview.shows_object()[plane]:
@@ -167,7 +165,7 @@ class Survey:
         flaws = {*self.detector.corrections, *self.spectrum.corrections, *self._streamed_repairs}
         return flaws if self.repairing else set()
 
-    def repaired_scan(self) -> Scan:
+    def repaired_scan(self) -> ScanData:
         """The scan, with each row corrected as it is read."""
 
         @lru_cache(maxsize=1)

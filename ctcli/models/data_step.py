@@ -1,41 +1,13 @@
 """Pulling an image toward the measurements, in a few projections whatever the geometry."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ctcli.models.problem import Problem
-from ctcli.projector.fbp import fft_length
-from ctcli.projector.redundancy import scanned_arc
 
 MODEL_ERROR = 0.01  # times N: the damping that keeps a projector's small errors from growing
 _FILTERED_AT_ONCE = 2**17
 IMAGE_ERROR = 0.05  # τ: how far off an image is taken to be, as a share of its typical value
-
-
-def arc_of(problem: Problem) -> float:
-    """The degrees that the scan covers."""
-    return problem.projector.cached("arc", lambda: scanned_arc(problem.projector.geometry))
-
-
-def spectrum(problem: Problem) -> Tensor:
-    """Roughly the eigenvalues of A Aᵀ, by frequency along the detector.
-
-    Neighbouring views overlap at low frequencies and add up as V / πω. At high ones each view
-    stands alone, with its rays' length N, blurred by the interpolation.
-    """
-
-    def make() -> Tensor:
-        length = fft_length(problem.y.shape[-1] * 5 // 4)
-        omega = (torch.fft.rfftfreq(length) / problem.ray_spacing).clamp(min=0.35 / problem.width)
-        crowding = problem.views * 180 / min(max(arc_of(problem), 20), 180)
-        together, alone = crowding / (math.pi * omega), problem.width * torch.sinc(omega) ** 2
-        floor = 0.6 * problem.width if problem.ray_spacing > 1 else 0  # rays that share no pixel
-        in_plane = (torch.hypot(together, alone) / problem.ray_spacing).clamp(min=floor)
-        return (in_plane * problem.rows_a_slice).to(problem.y.device)
-
-    return problem.projector.cached(("spectrum", problem.y.device), make)
 
 
 def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
@@ -54,18 +26,19 @@ def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
 
 
 class Preconditioner:
-    """Close to the inverse of A Aᵀ + diag(damping): a filter, between two scalings of each ray.
+    """An approximate inverse of A Aᵀ + diag(damping): a filter between two scalings of each ray.
 
     `stripes` damps what an element has in common over all views, as `damping` does each ray.
     """
 
     def __init__(self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0) -> None:
         damping = damping.detach()
-        mean, usual = problem.mean(damping), 2 * problem.width * problem.rows_a_slice
-        self.response = 1 / (spectrum(problem) + mean)
+        spectrum = problem.projector.spectrum(problem.y.device)
+        mean, usual = problem.mean(damping), 2 * problem.width * problem.sampling.rows_a_slice
+        self.response = 1 / (spectrum + mean)
         self.common = None
         if problem.hints.stripe_variance:
-            self.common = 1 / (spectrum(problem) + mean + problem.views * stripes) - self.response
+            self.common = 1 / (spectrum + mean + problem.sampling.views * stripes) - self.response
         # A ray that misses the image can never be fitted, and would only stall the solver.
         hits = problem.ray_lengths().clamp(max=1)
         self.gain = ((usual + mean) / (usual + damping)).sqrt().clamp(max=2) * hits

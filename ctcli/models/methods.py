@@ -1,9 +1,12 @@
 """From a model's name and options to something that reconstructs."""
 
 import inspect
-from collections.abc import Callable
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -12,45 +15,51 @@ from torch import Tensor
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError, warn
-from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
+from ctcli.io import digests
 from ctcli.models import plugin, registry
+from ctcli.models.plugin import OwnModel
 from ctcli.models.problem import Hints, Problem
+from ctcli.models.traits import Traits
 from ctcli.models.weights import files, shipped
 from ctcli.models.weights.training_range import TrainingRange
 from ctcli.projector import Projector
+from ctcli.projector.sampling import Sampling
 
-# On the variance of a real detector's rays: a network draws what it cannot explain as structure.
-_DISTRUST = 2.0
+# A network draws what it cannot explain as structure, so a real detector's variance is raised.
+_REAL_VARIANCE_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
 class Method:
-    """Classical or learned: an operator and a sinogram in, attenuation per mm out."""
+    """A classical or learned method, from an operator and a sinogram to attenuation per mm."""
 
     name: str
     solve: Callable[[Problem], Tensor]
+    traits: Traits = field(default_factory=Traits)
     trained_for: TrainingRange | None = None
     identity: str = ""  # differs wherever two methods can give different images
     options: dict[str, Any] = field(default_factory=dict)  # those that the user gave
     configuration: str = ""  # of a published network's weights
+    weights: Path | None = None
+    own: OwnModel | None = None  # the function or module, if the user wrote it
 
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
-        """`sinogram` is a batch in the projector's shape. With no `noise`, it is estimated."""
+        """Reconstruct a batch of sinograms. With no `noise`, it is estimated."""
         return self.with_variance(projector, sinogram, ray_variance(sinogram, noise))
 
     @torch.no_grad()
     def with_variance(
         self, projector: Projector, sinogram: Tensor, variance: Tensor, hints: Hints | None = None
     ) -> Tensor:
-        """The same, with each ray's variance given."""
+        """Reconstruct a batch of sinograms whose rays' variances are given."""
         if self.trained_for is None:
             problem = Problem.of(projector, sinogram, variance, hints)
             return problem.attenuation(self.solve(problem))
         if hints and hints.real_detector:
-            variance = _DISTRUST * variance
+            variance = _REAL_VARIANCE_FACTOR * variance
         problem = Problem.of(projector, sinogram, variance, hints)
-        problem = replace(problem, excess_views=self.trained_for.excess_views(projector.geometry))
+        problem = replace(problem, excess_views=self.trained_for.excess_views(projector.sampling))
         return problem.attenuation(self.solve(problem)).clamp(min=0)
 
     @property
@@ -58,53 +67,67 @@ class Method:
         return self.trained_for is not None
 
     @property
-    def iterative(self) -> bool:
-        """Whether it improves on a first guess, and has no FBP of its own in it."""
-        return self.name in registry.MODELS and registry.MODELS[self.name].iterative
+    def takes(self) -> list[str]:
+        """The names of its options."""
+        function = self.solve.func if isinstance(self.solve, partial) else self.solve
+        return list(inspect.signature(getattr(function, "forward", function)).parameters)[1:]
 
-    @property
-    def is_direct(self) -> bool:
-        """Whether it is a kind of FBP, whose image is not meant to fit few views."""
-        return self.name in registry.MODELS and registry.MODELS[self.name].direct
+    def with_options(self, **options: Any) -> "Method":
+        """The method with these options, checked. Those that are None are left out."""
+        given = {key: value for key, value in options.items() if value is not None}
+        given = {key: str(v) if isinstance(v, str) else v for key, v in given.items()}  # no enums
+        if given.get("quality") == "default":
+            del given["quality"]
+        for key, value in given.items():
+            if key not in self.takes:
+                takes = ", ".join(f"--{option}" for option in self.takes) or "no such options"
+                raise InputError(f"--{key} does not apply to {self.name}, which takes {takes}.")
+            if key in ("iterations", "strength") and not 0 < value < 1e9:
+                raise InputError(f"--{key} {value}: expected a number above 0.")
+        return replace(self, solve=partial(self.solve, **given), options=self.options | given)
+
+    def weights_digest(self) -> str | None:
+        """The SHA-256 of its weights file or of a module's parameters, if it has either."""
+        return (
+            digests.of_file(self.weights)["sha256"]
+            if self.weights
+            else _parameters_digest(self.own)
+        )
 
     def labels(self) -> dict[str, str | None]:
         """What a table says of it, beyond its name."""
         return {"weights": self.configuration or None}
 
-    def slices_at_once(self, geometry: Geometry, device: torch.device) -> int:
+    def slices_at_once(self, projector: Projector, device: torch.device) -> int:
         """How many slices to solve together. On the CPU, a network is fastest on one."""
-        stack = limits.stack_size(geometry.image_size, geometry.sinogram_shape)
+        stack = limits.stack_size(projector.domain_shape, projector.range_shape)
         if not self.learned:
             return stack
         return 1 if device.type == "cpu" else max(1, stack // 4)
 
-    def check(self, geometry: Geometry, noise: Noise | None) -> None:
-        """Refuse a scan that a network cannot take, and warn of one that it was not trained for."""
-        if self.trained_for is None:
-            return
-        if geometry.is_cone and not registry.MODELS[self.name].takes_volumes:
+    def check(self, sampling: Sampling, noise: Noise | None) -> None:
+        """Refuse a scan that the method cannot take, and warn of one that it has not learned."""
+        if sampling.is_volume and not self.traits.takes_volumes:
             raise InputError(
                 f"{self.name} is a network for slices, and cannot take a cone beam. Use --model "
                 "anyview or tv."
             )
-        if geometry.views < 3 or min(geometry.image_size) < 8:
+        if self.trained_for is None:
+            return
+        if sampling.views < 3 or min(sampling.image_size) < 8:
             raise InputError(
                 f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv."
             )
-        if differences := self.trained_for.outside(geometry.as_fan(), noise):
+        if differences := self.trained_for.outside(sampling, noise):
+            entry = shipped.entries().get(default_model())
+            fits = entry and not TrainingRange(**entry["trained_for"]).outside(sampling, noise)
             warn(
                 f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
-                f"--model {_fitting(geometry, noise)} fits it."
+                f"--model {default_model() if fits else 'tv'} fits it."
             )
 
 
-def _fitting(geometry: Geometry, noise: Noise | None) -> str:
-    entry = shipped.entries().get("anyview")
-    return (
-        "anyview"
-        if entry and not TrainingRange(**entry["trained_for"]).outside(geometry.as_fan(), noise)
-        else "tv"
-    )
+Model = str | PathLike[str] | OwnModel | Method
 
 
 def default_model() -> str:
@@ -113,88 +136,107 @@ def default_model() -> str:
 
 
 def load_method(
-    name: str | None, device: torch.device, path: Path | None = None, **options: Any
+    model: Model | None, device: torch.device, weights: Path | None = None, **options: Any
 ) -> Method:
-    """A method by its name, or by its weights, which say which network they are.
+    """A method by its name, by its weights, or as the user's own function or module."""
+    if weights is not None and str(weights) == shipped.SHIPPED and not weights.exists():
+        weights = None
+    if isinstance(model, str | PathLike) and weights is None and _is_weights(os.fspath(model)):
+        weights, model = Path(model), None
+    if isinstance(model, Method):
+        method = model
+    elif callable(model) or ":" in str(model):
+        method = _own(model, weights)
+    else:
+        method = _registered(None if model is None else str(model), device, weights)
+    return method.with_options(**options)
 
-    Options that are None are left out.
-    """
-    if path is not None and str(path) == shipped.SHIPPED and not path.exists():
-        path = None
-    solve: Any
-    if path is None and name and ":" in name:
-        solve, source = plugin.load(name)
-        return Method(name, partial(solve, **_accepted(name, solve, options)), identity=source)
-    installed = path is None
-    if path is None:
+
+def _is_weights(word: str) -> bool:
+    named = word.lower().endswith(".safetensors") or (Path(word) / files.NAME).is_file()
+    return named and word.lower() not in registry.MODELS
+
+
+def _own(model: Any, weights: Path | None) -> Method:
+    name = plugin.name_of(model) if callable(model) else str(model)
+    if weights:
+        raise InputError(f"--weights are for ctcli's networks, and {name} is your own method.")
+    own = model if callable(model) else plugin.find(name)
+    identity = f"{name} {plugin.source_digest(name)} {_parameters_digest(own)}"
+    return Method(name, plugin.as_solver(own, name), identity=identity, own=own)
+
+
+def _parameters_digest(model: OwnModel | None) -> str | None:
+    return files.digest(model.state_dict()) if isinstance(model, torch.nn.Module) else None
+
+
+def _registered(name: str | None, device: torch.device, weights: Path | None) -> Method:
+    installed = weights is None
+    if weights is None:
         name, entry = registry.find(name or default_model())
         if not entry.learned:
-            solve = entry.load()
-            given = _accepted(name, solve, options)
-            return Method(name, partial(solve, **given), identity=f"{name} {given}", options=given)
-        path = shipped.verified_path(name)
-    loaded = files.load(path)
-    if name is not None and registry.find(name)[0] != loaded.header.model:
+            return Method(name, entry.load(), entry.load().traits, identity=name)
+        weights = shipped.verified_path(name)
+    loaded = files.load(weights)
+    header, network = loaded.header, loaded.network.placed(device).requires_grad_(False)
+    if name is not None and registry.find(name)[0] != header.model:
         raise InputError(
-            f"{path}: the weights are for {loaded.header.model}, not {name}. Leave out --model."
+            f"{weights}: the weights are for {header.model}, not {name}. Leave out --model."
         )
-    name, network = loaded.header.model, loaded.network.placed(device).requires_grad_(False)
-    given = _accepted(name, network.forward, options)
-    size = shipped.SIZE if installed else loaded.header.configuration
+    size = shipped.SIZE if installed else header.configuration
     return Method(
-        name,
-        partial(network, **given),
-        loaded.header.trained_for,
-        f"{loaded.digest} {given}",
-        given,
-        "" if registry.MODELS[name].kind == "ours" else size,
+        header.model,
+        network,
+        network.traits,
+        header.trained_for,
+        loaded.digest,
+        configuration="" if registry.MODELS[header.model].kind == "ours" else size,
+        weights=loaded.path,
     )
 
 
 def load_methods(
-    names: str | None,
+    models: Model | Sequence[Model] | None,
     weights: Path | None,
     device: torch.device,
     quality: str | None,
-    cone: bool = False,
+    volumes: bool = False,
 ) -> dict[str, Method]:
-    """The methods in a list of names, weights files and `all`, each under its label."""
-    own = load_method(None, device, weights) if weights else None
-    listed = names or f"fbp,tv,{own.name if own else default_model()}"
-    everything = [
-        name
-        for name, entry in registry.MODELS.items()
-        if (not entry.learned or name in shipped.entries()) and (entry.takes_volumes or not cone)
-    ]
-    words = filter(None, map(str.strip, listed.split(",")))
-    methods = {}
-    for word in (name for w in words for name in (everything if w.lower() == "all" else [w])):
-        is_file = word.lower().endswith(".safetensors") or (Path(word) / files.NAME).is_file()
-        is_file = is_file and word.lower() not in registry.MODELS
-        name = None if is_file else word if ":" in word else registry.find(word)[0]
-        path = Path(word) if is_file else weights if own and name == own.name else None
-        method = load_method(name, device, path)
-        if quality and method.name == "anyview":
-            method = load_method(name, device, path, quality=quality)
-        methods[name or word] = method
-    if not methods or (own and own.name not in methods):
-        raise InputError(
-            f"--model {names}: name a model"
-            + (f", and {own.name} among them, which {weights} is for." if own else ".")
-        )
+    """The methods in a list, each under its label. Text may hold commas, and the word `all`.
+
+    `weights` serve the network that they are for, and `quality` the methods that take one.
+    """
+    trained = load_method(None, device, weights) if weights else None
+    if models is None:
+        models = ["fbp", "tv", trained.name if trained else default_model()]
+    methods: dict[str, Method] = {}
+    for model in _each(models, volumes):
+        if isinstance(model, str) and not (":" in model or _is_weights(model)):
+            model = registry.find(model)[0]
+        method = trained if trained and model == trained.name else load_method(model, device)
+        label = model if isinstance(model, str) else re.split("[:.]", method.name)[-1]
+        while label in methods and not isinstance(model, str):
+            label += "'"
+        methods[label] = method.with_options(quality=quality if "quality" in method.takes else None)
+    if not methods or (trained and trained.name not in methods):
+        among = f", and {trained.name} among them, which {weights} is for" if trained else ""
+        raise InputError(f"--model must name a model{among}.")
     return methods
 
 
-def _accepted(name: str, solve: Callable[..., Tensor], options: dict[str, Any]) -> dict[str, Any]:
-    given = {key: value for key, value in options.items() if value is not None}
-    given = {key: str(v) if isinstance(v, str) else v for key, v in given.items()}  # no enums
-    known = list(inspect.signature(solve).parameters)[1:]
-    if given.get("quality") == "default":
-        del given["quality"]
-    for key, value in given.items():
-        if key not in known:
-            takes = ", ".join(f"--{option}" for option in known) or "no such options"
-            raise InputError(f"--{key} does not apply to {name}, which takes {takes}.")
-        if key in ("iterations", "strength") and not 0 < value < 1e9:
-            raise InputError(f"--{key} {value}: expected a number above 0.")
-    return given
+def _each(models: Any, volumes: bool) -> Iterator[Model]:
+    for model in models if isinstance(models, list | tuple) else [models]:
+        if not isinstance(model, str):
+            yield os.fspath(model) if isinstance(model, PathLike) else model
+            continue
+        for word in filter(None, map(str.strip, model.split(","))):
+            yield from _available(volumes) if word.lower() == "all" else [word]
+
+
+def _available(volumes: bool) -> list[str]:
+    return [
+        name
+        for name, entry in registry.MODELS.items()
+        if (not entry.learned or name in shipped.entries())
+        and (not volumes or entry.load().traits.takes_volumes)
+    ]

@@ -11,6 +11,7 @@ from torch.nn import functional
 from ctcli.base import progress
 from ctcli.base.settings import Count, Settings
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 
 State = dict[str, Tensor]
 Widths = Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)]
@@ -21,6 +22,7 @@ RESIDUAL_GAIN = 0.1  # on a branch's output, so that weights of ordinary size ma
 class Network(nn.Module):
     """`forward` takes a Problem and gives an image (slices, 1, rows, columns) in its units."""
 
+    traits: ClassVar[Traits] = Traits(takes_volumes=False)
     CONFIG: ClassVar[type[Settings]]
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
     ADDED: ClassVar[tuple[str, ...]] = ()  # parts that trained weights can gain without a change

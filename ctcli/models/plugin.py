@@ -1,4 +1,4 @@
-"""A user's own method, named as `module:function`."""
+"""A user's own method: a function or a torch module, as an object or as `module:function`."""
 
 import hashlib
 import math
@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,15 +18,13 @@ from ctcli.base import inputs
 from ctcli.base.errors import InputError
 from ctcli.models import dependencies
 from ctcli.models.problem import Problem
+from ctcli.projector import Projector
+
+OwnModel = Callable[..., Any]  # a function or a torch module, called as model(A, y)
 
 
-def is_own(name: str) -> bool:
-    """Whether a model's name is a user's `module:function`."""
-    return ":" in name
-
-
-def load(name: str) -> tuple[Callable[[Problem], Tensor], str]:
-    """The method, and a text that changes with its file."""
+def find(name: str) -> OwnModel:
+    """Import the function that `module:function` names."""
     home, _, attribute = name.rpartition(":")
     home = home.removesuffix(".py")
     if not all(part.isidentifier() for part in (*home.split("."), attribute)):
@@ -46,15 +45,30 @@ def load(name: str) -> tuple[Callable[[Problem], Tensor], str]:
     function = getattr(module, attribute, None)
     if not callable(function):
         raise InputError(f"--model {name}: {home} has no function {attribute}.")
-    file = Path(module.__file__ or "")
-    inputs.add(file)
-    digest = hashlib.sha256(file.read_bytes() if file.is_file() else b"").hexdigest()
+    inputs.add(Path(module.__file__ or ""))
+    return function
+
+
+def name_of(model: OwnModel) -> str:
+    """A function's `module:function`, or the same for a module's class."""
+    named = model if hasattr(model, "__qualname__") else getattr(model, "func", type(model))
+    return f"{named.__module__}:{getattr(named, '__qualname__', 'model')}"
+
+
+def source_digest(name: str) -> str:
+    """The SHA-256 of the file that holds `module:function`, or of nothing if there is none."""
+    module = sys.modules.get(name.rpartition(":")[0].removesuffix(".py"))
+    file = Path(getattr(module, "__file__", None) or "")
+    return hashlib.sha256(file.read_bytes() if file.is_file() else b"").hexdigest()
+
+
+def as_solver(model: OwnModel, name: str) -> Callable[[Problem], Tensor]:
+    """The model as a method, which gets each system in turn and in the user's units."""
 
     def one(problem: Problem, y: Tensor) -> Tensor:
         shape = problem.projector.domain_shape
         try:
-            with torch.enable_grad():
-                result = function(problem.projector, y)
+            result = _call(model, problem.projector, y)
         except Exception as error:
             raise RuntimeError(f"{name} failed: {_described(error)}") from error
         if isinstance(result, np.ndarray):
@@ -71,14 +85,27 @@ def load(name: str) -> tuple[Callable[[Problem], Tensor], str]:
         return result.detach().to(y).reshape(1, *shape)
 
     def solve(problem: Problem) -> Tensor:
-        sinograms = (problem.y * problem.scale * problem.projector.geometry.pixel)[:, 0]
+        sinograms = (problem.y * problem.scale * problem.sampling.pixel)[:, 0]
         return torch.stack([one(problem, y) for y in sinograms]) / problem.scale
 
-    return solve, f"{name} {digest}"
+    return solve
+
+
+def _call(model: OwnModel, A: Projector, y: Tensor) -> Any:
+    """A function may use autograd. A module gets a batch of one, in evaluation mode."""
+    if not isinstance(model, torch.nn.Module):
+        with torch.enable_grad():
+            return model(A, y)
+    modes = {module: module.training for module in model.modules()}
+    try:
+        return model.to(y.device).eval()(A, y[None])
+    finally:
+        for module, training in modes.items():
+            module.training = training
 
 
 def _described(error: Exception) -> str:
-    """With the last place in the user's own code."""
+    """An error's message, with the last place in the user's own code."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).is_relative_to(os.getcwd())] or frames
     return (

@@ -4,17 +4,14 @@ Lengths are in pixels, and the image is scaled so that its typical material is 1
 sizes and weights then serves a patient and a tooth alike.
 """
 
-import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ctcli.projector import Projector
-
-_COARSE_SIDE = 48
-SCALE_ROWS = 32
+from ctcli.projector.sampling import Sampling
+from ctcli.projector.scale import typical_attenuation
 
 
 @dataclass(frozen=True)
@@ -46,13 +43,13 @@ class Problem:
     def of(
         cls, projector: Projector, sinogram: Tensor, variance: Tensor, hints: Hints | None = None
     ) -> "Problem":
-        """From a batch of line integrals, and their variances."""
+        """The problem for a batch of line integrals and their variances."""
         hints = hints or Hints()
         if hints.scale is None:
             scale = typical_attenuation(projector, sinogram).view(-1, *(1,) * sinogram.ndim)
         else:
             scale = sinogram.new_full((len(sinogram), *(1,) * sinogram.ndim), hints.scale)
-        unit = scale * projector.geometry.pixel
+        unit = scale * projector.sampling.pixel
         return cls(
             projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale, hints=hints
         )
@@ -66,32 +63,17 @@ class Problem:
 
     def refined(self, factor: int) -> "Problem":
         """The same scan, with each pixel split into `factor` × `factor`."""
-        geometry = self.projector.geometry.refined(factor)
-        projector = self.projector.cached(
-            ("refined", factor), lambda: Projector(geometry, self.projector.backend)
-        )
-        return replace(
-            self, projector=projector, y=self.y * factor, variance=self.variance * factor**2
-        )
+        projector, variance = self.projector.refined(factor), self.variance * factor**2
+        return replace(self, projector=projector, y=self.y * factor, variance=variance)
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.projector.sampling
 
     @property
     def width(self) -> float:
-        """N: the image's side in pixels."""
-        return math.sqrt(math.prod(self.projector.geometry.image_size))
-
-    @property
-    def views(self) -> int:
-        return self.projector.geometry.views
-
-    @property
-    def ray_spacing(self) -> float:
-        return self.projector.geometry.ray_spacing / self.projector.geometry.pixel
-
-    @property
-    def rows_a_slice(self) -> float:
-        """How many detector rows see a slice at the axis."""
-        geometry = self.projector.geometry
-        return geometry.slice_spacing / geometry.row_pitch if geometry.is_cone else 1.0
+        """The image's side in pixels, which formulas call N."""
+        return self.sampling.width
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -110,7 +92,7 @@ class Problem:
         """Each system's noise in a ray through the object, as noise in its pixels."""
         weights = self.y.clamp(min=0) + 1e-12
         variance = self.mean(self.variance * weights) / self.mean(weights)
-        return (variance / self.width / self.rows_a_slice).sqrt()
+        return (variance / self.width / self.sampling.rows_a_slice).sqrt()
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self), 1, *self.projector.domain_shape)
@@ -128,16 +110,16 @@ class Problem:
 
     def stripe_variance(self) -> Tensor:
         """The stripes' variance, in the units of `variance`."""
-        return self.hints.stripe_variance / (self.scale * self.projector.geometry.pixel) ** 2
+        return self.hints.stripe_variance / (self.scale * self.sampling.pixel) ** 2
 
     def A(self, x: Tensor) -> Tensor:  # noqa: N802
-        return self.projector(x) / self.projector.geometry.pixel
+        return self.projector(x) / self.sampling.pixel
 
     def AT(self, sinogram: Tensor) -> Tensor:  # noqa: N802
-        return self.projector.T(sinogram / self.projector.geometry.pixel)
+        return self.projector.T(sinogram / self.sampling.pixel)
 
     def fbp(self, sinogram: Tensor) -> Tensor:
-        return self.projector.fbp(sinogram * self.projector.geometry.pixel)
+        return self.projector.fbp(sinogram * self.sampling.pixel)
 
     def ray_lengths(self) -> Tensor:
         """How far each ray runs inside the image, as a batch of one."""
@@ -147,40 +129,3 @@ class Problem:
 
     def attenuation(self, x: Tensor) -> Tensor:
         return (x * self.scale)[:, 0]
-
-
-def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
-    """Each system's mass-weighted median of a coarse FBP. In a patient that is soft tissue.
-
-    Of a cone beam, some rows are taken as fans.
-    """
-    geometry, systems = projector.geometry.as_fan(), len(sinogram)
-    if projector.geometry.is_cone:
-        stride, masses = -(-sinogram.shape[1] // SCALE_ROWS), sinogram.mean((0, 2, 3))
-        missed = masses[::stride].max() < masses.max() / 2  # a thin object, between those rows
-        sinogram = sinogram[:, int(masses.argmax()) % stride if missed else 0 :: stride]
-        sinogram = sinogram.flatten(0, 1)
-    shape = tuple(
-        max(1, side * _COARSE_SIDE // max(geometry.image_size)) for side in geometry.image_size
-    )
-    sizes = tuple(
-        p * old / new
-        for p, old, new in zip(geometry.pixel_size, geometry.image_size, shape, strict=True)
-    )
-    coarse = projector.cached(
-        "coarse",
-        lambda: Projector(
-            geometry.model_copy(update={"image_size": shape, "pixel_size": sizes}),
-            projector.backend,
-        ),
-    )
-    reach = min(round(0.75 * max(sizes) / geometry.ray_spacing), (geometry.detector_count - 1) // 2)
-    blurred = functional.avg_pool1d(
-        sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False
-    )
-    values = coarse.fbp(blurred).reshape(systems, -1).clamp(min=0).sort().values
-    mass = values.cumsum(1)
-    middle = (mass < mass[:, -1:] / 2).sum(1, keepdim=True)
-    typical = torch.maximum(values.gather(1, middle)[:, 0], values[:, -1] / 6)
-    floor = 1e-3 * sinogram.detach().reshape(systems, -1).abs().amax(1) / geometry.image_radius
-    return torch.maximum(typical, floor).clamp(min=1e-15)

@@ -14,17 +14,10 @@ class Entry:
     kind: str
     home: str  # module:name, below ctcli.models
     summary: str
-    iterative: bool = False  # it begins at `Problem.start()`
-    direct: bool = False  # it inverts by a formula, and never compares its image with the data
 
     @property
     def learned(self) -> bool:
         return self.kind != "classical"
-
-    @property
-    def takes_volumes(self) -> bool:
-        """The published networks were made for slices."""
-        return self.kind in ("classical", "ours")
 
     def load(self) -> Any:
         module, name = self.home.split(":")
@@ -32,19 +25,13 @@ class Entry:
 
 
 MODELS = {
-    "fbp": Entry("classical", "classical.fbp:fbp", "filtered back projection, or FDK", direct=True),
-    "interp-fbp": Entry(
-        "classical", "classical.fbp:interp_fbp", "FBP of interpolated views", direct=True
-    ),
-    "sart": Entry("classical", "classical.sart:sart", "algebraic, a view at a time", True),
-    "cgls": Entry(
-        "classical", "classical.cgls:cgls", "least squares, by conjugate gradients", True
-    ),
-    "tv": Entry("classical", "classical.tv:tv", "total variation, by preconditioned FISTA", True),
-    "admm-tv": Entry("classical", "classical.admm_tv:admm_tv", "total variation, by ADMM", True),
-    "art-tv": Entry(
-        "classical", "classical.art_tv:art_tv", "algebraic sweeps and TV descent", True
-    ),
+    "fbp": Entry("classical", "classical.fbp:fbp", "filtered back projection, or FDK"),
+    "interp-fbp": Entry("classical", "classical.fbp:interp_fbp", "FBP of interpolated views"),
+    "sart": Entry("classical", "classical.sart:sart", "algebraic, a view at a time"),
+    "cgls": Entry("classical", "classical.cgls:cgls", "least squares, by conjugate gradients"),
+    "tv": Entry("classical", "classical.tv:tv", "total variation, by preconditioned FISTA"),
+    "admm-tv": Entry("classical", "classical.admm_tv:admm_tv", "total variation, by ADMM"),
+    "art-tv": Entry("classical", "classical.art_tv:art_tv", "algebraic sweeps and TV descent"),
     "fbpconvnet": Entry("baseline", "published.fbpconvnet:FbpConvNet", "a U-Net after FBP"),
     "learn": Entry("baseline", "published.learn:Learn", "unrolled gradient descent"),
     "admm-svnet": Entry("paper", "published.admm_svnet:AdmmSvnet", "unrolled ADMM with U-Nets"),
@@ -60,7 +47,7 @@ MODELS = {
     "mist": Entry(
         "paper", "published.mist:Mist", "MIST-net: both domains, then a Swin transformer"
     ),
-    "anyview": Entry("ours", "anyview.network:AnyView", "one unrolled network for any scan", True),
+    "anyview": Entry("ours", "anyview.network:AnyView", "one unrolled network for any scan"),
 }
 
 

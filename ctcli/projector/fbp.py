@@ -42,12 +42,7 @@ class Filtration:
         count, reach = geometry.detector_count, _reach(geometry)
         self.before = max(0, math.ceil(reach - geometry.center))
         after = max(0, math.ceil(reach - (count - 1 - geometry.center)))
-        self.widened = geometry.model_copy(
-            update={
-                "detector_count": count + self.before + after,
-                "detector_offset": geometry.detector_offset + (self.before - after) / 2,
-            }
-        )
+        self.widened = geometry.cropped(columns=range(-self.before, count + after))
         longest_lag = count + max(self.before, after)
         self.length = fft_length(2 * longest_lag)
         weights = ray_weights(geometry) * np.cos(geometry.fan_angles())

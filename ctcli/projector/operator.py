@@ -14,6 +14,7 @@ from ctcli.projector.cone import tilt
 from ctcli.projector.cone.fdk import Fdk
 from ctcli.projector.fbp import Fbp
 from ctcli.projector.linear import Map, apply_linear, new_handle
+from ctcli.projector.sampling import Sampling
 from ctcli.projector.selection import choose
 
 Values = TypeVar("Values", Tensor, np.ndarray)
@@ -70,6 +71,31 @@ class Projector(nn.Module):
         """The shape of one image's line integrals."""
         return self._shapes[1]
 
+    @property
+    def sampling(self) -> Sampling:
+        """How densely and how completely the views sample the image."""
+        return self.cached("sampling", lambda: Sampling.of(self.geometry))
+
+    def subset(self, views: Any) -> "Projector":
+        """The operator for only some of the views, by their indices or a slice."""
+        return Projector(self.geometry.with_views(views), self.backend)
+
+    def refined(self, factor: int) -> "Projector":
+        """The operator for the same field, with each pixel split into `factor` × `factor`."""
+        return self.cached(
+            ("refined", factor), lambda: Projector(self.geometry.refined(factor), self.backend)
+        )
+
+    def scattered_views(self) -> list[int]:
+        """The views in steps of the golden ratio, so that each is far from the few before it."""
+        angles = self.geometry.view_angles()
+        scattered = np.argsort(np.argsort(np.arange(len(angles)) * (5**0.5 - 1) / 2 % 1))
+        return np.argsort(angles % 180, kind="stable")[scattered].tolist()
+
+    def spectrum(self, device: torch.device) -> Tensor:
+        """The approximate eigenvalues of A Aᵀ, from which a solver makes its preconditioner."""
+        return self.cached(("spectrum", device), lambda: self.sampling.spectrum().to(device))
+
     if TYPE_CHECKING:
 
         def __call__(self, image: Values) -> Values: ...
@@ -107,14 +133,15 @@ class Projector(nn.Module):
         return result.reshape(*given.shape[: -len(before)], *after)
 
     def maps(self, name: str, like: Tensor) -> tuple[Map, Map]:
-        """To sinograms and back, with no autograd. `name` is `rays`, or `fbp` and a filter."""
+        """The maps to sinograms and back, with no autograd. `name` is `rays`, or `fbp FILTER`."""
         backend, device = "torch" if like.dtype == torch.float64 else self.backend, like.device
 
         def make() -> tuple[Map, Map]:
-            kind = choose(backend, device, self.geometry.is_cone)
+            cone = self.geometry.is_cone
+            kind = choose(backend, device, cone)
             if name == "rays":
                 return _ray_maps(self.geometry, kind, device)
-            inverse = (Fdk if self.geometry.is_cone else Fbp)(self.geometry, name[4:], device, kind)
+            inverse = (Fdk if cone else Fbp)(self.geometry, name[4:], device, kind)
             return inverse.transposed, inverse
 
         return self.cached((name, backend, device), make)

@@ -7,28 +7,17 @@ import numpy as np
 import torch
 
 from ctcli.geometry import Geometry
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.preparation import Prepared
 from ctcli.measured.smoothing import running_mean
-from ctcli.models.problem import SCALE_ROWS, typical_attenuation
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
+from ctcli.projector.scale import SCALE_ROWS, typical_attenuation
+from ctcli.reconstruction.chunks import Chunk
 
 _OVERLAP = 6  # slices beyond a slab whose rays are used too, so that no seam shows
 _REPEATED = 4  # slices: for so far past the detector, its end row is repeated
 _FAINT = 0.02  # of the largest line integral: a row with less sees only air
-
-
-@dataclass(frozen=True)
-class Slab:
-    """To get the slices `wanted`, the slices `solved` are fitted to the detector's `rows`.
-
-    Rows past the detector's ends repeat its first or its last.
-    """
-
-    wanted: range
-    solved: range
-    rows: range
 
 
 @dataclass(frozen=True)
@@ -40,22 +29,24 @@ class Extent:
     occupied: range  # the slices that it may be in, counted as the grid's are
     scale: float
     cut_ends: tuple[bool, bool]  # whether the object goes on past the first row, and the last
+    is_cut: bool  # whether it goes on past the first or the last column
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Extent":
         scan, geometry = prepared.scan, prepared.solver_geometry()
         radius = min(geometry.image_radius, max(geometry.field_width / 2, prepared.radius))
         grid = range(geometry.slice_count)
-        probed = _telling_rows(scan)
+        probed = _sample_rows(scan)
         rows = np.stack([scan.read(row) for row in probed.tolist()])
         least = _FAINT * max(map(_peak, rows))
         cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
         # `simulate` had nothing but the grid to project.
         occupied = grid if scan.simulated else _occupied(scan, probed, rows, radius)
         scale = typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None])
-        return cls(geometry, radius, occupied, float(scale), cut)
+        return cls(geometry, radius, occupied, float(scale), cut, prepared.is_cut)
 
-    def slab(self, wanted: range) -> Slab:
+    def slab(self, wanted: range) -> Chunk:
+        """The chunk that gives these slices."""
         near = range(wanted.start - _OVERLAP, wanted.stop + _OVERLAP)
         near = range(max(near.start, self.occupied.start), min(near.stop, self.occupied.stop))
         rows = slabs.rows_seeing(self.geometry, near, self.radius)
@@ -68,13 +59,22 @@ class Extent:
         rows = range(rows.start - extra * below, rows.stop + extra * above)
         seen = slabs.slices_seen(self.geometry, rows, self.radius)
         start = min(max(seen.start, self.occupied.start), wanted.start)
-        return Slab(
-            wanted, range(start, max(min(seen.stop, self.occupied.stop), wanted.stop)), rows
+        solved = range(start, max(min(seen.stop, self.occupied.stop), wanted.stop))
+        own = range(
+            max(self._row(wanted.start), rows.start), min(self._row(wanted.stop), rows.stop)
         )
+        return Chunk(wanted, solved, rows, own, self.is_cut, self.scale)
+
+    def _row(self, index: int) -> int:
+        """The detector row that meets a slice's lower face at the axis."""
+        geometry = self.geometry
+        height = (index - 0.5 - geometry.slice_center) * geometry.slice_spacing
+        row = round(geometry.row_center + 0.5 + height / geometry.row_pitch)
+        return min(max(row, 0), geometry.detector_rows)
 
 
-def _telling_rows(scan: Scan) -> np.ndarray:
-    """Some rows from end to end. If a thin object lies between them, one moves onto it."""
+def _sample_rows(scan: ScanData) -> np.ndarray:
+    """The indices of some rows from end to end. If a thin object lies between, one moves to it."""
     probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
     masses = np.array([scan.read(row).mean() for row in range(scan.slices)])
     if masses[probed].max() < masses.max() / 2 and len(probed) < scan.slices:
@@ -87,7 +87,7 @@ def _peak(sinogram: np.ndarray) -> float:
     return float(running_mean(sinogram, max(3, sinogram.shape[1] // 32)).max())
 
 
-def _occupied(scan: Scan, probed: np.ndarray, rows: np.ndarray, radius: float) -> range:
+def _occupied(scan: ScanData, probed: np.ndarray, rows: np.ndarray, radius: float) -> range:
     """The grid, and as far beyond it as the rows that see something allow.
 
     Every point passes in front of the axis in some view, so it is no higher than its highest ray

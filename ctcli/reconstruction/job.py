@@ -1,107 +1,104 @@
-"""Running a method over a scan, from its file to a verdict on its images."""
+"""Running a method over a prepared scan. Every command and every Python function comes here."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 
 import torch
 
-from ctcli import __version__
 from ctcli.base import progress
-from ctcli.base.errors import InputError, warn
-from ctcli.base.rows import Row
+from ctcli.base.errors import InputError
+from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
-from ctcli.io.images import Destination
-from ctcli.measured.loading import Reading, load_scan
-from ctcli.measured.preparation import Prepared, prepare
-from ctcli.measured.verdict.grades import Verdict
+from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import Method
-from ctcli.reconstruction.budget import plan
-from ctcli.reconstruction.extent import Extent
+from ctcli.projector import Projector
+from ctcli.projector.sampling import Sampling
+from ctcli.reconstruction import planning
+from ctcli.reconstruction.chunks import Solution
 from ctcli.reconstruction.judging import ImageJudge
-from ctcli.reconstruction.parts import Part
-from ctcli.reconstruction.stacks import solve_stack
-from ctcli.reconstruction.streaming import plan_fdk, stream_fdk
-from ctcli.reconstruction.volumes import solve_volume
+from ctcli.reconstruction.solving import ChunkSolver
+from ctcli.reconstruction.streaming import StreamedFdk
 
 
 @dataclass(frozen=True)
 class Job:
-    """A method on a device. `say` takes lines for the user, and `bar` shows the progress.
+    """A method on a device. `memory` is the most that a volume may take, in bytes.
 
-    `memory` is the most that a volume may take, in bytes.
+    `operators` makes a projector for a stack's geometry and a backend, and keeps the last few.
     """
 
     method: Method
     device: torch.device
     backend: str = "auto"
-    say: Callable[[str], None] = lambda line: None
-    bar: progress.Bar = lambda label, total: nullcontext(lambda done: None)
     memory: float | None = None
-
-    def on_file(self, source: str, how: Reading, destination: Destination) -> Row:
-        """Reconstruct the scan in a file or on stdin, and write its images. Returns its row."""
-        began = time.perf_counter()
-        destination.check()
-        scan = load_scan(source, how, self.say)
-        prepared = prepare(scan, how.repair, True, how.binning).with_views(how.take_views)
-        write = destination.writer(prepared.scan, self.method.name)
-        verdict = self.run(prepared, write, destination.units)
-        (warn if verdict.faults else self.say)(f"{scan.name}: {verdict}")
-        judged = verdict.row()
-        # Keys that came later stand after those of the first release.
-        later = {key: judged.pop(key) for key in ("suspected", "unchecked")}
-        row = {"output": destination.name, "model": self.method.name, **judged}
-        row |= {"center": scan.geometry.center, "input": source}
-        row |= {"seconds": round(time.perf_counter() - began, 3), "version": __version__}
-        return row | {"tilt": scan.geometry.detector_tilt} | later
+    operators: Callable[[Geometry, str], Projector] = field(
+        default_factory=lambda: lru_cache(4)(Projector)
+    )
 
     def run(
-        self, prepared: Prepared, write: Callable[[Iterator[Array]], None], units: str = "mu"
-    ) -> Verdict:
-        """Solve a scan and judge the result. `write` gets each slice's attenuation per mm.
+        self, prepared: Prepared, units: str = "mu"
+    ) -> tuple[Generator[Array, None, None], ImageJudge]:
+        """Each slice's attenuation per mm as it is solved, and the judge that follows them.
 
         `units` are those in which the user will see the image.
         """
-        judge = ImageJudge(prepared, self.method, units)
+        scan, judge = prepared.scan, ImageJudge(prepared, self.method, units)
+        self.check(prepared)
+        plan = self.plan(prepared)
+        if plan.bytes:
+            shape = " x ".join(map(str, (prepared.slices, *scan.geometry.image_size)))
+            progress.say(f"{scan.name}: {shape} voxels by {self.method.name} take {plan}.")
 
-        def slices() -> Iterator[Array]:
-            for part in self.solve(prepared, streaming=True):
-                judge.add(part)
-                yield from (values.contiguous().cpu().numpy().copy() for values in part.slices)
-                del part  # before the next slab is solved
+        def slices() -> Generator[Array, None, None]:
+            for solution in self.solve(prepared, plan):
+                judge.add(solution)
+                yield from (values.contiguous().numpy().copy() for values in solution.slices)
+                del solution  # before the next chunk is solved
 
-        self.method.check(prepared.scan.geometry, prepared.scan.noise)
-        write(slices())
-        return judge.verdict()
+        return slices(), judge
 
-    def solve(self, prepared: Prepared, streaming: bool = False) -> Iterator[Part]:
-        """The reconstruction, a part at a time. `streaming` lets FDK hand on its slices alone."""
-        scan, solve = prepared.scan, self._solver(prepared, streaming)
-        with self.bar(f"{self.method.name} on {scan.name}", prepared.slices) as report:
-            for part in solve(self.method, self.device, self.backend, report):
-                if not math.isfinite(part.slices.sum()):
+    def operator(self, geometry: Geometry) -> Projector:
+        """The projector for a chunk. No two slabs share one, so theirs are not kept."""
+        return (Projector if geometry.slice_count else self.operators)(geometry, self.backend)
+
+    def check(self, prepared: Prepared) -> None:
+        """Refuse a scan that the method cannot take, and warn of one that it has not learned."""
+        self.method.check(Sampling.of(prepared.scan.geometry), prepared.scan.noise)
+
+    def plan(
+        self, prepared: Prepared, wanted: range | None = None, whole: bool = False
+    ) -> planning.Plan:
+        """The chunks for some slices, or for all. A `whole` chunk's images explain all its rays."""
+        scan, wanted = prepared.scan, wanted or prepared.scan.image_slices
+        if not scan.is_volume:
+            at_once = self.method.slices_at_once(
+                self.operator(prepared.solver_geometry()), self.device
+            )
+            return planning.plan_stack(prepared, wanted, 1 if scan.streamed else at_once)
+        if self.method.traits.streams_views and not whole:
+            return planning.plan_fdk(prepared, wanted, self.method, self.device)
+        return planning.plan_volume(prepared, wanted, self.method, self.device, self.memory)
+
+    def solve(self, prepared: Prepared, plan: planning.Plan) -> Iterator[Solution]:
+        """Each chunk of a plan, as soon as it is solved."""
+        scan, first = prepared.scan, plan.chunks[0].kept.start
+        solver = ChunkSolver(prepared, self.method, self.device, self.operator)
+        solve = StreamedFdk(solver) if plan.is_streamed else solver
+        with progress.bar(f"{self.method.name} on {scan.name}", prepared.slices) as update:
+
+            def report(kept: range, fraction: float) -> None:
+                update(kept.start - first + fraction * len(kept))
+
+            for chunk in plan.chunks:
+                with progress.watched(partial(report, chunk.kept)):
+                    solution = solve(chunk)
+                report(chunk.kept, 1)
+                if not math.isfinite(solution.slices.sum()):
                     raise InputError(
-                        f"{scan.name}: values up to {float(part.data.abs().max()):.3g} overflow. "
-                        "Line integrals are mostly under 20."
+                        f"{scan.name}: values up to {float(solution.data.abs().max()):.3g} "
+                        "overflow. Line integrals are mostly under 20."
                     )
-                yield part
-                del part
-
-    def _solver(self, prepared: Prepared, streaming: bool) -> Callable[..., Iterator[Part]]:
-        scan = prepared.scan
-        if not scan.geometry.is_cone:
-            return partial(solve_stack, prepared)
-        if streaming and self.method.name == "fbp":
-            budget = plan_fdk(prepared, self.method, self.device)
-            solve = partial(stream_fdk, prepared, budget.slabs)
-        else:
-            extent = Extent.of(prepared)
-            budget = plan(extent, scan.image_slices, self.method, self.device, self.memory)
-            solve = partial(solve_volume, prepared, extent, budget.slabs)
-        shape = " x ".join(map(str, (prepared.slices, *scan.geometry.image_size)))
-        self.say(f"{scan.name}: {shape} voxels by {self.method.name} take {budget}.")
-        return solve
+                yield solution
+                del solution

@@ -1,6 +1,7 @@
 """The verdict on a finished image: what its scan holds against it, and how well it fits."""
 
 from dataclasses import replace
+from functools import cached_property
 
 from torch.nn import functional
 
@@ -11,28 +12,30 @@ from ctcli.measured.verdict.causes import judge_scan
 from ctcli.measured.verdict.grades import Fault, Verdict, percent
 from ctcli.measured.verdict.misfit import FBP_MISFIT, MISFIT, TOO_FAR, Monitor
 from ctcli.models.methods import Method
-from ctcli.reconstruction.parts import Part
+from ctcli.reconstruction.chunks import Solution
 
 _AIR = 0.05 * WATER  # per mm, or -950 HU: a viewer shows everything below it as black
 _FAR_OFF = 10.0  # times the data: no streaks of a sound scan's FBP explain such a misfit
 
 
 class ImageJudge:
-    """Follows a reconstruction part by part. `units` are those in which it is written."""
+    """Follows a reconstruction part by solution. `units` are those in which it is written."""
 
     def __init__(self, prepared: Prepared, method: Method, units: str) -> None:
         self.prepared, self.method, self.units = prepared, method, units
         self.monitor, self.densest = Monitor(), 0.0
 
-    def add(self, part: Part) -> None:
-        self.monitor.add(part.projector, part.images, part.data, part.variance)
-        if part.misfit:
-            self.monitor.add_measured(part.misfit)
+    def add(self, solution: Solution) -> None:
+        self.monitor.add(solution.projector, solution.images, solution.data, solution.variance)
+        if solution.misfit:
+            self.monitor.add_measured(solution.misfit)
         if self.units == "hu" and self.densest <= _AIR:
-            smooth = functional.avg_pool2d(part.slices, 2, ceil_mode=True)
+            smooth = functional.avg_pool2d(solution.slices, 2, ceil_mode=True)
             self.densest = max(self.densest, float(smooth.max()))
 
+    @cached_property
     def verdict(self) -> Verdict:
+        """The verdict, once every chunk has been added."""
         prepared, worst = self.prepared, self.monitor.worst
         # An image that fits flawless data has proved their geometry.
         suspect = prepared.survey.examining or prepared.widened or worst.excess > TOO_FAR / 2
@@ -63,7 +66,7 @@ class ImageJudge:
                 "--model tv."
             )
             faults.append(Fault("doubtful", "model", text))
-        direct = self.method.is_direct
+        direct = self.method.traits.is_direct
         # A network that is named already gets a second cause only if it is far off.
         if (
             worst.excess > (FBP_MISFIT if direct or faults else MISFIT)

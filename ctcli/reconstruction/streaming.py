@@ -1,98 +1,73 @@
-"""FDK of a scan of any size: a slab of slices at a time, from a few views at a time."""
+"""Solving a chunk by FDK from a few views at a time, so that a scan of any size fits in memory."""
 
-import math
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ctcli.base import progress
 from ctcli.imaging.noise import ray_variance
 from ctcli.io.spool import Spool
 from ctcli.measured.calibration.alignment import level_row
-from ctcli.measured.preparation import Prepared
 from ctcli.measured.verdict.misfit import Misfit, overshoot
 from ctcli.models.classical.fbp import without_aliasing
-from ctcli.models.methods import Method
-from ctcli.projector import Projector
-from ctcli.projector.cone import slabs
 from ctcli.projector.cone.fdk import Fdk
 from ctcli.projector.selection import choose
-from ctcli.reconstruction.budget import BASE_BYTES, Budget, seconds_for
-from ctcli.reconstruction.extent import Slab
-from ctcli.reconstruction.parts import Part, solver
+from ctcli.reconstruction.chunks import Chunk, Solution
+from ctcli.reconstruction.solving import ChunkSolver
 
-_SLAB_VOXELS = 2**25
 _CHECKED_VIEWS = 3  # a wild voxel shows in any view
-_VIEW_BYTES = 0.3e9  # the views that are being filtered
 
 
-def plan_fdk(prepared: Prepared, method: Method, device: torch.device) -> Budget:
-    """Slabs of a fixed size."""
-    geometry, wanted = prepared.scan.geometry, prepared.scan.image_slices
-    area = math.prod(geometry.image_size)
-    parts = [
-        Slab(run, run, slabs.rows_seeing(geometry, run))
-        for run in slabs.runs(wanted, _SLAB_VOXELS // area)
-    ]
-    held = 12 * area * len(parts[-1].wanted) + min(_VIEW_BYTES, 16 * math.prod(geometry.data_shape))
-    return Budget(parts, BASE_BYTES + held, seconds_for(method, geometry, parts, device))
-
-
-def stream_fdk(
-    prepared: Prepared,
-    parts: list[Slab],
-    method: Method,
-    device: torch.device,
-    backend: str,
-    report: Callable[[float], None],
-) -> Iterator[Part]:
-    """Each slab's slices. A part's data are those of the orbit's plane, where FDK is FBP.
+class StreamedFdk:
+    """A solution's data are those of the orbit's plane, where FDK is FBP.
 
     The slices themselves are checked against a few views.
     """
-    scan, extension = prepared.scan, prepared.extension()
-    geometry = extension.lengthened(scan.geometry) if extension else scan.geometry
-    plane = level_row(scan, scan.geometry, scan.geometry.row_center)
-    data = torch.from_numpy(plane)[None].to(device)
-    fan = Projector(prepared.solver_geometry().as_fan(), backend)
-    variance = ray_variance(data, scan.noise)
-    image = solver(prepared.as_fan(), method, fan)(data, variance)
-    spool, spooled = Spool(scan.geometry.data_shape), np.zeros(scan.slices, bool)
 
-    def read(slab: Slab, views: slice) -> Tensor:
-        report(
-            slab.wanted.start
-            - parts[0].wanted.start
-            + len(slab.wanted) * views.start / geometry.views
-        )
-        block = torch.from_numpy(spool.read(slice(slab.rows.start, slab.rows.stop), views))[None]
-        return without_aliasing(extension.of_tensor(block) if extension else block, geometry).to(
-            device
-        )
+    def __init__(self, solver: ChunkSolver) -> None:
+        self.solver, self.scan = solver, solver.prepared.scan
+        prepared, geometry = solver.prepared, self.scan.geometry
+        plane = level_row(self.scan, geometry, geometry.row_center)
+        self.data = torch.from_numpy(plane)[None].to(solver.device)
+        self.variance = ray_variance(self.data, self.scan.noise)
+        self.fan = solver.operator(prepared.solver_geometry().as_fan())
+        self.image = solver.images(prepared.as_fan(), self.fan, self.data, self.variance)
+        self.spool, self.spooled = Spool(geometry.data_shape), set[int]()
 
-    def checked(slab: Slab, volume: Tensor) -> Misfit:
-        views = range(0, geometry.views, -(-geometry.views // _CHECKED_VIEWS))
-        rows = slice(slab.rows.start, slab.rows.stop)
-        measured = np.concatenate([spool.read(rows, slice(v, v + 1)) for v in views], axis=1)
-        few = slabs.slab(scan.geometry, slab.rows, slab.wanted).with_views(views)
-        values = torch.from_numpy(measured).to(device)
-        return overshoot(Projector(few, backend), volume, values, variance[:, views])
+    def __call__(self, chunk: Chunk) -> Solution:
+        for row in sorted(set(chunk.rows) - self.spooled):
+            self.spool.write(self.scan.read(row)[None], row)
+            self.spooled.add(row)
+        began, device, extension = (
+            time.perf_counter(),
+            self.solver.device,
+            self.solver.prepared.extension(),
+        )
+        geometry = self.scan.geometry.cropped(chunk.rows, chunk.kept)
 
-    for slab in parts:
-        for row in (row for row in slab.rows if not spooled[row]):
-            spool.write(scan.read(row)[None], row)
-            spooled[row] = True
-        began = time.perf_counter()
-        part, filter = (
-            slabs.slab(geometry, slab.rows, slab.wanted),
-            method.options.get("filter", "ramp"),
-        )
-        volume = Fdk(part, filter, device, choose(backend, device, cone=True)).streamed(
-            partial(read, slab)
-        )
-        seconds, misfit = time.perf_counter() - began, checked(slab, volume[0])
-        yield Part(fan, image, data, variance, volume[0], range(0), seconds, misfit=misfit)
-        del volume
+        def read(views: slice) -> Tensor:
+            progress.report(views.start / geometry.views)
+            block = self._views(chunk, views)[None]
+            block = extension.of_tensor(block) if extension else block
+            return without_aliasing(block, self.fan.sampling).to(device)
+
+        volume = Fdk(
+            extension.lengthened(geometry) if extension else geometry,
+            self.solver.method.options.get("filter", "ramp"),
+            device,
+            choose(self.fan.backend, device, cone=True),
+        ).streamed(read)[0]
+        seconds, plane = time.perf_counter() - began, (self.image, self.data, self.variance)
+        return Solution(chunk, volume.cpu(), seconds, self.fan, *plane, self._misfit(chunk, volume))
+
+    def _views(self, chunk: Chunk, views: slice) -> Tensor:
+        return torch.from_numpy(self.spool.read(slice(chunk.rows.start, chunk.rows.stop), views))
+
+    def _misfit(self, chunk: Chunk, volume: Tensor) -> Misfit:
+        count = self.scan.geometry.views
+        views = np.arange(0, count, -(-count // _CHECKED_VIEWS)).tolist()
+        measured = torch.cat([self._views(chunk, slice(view, view + 1)) for view in views], dim=1)
+        few = self.solver.operator(self.scan.geometry.cropped(chunk.rows, chunk.kept)).subset(views)
+        return overshoot(few, volume, measured.to(volume.device), self.variance[:, views])

@@ -2,16 +2,15 @@
 
 from ctcli.simulation.grids import attenuation_of, geometry_for, resize
 from ctcli.simulation.protocols import FineProjector, forward_model
-from ctcli.simulation.scans import noisy, simulate, volume_attenuation, warn_of_truncation
+from ctcli.simulation.scans import attenuation_of_slices, simulate, warn_of_truncation
 
 __all__ = [
     "FineProjector",
     "attenuation_of",
+    "attenuation_of_slices",
     "forward_model",
     "geometry_for",
-    "noisy",
     "resize",
     "simulate",
-    "volume_attenuation",
     "warn_of_truncation",
 ]

@@ -62,7 +62,7 @@ def geometry_for(
     wanted = [max(1, round(side * size / max(shape))) for side in shape] if size else shape
     scaled = [p * side / new for p, side, new in zip(sizes, shape, wanted, strict=True)]
     try:
-        if not scanner.is_cone:
+        if not scanner.slice_count:
             return scanner.replace(image_size=wanted, pixel_size=scaled)
         spacing = _slice_spacing(volume, scanner, sizes)
         whole = scanner.replace(

@@ -22,12 +22,8 @@ class FineProjector:
 
     def __init__(self, geometry: Geometry, rays: int = 3, backend: str = "auto") -> None:
         self.rays = rays
-        fine = {
-            "detector_count": geometry.detector_count * rays,
-            "detector_spacing": geometry.detector_spacing / rays,
-            "detector_offset": geometry.detector_offset * rays,
-        }
-        self.projector = Projector(geometry.refined(2).model_copy(update=fine), backend)
+        fine = geometry.refined(2).with_parts(geometry.detector_array.refined(rays))
+        self.projector = Projector(fine, backend)
 
     def __call__(self, attenuation: Tensor) -> Tensor:
         """(slices, rows, columns), on either grid."""
@@ -41,19 +37,8 @@ def fine_cone(projector: Projector, volumes: Tensor) -> Tensor:
     It works in slabs, because the fine volume is eight times as large.
     """
     geometry = projector.geometry
-    fine = geometry.refined(2).model_copy(
-        update={
-            "detector_count": 3 * geometry.detector_count,
-            "detector_spacing": geometry.detector_spacing / 3,
-            "detector_offset": 3 * geometry.detector_offset,
-            "detector_rows": 2 * geometry.detector_rows,
-            "row_spacing": geometry.row_spacing / 2,
-            "row_offset": 2 * geometry.row_offset,
-            "slice_count": 2 * geometry.slice_count,
-            "slice_spacing": geometry.slice_spacing / 2,
-            "slice_offset": 2 * geometry.slice_offset,
-        }
-    )
+    grid = geometry.grid.resampled(*(2 * n for n in (*geometry.image_size, geometry.slice_count)))
+    fine = geometry.with_parts(grid, geometry.detector_array.refined(3, 2))
     out = volumes.new_zeros(len(volumes), *geometry.data_shape)
     for volume, total in zip(volumes, out, strict=True):
         for first in range(0, len(volume), _FINE_SLICES):
@@ -63,7 +48,7 @@ def fine_cone(projector: Projector, volumes: Tensor) -> Tensor:
             part = resize_stack(part, 2 * len(part))[2 * below :][: len(own)].clamp(min=0)
             seen = slabs.rows_seeing(fine, own)
             rows = range(seen.start // 2, -(-seen.stop // 2))
-            slab = slabs.slab(fine, range(2 * rows.start, 2 * rows.stop), own)
+            slab = fine.cropped(range(2 * rows.start, 2 * rows.stop), own)
             for run in slabs.runs(range(geometry.views), _FINE_VIEWS):
                 rays = Projector(slab.with_views(run), projector.backend)(part)
                 means = rays.unflatten(2, (-1, 3)).unflatten(0, (-1, 2)).mean((1, 4))
@@ -75,7 +60,7 @@ def forward_model(projector: Projector, protocol: str) -> Callable[[Tensor], Ten
     """The map from attenuation to line integrals under a protocol."""
     if protocol == "ideal":
         return projector
-    if projector.geometry.is_cone:
+    if projector.sampling.is_volume:
         return partial(fine_cone, projector)
     return projector.cached(
         "fine", lambda: FineProjector(projector.geometry, backend=projector.backend)

@@ -1,5 +1,6 @@
 """A whole simulated scan, with its noise."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -11,23 +12,19 @@ from ctcli.base.errors import warn
 from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.scan import ScanData, grid
 from ctcli.imaging.units import WATER, to_attenuation
 from ctcli.imaging.volume import Array, Volume
-from ctcli.projector import Projector
 from ctcli.simulation.grids import attenuation_of, geometry_for, resize_stack
-from ctcli.simulation.protocols import forward_model
 
 
-def noisy(sinogram: Array, noise: Noise, seed: int, index: int) -> Array:
-    """Each slice has its own random numbers, so its noise does not depend on how work is split."""
-    return noise.add(sinogram, np.random.default_rng([seed, index]))
-
-
-def volume_attenuation(volume: Volume, geometry: Geometry, device: torch.device) -> Tensor:
-    """A whole volume on a cone beam's grid, in attenuation per mm."""
-    slices = torch.cat([attenuation_of(hu[None], geometry, device) for hu in volume])
-    return resize_stack(slices, geometry.slice_count).clamp(min=0)
+def attenuation_of_slices(
+    volume: Volume, slices: range, geometry: Geometry, device: torch.device
+) -> Tensor:
+    """Some slices of a stack, or all of a cone beam's, in attenuation per mm on its grid."""
+    read = range(len(volume)) if geometry.slice_count else slices
+    stack = torch.cat([attenuation_of(volume.read(i)[None], geometry, device) for i in read])
+    return resize_stack(stack, len(slices)).clamp(min=0)
 
 
 def warn_of_truncation(volumes: list[Volume], scanner: Geometry) -> None:
@@ -44,46 +41,48 @@ def warn_of_truncation(volumes: list[Volume], scanner: Geometry) -> None:
 def simulate(
     volume: Volume,
     geometry: Geometry,
+    project: Callable[[Tensor], Tensor],
     noise: Noise,
     seed: int,
-    protocol: str,
     device: torch.device,
-    backend: str,
-) -> Scan:
-    """A scan whose slices are projected as they are read."""
-    project = forward_model(Projector(geometry, backend), protocol)
+    first: int | None = None,
+) -> ScanData:
+    """A scan whose slices are projected as they are read.
+
+    Each sinogram has its own random numbers, so its noise does not depend on how work is split.
+    In a series of stacks they count on from `first`, and the caller warns of unsuitable images.
+    """
     shapes = volume.shape[1:], geometry.image_size, geometry.sinogram_shape
-    step = 1 if volume.streamed else limits.stack_size(*shapes)
     count = geometry.detector_rows or len(volume)
-    step, warned = count if geometry.is_cone else step, set[str]()
+    step = geometry.detector_rows or (1 if volume.streamed else limits.stack_size(*shapes))
+    warned = first is not None
 
     @lru_cache(maxsize=1)
-    def stack(first: int) -> Array:
-        if geometry.is_cone:
-            attenuation = volume_attenuation(volume, geometry, device)
-            sinograms = project(attenuation[None])[0].cpu().numpy()
-        else:
-            hu = np.stack([volume.read(index) for index in range(first, min(first + step, count))])
-            attenuation = attenuation_of(hu, geometry, device)
-            sinograms = project(attenuation).cpu().numpy()
-        if first == 0 and attenuation.min() >= WATER:
+    def stack(start: int) -> Array:
+        nonlocal warned
+        slices = range(start, geometry.slice_count or min(start + step, count))
+        attenuation = attenuation_of_slices(volume, slices, geometry, device)
+        if not warned and start == 0 and attenuation.min() >= WATER:
             warn(
                 f"{volume.name}: no value is below 0, so there is no air. Images must be in HU, "
                 "with air at -1000."
             )
         if not warned and (
-            message := plausibility.truncated_image(attenuation.cpu().numpy(), geometry)
+            cut := plausibility.truncated_image(attenuation.cpu().numpy(), geometry)
         ):
-            warned.add(message)
-            warn(f"{volume.name}: {message}")
-        return sinograms
+            warned = True
+            warn(f"{volume.name}: {cut}")
+        return project(attenuation.view(-1, *geometry.image_shape)).flatten(0, -3).cpu().numpy()
 
     def read(index: int) -> Array:
-        return noisy(stack(index - index % step)[index % step], noise, seed, index)
+        random = np.random.default_rng([seed, (first or 0) + index])
+        return noise.add(stack(index - index % step)[index % step], random)
 
     placement = volume.placement
     if placement is not None:
         placement = placement.regridded(
             (volume.shape[1:], volume.pixel_size or geometry.pixel_size), grid(geometry)
         ).resliced(geometry.slice_count or len(volume))
-    return Scan(volume.name, geometry, count, read, noise, placement, streamed=True)
+    return ScanData(
+        volume.name, geometry, count, read, noise, placement, volume.streamed, simulated=True
+    )

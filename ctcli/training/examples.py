@@ -56,7 +56,7 @@ def truncated_example(
     """A detector that sees part of the image, with the first guess that a reconstruction makes."""
     geometry = projector.geometry
     cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
-    geometry = geometry.model_copy(update={"detector_count": geometry.detector_count - 2 * cut})
+    geometry = geometry.cropped(columns=range(cut, geometry.detector_count - cut))
     y = clean[..., cut:-cut]
     example = make_example(Projector(geometry, projector.backend), image, y, noise, None, random)
     material = truncation.material_of(y[0].cpu().numpy(), geometry)

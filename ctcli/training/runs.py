@@ -71,7 +71,7 @@ def prepare(request: Request, processes: Processes) -> Trainer:
             "Pass the same data, or start a new run with --weights."
         )
     scanner = record.scanner and _no_finer_than(record.scanner, slices.longest_side)
-    record = record.model_copy(update={"slices": len(slices), "scanner": scanner})
+    record = record.changed(slices=len(slices), scanner=scanner)
     if scanner:
         warn_of_truncation(volumes, scanner)
     sections = Document(str(request.out), {"network": record.network, "training": record.training})
@@ -83,7 +83,7 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     unplanned = not (request.resume or request.minutes or request.total_minutes or request.steps)
     if passes := request.epochs or (unplanned and training.epochs):
         request = replace(request, steps=epochs.steps(passes))
-        record = record.model_copy(update={"in_epochs": record.in_epochs or not request.resume})
+        record = record.changed(in_epochs=record.in_epochs or not request.resume)
     _plan(record.progress, request)
     torch.manual_seed(record.seed)
     network = registry.MODELS[record.model].load()(configuration.network)
@@ -111,9 +111,7 @@ def _with_scanner_of(record: Record, pairs: Pairs, views: tuple[int, int] | None
     pairs.with_views(views[1])
     samples = record.training["samples"] | {"views": views, "usual_views": None}
     scanner = geometry_for(pairs.volumes[0], pairs.scanner)
-    return record.model_copy(
-        update={"scanner": scanner, "training": record.training | {"samples": samples}}
-    )
+    return record.changed(scanner=scanner, training=record.training | {"samples": samples})
 
 
 def _check_outputs(request: Request) -> None:
@@ -176,9 +174,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
             )
         unset = set(start.network.INHERITED) - configuration.network.model_fields_set
         kept = {key: getattr(start.network.config, key) for key in unset}
-        configuration = replace(
-            configuration, network=configuration.network.model_copy(update=kept)
-        )
+        configuration = replace(configuration, network=configuration.network.changed(**kept))
         _check_fit(request, configuration, start)
 
     samples = configuration.training.samples
@@ -186,14 +182,12 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     scanner = _fan_of(Geometry.load(source), configuration) if source else None
     views = request.views or ((scanner.views,) * 2 if scanner and request.geometry else None)
     if views:
-        samples = samples.model_copy(update={"views": views, "usual_views": None})
+        samples = samples.changed(views=views, usual_views=None)
     record = Record(
         model=configuration.model,
         configuration=configuration.name,
         network=configuration.network.model_dump(mode="json"),
-        training=configuration.training.model_copy(update={"samples": samples}).model_dump(
-            mode="json"
-        ),
+        training=configuration.training.changed(samples=samples).model_dump(mode="json"),
         scanner=scanner,
         seed=request.seed,
         slices=0,
@@ -206,7 +200,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 
 
 def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:
-    if scanner.is_cone and getattr(configuration.network, "volume_network", False):
+    if scanner.slice_count and getattr(configuration.network, "volume_network", False):
         warn(
             "a run for one scanner teaches only the network for slices. "
             "Leave out --geometry to teach the one for volumes."

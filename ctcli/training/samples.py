@@ -13,9 +13,8 @@ from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.units import WATER
 from ctcli.measured.pairs import Pairs
 from ctcli.models.problem import Problem
-from ctcli.models.weights.training_range import TrainingRange, is_uneven
+from ctcli.models.weights.training_range import TrainingRange
 from ctcli.projector import Projector
-from ctcli.projector.redundancy import scanned_arc
 from ctcli.simulation import geometry_for, resize
 from ctcli.training import objects, scanners, slabs, solids
 from ctcli.training.config import Samples
@@ -172,7 +171,8 @@ class Sampler:
         }
         if scanner is not None:
             own = {"image_size": (max(scanner.image_size),) * 2, "beams": (scanner.beam,)}
-            angles = {"least_arc": scanned_arc(scanner), "uneven_angles": is_uneven(scanner)}
+            sampling = self.projector(scanner).sampling
+            angles = {"least_arc": sampling.arc, "uneven_angles": sampling.is_uneven}
         else:
             own = {"image_size": scanners.image_sizes(samples), "beams": ("fan", "parallel")}
             angles = {

@@ -118,9 +118,7 @@ def mismatched(geometry: Geometry, image: Tensor, random: Generator, backend: st
     """Line integrals from a finer grid and a wide beam, at times through a flawed detector."""
     flawed = random.random() < 0.4
     if flawed:
-        geometry = geometry.model_copy(
-            update={"detector_offset": geometry.detector_offset + random.normal(0, 0.06)}
-        )
+        geometry = geometry.with_center(geometry.center + random.normal(0, 0.06))
     if (
         image.shape[-2:] == geometry.image_size and random.random() < 0.4
     ):  # square pixels, as ASTRA has

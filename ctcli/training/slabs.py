@@ -66,7 +66,7 @@ def scanned(source: Tensor, projector: Projector, random: Generator) -> tuple[Te
         sinogram = forward_model(projector, protocol)(target)
     else:
         source = resize(source, geometry.refined(2).image_size).clamp(min=0)
-        thin = geometry.model_copy(update={"slice_count": 2 * slices, "slice_spacing": 0.5})
+        thin = geometry.with_parts(geometry.grid.resampled(*geometry.image_size, 2 * slices))
         project = FineProjector(thin, int(random.choice([2, 3])), projector.backend)
         target, sinogram = functional.avg_pool3d(source[None], 2), project(source)[None]
     # The slab's two faces are cuts that no object has, so the rays near them fit the voxels.

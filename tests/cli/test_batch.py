@@ -68,8 +68,8 @@ def test_slices_flow_as_they_are_ready_and_a_closed_pipe_ends_quietly(ctcli, sca
 
 def test_one_bad_scan_is_reported_and_the_model_loads_once(ctcli, scans, monkeypatch):
     Path("scans/b.1.npy").write_bytes(b"")
-    loads, load = [], methods.load_method
-    monkeypatch.setattr(methods, "load_method", lambda *a, **k: loads.append(a) or load(*a, **k))
+    loads, load = [], methods._registered
+    monkeypatch.setattr(methods, "_registered", lambda *a, **k: loads.append(a) or load(*a, **k))
     result = ctcli.run("reconstruct scans out/{name}/ --model fbp --like patients/{name}")
     assert (result.status, result.out.split(), len(loads)) == (2, ["out/a/", "out/c/"], 1)
     assert "b.1.npy" in result.err

@@ -208,7 +208,7 @@ def test_a_bad_input_is_named_and_leaves_nothing(ctcli, scan, cause, name, comma
         ("reconstruct scan.npy r.npy --model tv --iterations 0", "above 0"),
         ("reconstruct scan.npy r.npy --size 9999", "8192"),
         ("reconstruct scan.npy r.npy --pixel-size 0", "pixel_size"),
-        ("reconstruct scan.npy r.npy --pixel-size nan", "pixel_size"),
+        ("reconstruct scan.npy r.npy --pixel-size nan", "--pixel-size"),
         ("reconstruct scan.npy scan.npy/r.npy", "cannot write"),
         ("reconstruct images.npy r.npy", "--geometry"),
         ("simulate scan.npy", "this is a sinogram"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from ctcli.evaluation.experiment import _Trial
+from ctcli.evaluation.experiment import Experiment
 from tests.io import builders
 from tests.support import tool
 
@@ -120,15 +120,15 @@ def test_an_interrupted_sweep_goes_on_and_never_reuses_what_has_changed(ctcli, s
         ]
 
     command = "noise-sweep", SMALL, "--model fbp --photons 1e4,1e5 --json"
-    whole, calls, score = without_times(ctcli(*command)), [], _Trial.score
+    whole, calls, score = without_times(ctcli(*command)), [], Experiment.score
 
-    def counted(trial, method):
-        calls.append(trial.number)
+    def counted(experiment, label, trial, slices):
+        calls.append(slices.start)
         if len(calls) == 5:
             raise KeyboardInterrupt
-        return score(trial, method)
+        return score(experiment, label, trial, slices)
 
-    monkeypatch.setattr(_Trial, "score", counted)
+    monkeypatch.setattr(Experiment, "score", counted)
     assert ctcli.run(*command).status != 0
     assert without_times(ctcli(*command, "")) == whole
     assert calls[5:] == [2, 2]

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from ctcli.base.errors import InputError
 from ctcli.base.textfile import decode, parse_json
 from ctcli.imaging.noise import Noise
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Placement
 from ctcli.io import sinograms, stream
 from tests.support import small
 
 ARRAY = np.arange(2 * 3 * 4, dtype=np.float32).reshape(2, 3, 4)
-SCAN = Scan(
+SCAN = ScanData(
     "s",
     small(views=3, detector_count=4),
     2,

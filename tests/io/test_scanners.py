@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import tifffile
 
-from ctcli import Geometry
+from ctcli import Geometry, load_scan
 from ctcli.io.measurement import Choice
 from ctcli.io.scans import open_measurement
-from ctcli.measured.loading import Reading, load_scan
 from tests.cone import BODIES, cone, measured, solid
 from tests.support import distance
 
@@ -240,7 +239,7 @@ def test_a_start_angle_keeps_the_step_and_the_direction_that_the_data_show(ctcli
     Path("part.pca").write_text(WAYGATE)
     for view in range(61):
         tifffile.imwrite(f"part{view:05}.tif", (6e4 * np.exp(-y[:, view])).astype(np.uint16))
-    scan = load_scan("part.pca", Reading(flags={"start_angle": 40}))
+    scan = load_scan("part.pca", start_angle=40)
     assert scan.geometry.view_angles() == pytest.approx(40 - 6 * np.arange(61))
 
 

@@ -9,7 +9,7 @@ from benchmarks import trust
 from benchmarks.generated import scans
 from benchmarks.generated.objects import KINDS
 from ctcli import Projector
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.preparation import prepare
 from ctcli.measured.verdict.causes import judge_scan
 from tests.support import distance
@@ -29,7 +29,7 @@ def test_the_exact_line_integrals_are_those_of_the_true_image(seed):
 def test_a_flawless_scan_passes_unchanged_and_is_not_bad(seed):
     trial = scans.draw(seed)
     y = trial.measured()
-    prepared = prepare(Scan("y", trial.geometry, len(y), y.__getitem__), True, True)
+    prepared = prepare(ScanData("y", trial.geometry, len(y), y.__getitem__), True, True)
     assert np.abs(np.stack(list(prepared.scan)) - y).max() <= 0.002 * y.max(), trial
     assert judge_scan(prepared).grade != "bad", trial
 

@@ -8,8 +8,8 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
+from ctcli import load_scan
 from ctcli.measured.calibration.center import find_center
-from ctcli.measured.loading import Reading, load_scan
 from ctcli.measured.repairs.rings import remove_rings
 from tests.cone import YAML, chords, cone
 from tests.support import ELLIPSES, analytic, distance, small
@@ -24,7 +24,7 @@ def sinograms(scan):
 
 
 def loaded(name, geometry="small.yaml", **how):
-    return np.stack(list(load_scan(name, Reading(geometry, **how))))
+    return load_scan(name, geometry, **how).line_integrals
 
 
 def test_a_bare_array_of_the_default_width_is_read_as_the_default_preset(ctcli):
@@ -85,7 +85,7 @@ def test_every_container_gives_the_same_scan_and_its_angles(ctcli, sinograms):
         file["scan/sinogram"], file["scan/angles"] = sinograms, angles
     for name in ("a.npz", "a.mat", "b.mat", "a.h5", "b.h5"):
         assert np.array_equal(loaded(name), sinograms)
-        assert np.allclose(load_scan(name, Reading("small.yaml")).geometry.view_angles(), angles)
+        assert np.allclose(load_scan(name, "small.yaml").geometry.view_angles(), angles)
         Path(name).write_bytes(Path(name).read_bytes()[:-700])
         assert name in ctcli.refuses("reconstruct", name, "out.npy --geometry small.yaml")
 

@@ -4,7 +4,7 @@ import pytest
 import ctcli as api
 from benchmarks import flaws
 from benchmarks.astra_peer import Astra
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.preparation import prepare
 from ctcli.measured.repairs.finding import Sinogram
 from tests.measured.scans import PARTS, measure, parallel, solved
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ctcli.base.errors.CtWarning")
 
 
 def repaired(y, geometry=None):
-    prepared = prepare(Scan("y", geometry or parallel(), 1, lambda _: y), True, True)
+    prepared = prepare(ScanData("y", geometry or parallel(), 1, lambda _: y), True, True)
     return prepared.scan.read(0), prepared.survey
 
 
@@ -170,7 +170,7 @@ def test_a_flaw_in_one_row_of_a_tall_stack_is_found(row):
     for flaw, where in (("rings", np.s_[row, :, 40]), ("outliers", np.s_[row, 7, 5])):
         y = clean.copy()
         y[where] -= 0.3
-        prepared = prepare(Scan("y", parallel(views=30), 40, y.__getitem__), True, True)
+        prepared = prepare(ScanData("y", parallel(views=30), 40, y.__getitem__), True, True)
         assert prepared.survey.repaired() == {flaw}
         assert np.abs(np.stack(list(prepared.scan)) - clean)[where].max() < 0.06
 
@@ -179,12 +179,12 @@ def test_a_low_level_with_a_faint_halo_is_taken_out_of_every_row():
     halo = 0.004 * np.cos(np.linspace(-1.4, 1.4, 128))
     parts = [(0.008, 70, 55, 5, -8, 20)]
     y = np.stack([measure(parts, seed=seed) + 0.03 + halo for seed in range(24)]).astype(np.float32)
-    prepared = prepare(Scan("y", parallel(), 24, y.__getitem__), True, True)
+    prepared = prepare(ScanData("y", parallel(), 24, y.__getitem__), True, True)
     assert max(abs(row[:, :4].mean()) for row in prepared.scan) < 0.003
 
 
 def test_a_streams_later_slices_are_repaired_too():
     rows = [measure(), flaws.drift(measure(), None)]
-    prepared = prepare(Scan("y", parallel(), 2, rows.__getitem__, streamed=True), True, True)
+    prepared = prepare(ScanData("y", parallel(), 2, rows.__getitem__, streamed=True), True, True)
     assert np.abs(list(prepared.scan)[1] - rows[0]).max() < 0.01
     assert prepared.survey.repaired() == {"drift"}

@@ -2,7 +2,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.measured.preparation import prepare
 from ctcli.measured.sampling import spread_views
 from tests.measured.scans import PARTS, measure, parallel, solved
@@ -35,7 +35,7 @@ def test_binning_keeps_the_axis_and_the_values(ctcli, factor):
 def test_a_fine_detector_is_binned_to_suit_the_pixels():
     g = parallel(detector_count=512, detector_spacing=0.5)
     y = measure(geometry=g)
-    scan = Scan("y", g, 1, lambda _: y)
+    scan = ScanData("y", g, 1, lambda _: y)
     assert prepare(scan, True, True).scan.geometry.detector_count == 128
     assert prepare(scan, True, True, binning=1).scan.geometry.detector_count == 512
 

@@ -7,10 +7,10 @@ from torch import nn
 
 from ctcli import Projector
 from ctcli.models import data_step, registry
-from ctcli.models.interpolation import extend
 from ctcli.models.layers.descent import Descent
 from ctcli.models.layers.window_attention import WindowAttention, linear_attention
 from ctcli.models.problem import Problem
+from ctcli.projector.interpolation import extend
 from ctcli.training import config
 from tests.support import distance, small
 

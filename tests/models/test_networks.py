@@ -6,8 +6,8 @@ import torch
 
 from ctcli import Projector
 from ctcli.models import methods, registry
-from ctcli.models.interpolation import extend
 from ctcli.models.problem import Problem
+from ctcli.projector.interpolation import extend
 from ctcli.training import config
 from tests.support import ELLIPSES, analytic, distance, draw, small
 

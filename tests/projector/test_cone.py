@@ -127,7 +127,7 @@ def test_a_slab_has_every_ray_that_meets_its_slices():
     rows, whole = slabs.rows_seeing(g, some), Projector(g)(volume)
     assert len(rows) < 35
     assert float(whole[rows].sum()) == pytest.approx(float(whole.sum()), rel=1e-5)
-    assert distance(Projector(slabs.slab(g, rows, some))(volume[27:34]), whole[rows]) < 0.01
+    assert distance(Projector(g.cropped(rows, some))(volume[27:34]), whole[rows]) < 0.01
 
 
 def test_wrong_shapes_and_backends_are_named():

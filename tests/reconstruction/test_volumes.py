@@ -15,7 +15,7 @@ import ctcli as api
 from benchmarks import flaws
 from ctcli.imaging.units import to_hu
 from ctcli.models.classical.differences import Denoiser
-from ctcli.models.problem import typical_attenuation
+from ctcli.projector.scale import typical_attenuation
 from tests.cone import BODIES, YAML, chords, cone, measured, solid
 from tests.support import distance, psnr
 
@@ -85,7 +85,7 @@ def test_a_volume_lies_where_its_source_did_in_every_format(ctcli, truth, monkey
 
 
 def test_fdk_in_slabs_is_fdk_of_the_whole(ctcli, truth, monkeypatch):
-    monkeypatch.setattr("ctcli.reconstruction.streaming._SLAB_VOXELS", 48 * 48 * 7)
+    monkeypatch.setattr("ctcli.reconstruction.planning._STREAMED_VOXELS", 48 * 48 * 7)
     monkeypatch.setattr("ctcli.base.limits.BUFFER_BYTES", 1000)
     assert "6 slabs" in ctcli(BARE, "--model fdk").err
     assert (

@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from ctcli.base.errors import InputError, warn
 from ctcli.geometry import Floats
-from ctcli.imaging.scan import Scan, grid
+from ctcli.imaging.scan import ScanData, grid
 from ctcli.imaging.volume import Placement, Volume
 from ctcli.io.dicom.frames import parsing, read_header
 from ctcli.io.dicom.series import choose, find_series
@@ -35,7 +35,7 @@ _OF_AN_ANIMAL = """
 _SAME_FIELD = 0.01
 
 
-def read_like(source: str, series: str | None, scan: Scan) -> tuple[Dataset, Placement | None]:
+def read_like(source: str, series: str | None, scan: ScanData) -> tuple[Dataset, Placement | None]:
     """The attributes to copy, as text in no character set, and where the scan's slices lie."""
     path = locate(source)
     if path is None:
@@ -81,7 +81,7 @@ def _copy(original: Dataset, keywords: list[str]) -> Dataset:
     return kept
 
 
-def _difference(scan: Scan, volume: Volume) -> str | None:
+def _difference(scan: ScanData, volume: Volume) -> str | None:
     """How a series differs from the images that the scan's JSON describes, or None.
 
     Either may hold only some of the other's slices.
@@ -103,7 +103,7 @@ def _difference(scan: Scan, volume: Volume) -> str | None:
     others = volume.placement.centers(theirs)
     fewer, more = sorted((ours, others), key=len)
     apart = max(np.linalg.norm(more - center, axis=1).min() for center in fewer)
-    if scan.geometry.is_cone:  # resampled slices lie between the series', or half a slice beyond
+    if scan.is_volume:  # resampled slices lie between the series', or half a slice beyond
         apart = min(apart, _off_the_stack(ours, others, scan.geometry.slice_spacing))
     # The same stack, resampled or evenly spaced, still has its middle in the same place.
     middles = [(centers[0] + centers[-1]) / 2 for centers in (ours, others)]

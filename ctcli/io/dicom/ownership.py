@@ -10,6 +10,7 @@ from ctcli.imaging.units import LABELS
 
 MANUFACTURER = "ctcli"
 COMMENT = "Reconstructed by ctcli"
+_GROUP, _RECORD = 0x0077, 0x01
 _SLICE_NAME = re.compile(r"slice-\d{4,}\.dcm")
 
 
@@ -31,11 +32,30 @@ def is_our_slice(path: Path) -> bool:
         return False
 
 
-def labels(path: Path) -> tuple[str, str]:
-    """The description and the unit that ctcli gave a file or a series, or else two empty texts."""
+def _first_header(path: Path) -> pydicom.Dataset:
     if path.is_dir():
         path = min(file for file in path.iterdir() if _SLICE_NAME.fullmatch(file.name))
-    dataset = pydicom.dcmread(path, stop_before_pixels=True, defer_size=1 << 16)
+    return pydicom.dcmread(path, stop_before_pixels=True, defer_size=1 << 16)
+
+
+def add_record(dataset: pydicom.Dataset, text: str) -> None:
+    """Store the record of a run in ctcli's private block."""
+    if text:
+        dataset.private_block(_GROUP, MANUFACTURER, create=True).add_new(_RECORD, "UT", text)
+
+
+def record(path: Path) -> str:
+    """The record in a file or a series, or an empty text."""
+    dataset = _first_header(path)
+    if MANUFACTURER not in dataset.private_creators(_GROUP):
+        return ""
+    value = dataset.get_private_item(_GROUP, _RECORD, MANUFACTURER).value
+    return value.decode() if isinstance(value, bytes) else str(value)  # an archive may drop the VR
+
+
+def labels(path: Path) -> tuple[str, str]:
+    """The description and the unit that ctcli gave a file or a series, or else two empty texts."""
+    dataset = _first_header(path)
     if not is_ours(dataset):
         return "", ""
     shared = dataset.get("SharedFunctionalGroupsSequence")

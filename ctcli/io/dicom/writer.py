@@ -79,6 +79,7 @@ def _series(layout: Layout) -> Dataset:
         PixelRepresentation=1,
         **dict.fromkeys(_REQUIRED_BUT_UNKNOWN, ""),
     )
+    ownership.add_record(dataset, layout.record())
     if layout.like is not None:  # what the study leaves empty stays empty
         dataset.update(
             _item(
@@ -179,8 +180,8 @@ def _write_slice(
 def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
     """A new folder with one file a slice."""
     folder.mkdir()
-    series, digits = _series(layout), max(4, len(str(layout.shape[0])))
     with _spooled(folder, layout, slices) as (slope, again):
+        series, digits = _series(layout), max(4, len(str(layout.shape[0])))
         for index, values in enumerate(again):
             path = folder / f"slice-{index + 1:0{digits}}.dcm"
             _write_slice(path, series, layout, index, values, slope)

@@ -1,11 +1,12 @@
 """A scan's rotation axis on the detector: its place, and in a cone beam its tilt."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ctcli.geometry import Geometry
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.measured.calibration import center, tilt
 from ctcli.projector.redundancy import coverage, is_full_turn
@@ -14,12 +15,12 @@ _BAND = 1 / 48  # of the rows: so many are averaged
 _CLEARLY = 0.85  # of the disagreement, which a better geometry may leave at most
 
 
-def is_possible(scan: Scan) -> bool:
+def is_possible(scan: ScanData) -> bool:
     """Whether a scan has opposite rays to compare."""
     return coverage(scan.geometry.view_angles()).arc >= 175 and scan.geometry.views >= 4
 
 
-def level_row(scan: Scan, geometry: Geometry, row: float, thickness: int = 1) -> Array:
+def level_row(scan: ScanData, geometry: Geometry, row: float, thickness: int = 1) -> Array:
     """The sinogram that an untilted detector would have in a row, as a mean over `thickness`."""
     angle, columns = math.radians(geometry.detector_tilt), np.arange(geometry.detector_count)
     slope = -math.tan(angle) * geometry.detector_spacing / geometry.row_spacing
@@ -38,7 +39,7 @@ def axis_shift(geometry: Geometry, row: float) -> float:
     return height * math.tan(math.radians(geometry.detector_tilt))
 
 
-def find_alignment(scan: Scan) -> dict[str, float]:
+def find_alignment(scan: ScanData) -> dict[str, float]:
     """`detector_offset`, and a cone beam's `detector_tilt` if the data settle it."""
     geometry = scan.geometry
     if geometry.is_cone:
@@ -54,13 +55,10 @@ def find_alignment(scan: Scan) -> dict[str, float]:
 
 
 def _centred(geometry: Geometry, index: float) -> Geometry:
-    index = float(np.clip(index, 0, geometry.detector_count - 1))
-    return geometry.model_copy(
-        update={"detector_offset": index - (geometry.detector_count - 1) / 2}
-    )
+    return geometry.with_center(float(np.clip(index, 0, geometry.detector_count - 1)))
 
 
-def _with_tilt(scan: Scan) -> tuple[Geometry, bool]:
+def _with_tilt(scan: ScanData) -> tuple[Geometry, bool]:
     """The centre from opposite rays near the orbit's plane, the tilt, and the centre again.
 
     The second value says whether the tilt was found. If not, it stays as it was stated.
@@ -74,7 +72,7 @@ def _with_tilt(scan: Scan) -> tuple[Geometry, bool]:
         row = float(filled[np.abs(filled - row).argmin()])
 
     def aligned(angle: float, near: Geometry, within: float | None) -> tuple[float, Geometry]:
-        tilted = near.model_copy(update={"detector_tilt": angle})
+        tilted = near.with_parts(replace(near.detector_array, tilt=angle))
         sinogram = level_row(scan, tilted, row, thickness)
         shift = axis_shift(tilted, row)
         fan = _centred(near.as_fan(), near.center + shift)
@@ -96,7 +94,7 @@ def _with_tilt(scan: Scan) -> tuple[Geometry, bool]:
     return (best, True) if least < _CLEARLY**3 * error else (found, False)
 
 
-def turns_the_other_way(scan: Scan) -> bool:
+def turns_the_other_way(scan: ScanData) -> bool:
     """Whether opposite rays in the orbit's plane agree clearly better with the angles negated."""
     fan = scan.geometry.as_fan()
     sinogram = level_row(scan, scan.geometry, scan.geometry.row_center, max(1, scan.slices // 48))

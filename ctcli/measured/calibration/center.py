@@ -141,7 +141,7 @@ class _Opposites:
 
     def disagreement(self, sinogram: Floats, center: float, floor: float = 1e-3) -> float:
         count = sinogram.shape[1]
-        moved = self.geometry.model_copy(update={"detector_offset": center - (count - 1) / 2})
+        moved = self.geometry.with_center(center)
         mirror = 2 * center - np.arange(count)
         first = self.angles[0] - self.margin * (not self.closed)
         angle = (

@@ -41,7 +41,7 @@ def from_mean_projection(mean: Floats, geometry: Geometry) -> float | None:
         return (np.minimum(*inside) - margin + 1).clip(0, 1)
 
     def asymmetry(guess: Floats) -> float:
-        moved = geometry.model_copy(update={"detector_offset": float(guess[0])})
+        moved = geometry.with_center((geometry.detector_count - 1) / 2 + guess[0])
         row, column = turned(moved, step * places[0], step * places[1], guess[1])
         mirrored = np.divide(turned(moved, row, 2 * moved.center - column, -guess[1]), step)
         other = scipy.ndimage.map_coordinates(spline, mirrored, mode="nearest", prefilter=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctcli.base.errors import warn
 from ctcli.geometry import Floats
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, Mask, finite
 from ctcli.measured.frames import counts
 from ctcli.measured.frames.defects import Defects, filled, find_defects
@@ -15,7 +15,7 @@ from ctcli.measured.frames.defects import Defects, filled, find_defects
 Field = Callable[[int], Floats]  # a flat or a dark field's mean, by detector row
 
 
-def without_defects(scan: Scan, examined: range) -> Scan:
+def without_defects(scan: ScanData, examined: range) -> ScanData:
     """For a scan that holds line integrals already. Defects are sought in the rows `examined`."""
 
     def values(row: int) -> Array:
@@ -26,7 +26,9 @@ def without_defects(scan: Scan, examined: range) -> Scan:
     return _mended(scan, defects, values, lambda y, dead, row: filled(y, dead))
 
 
-def from_counts(scan: Scan, examined: range, flat: Field | None, dark: Field | None) -> Scan:
+def from_counts(
+    scan: ScanData, examined: range, flat: Field | None, dark: Field | None
+) -> ScanData:
     """For a scan that holds intensities."""
 
     def less_dark(values: Floats, row: int) -> Floats:
@@ -67,11 +69,11 @@ def _usable(values: Floats, defects: Defects, row: int, name: str) -> Array:
 
 
 def _mended(
-    scan: Scan,
+    scan: ScanData,
     defects: Defects,
     read: Callable[[int], Floats],
     convert: Callable[[Array, Mask, int], Array],
-) -> Scan:
+) -> ScanData:
     def line_integrals(row: int) -> Array:
         return convert(_usable(read(row), defects, row, scan.name), defects.dead_in(row), row)
 

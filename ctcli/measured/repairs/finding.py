@@ -25,7 +25,7 @@ class Sinogram:
 
     values: Array
     noise: Noise | None = None
-    neighbours: tuple[Array, ...] = ()
+    neighbours: tuple[Array, ...] | None = None
     axis_shift: float = 0.0
     known_variance: Array | None = None
 
@@ -58,7 +58,6 @@ class Sample:
 
     rows: list[Sinogram]
     geometry: Geometry
-    is_cone: bool = False
     exact: bool = True
     open_beam_known: bool = False
     stripe_variance: float = 0.0  # of the offsets that the elements may still have

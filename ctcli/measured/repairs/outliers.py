@@ -42,7 +42,6 @@ class Interpolation:
     """Replaces a row's outliers from the rays beside them, and trusts those values less."""
 
     projector: Projector
-    is_cone: bool
     ordered: bool = False
 
     def traces(self, row: Sinogram) -> Array:
@@ -51,7 +50,7 @@ class Interpolation:
         It is infinite where there is no spike, and minus infinity where no object can cause it.
         """
         impossible, lone = _spiking_rays(row.values, row.variance, self.projector.geometry)
-        if self.is_cone and not self.ordered and (impossible.any() or lone.any()):
+        if row.neighbours is not None and not self.ordered and (impossible.any() or lone.any()):
             in_one = in_one_row(row.values, row.neighbours)
             impossible, lone = impossible & in_one, lone & in_one
         traces = _traces_of(row.values, impossible, lone, self.projector)
@@ -64,7 +63,7 @@ class Interpolation:
 
 def fit(sample: Sample, ordered: bool = False) -> Finding:
     """Look for outliers. If `ordered`, every lone spike is one, whatever the other views show."""
-    correction = Interpolation(Projector(sample.geometry), sample.is_cone, ordered)
+    correction = Interpolation(Projector(sample.geometry), ordered)
     traces = np.stack([correction.traces(row) for row in sample.rows])
     impossible, lone = np.isneginf(traces), traces < _FAINT_TRACE
     rows = zip(sample.rows, lone, strict=True)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ctcli.base import limits
-from ctcli.geometry import Floats, Geometry
+from ctcli.geometry import Axis, Floats, Geometry, Grid
 from ctcli.imaging.volume import Array
 from ctcli.measured import sampling
 from ctcli.measured.smoothing import blurred, running_mean
@@ -162,15 +162,15 @@ def material_of(sinogram: Array, geometry: Geometry) -> float:
     """A cut object's mean attenuation in the field, from FBP of views continued with it."""
     views = sampling.spread_views(geometry, min(geometry.views, 48))
     factor = max(1, geometry.detector_count // 64)
-    small = sampling.binned_detector(geometry.replace(angles=geometry.view_angles()[views]), factor)
-    inside = {"image_size": (16, 16), "pixel_size": (geometry.field_width / 24,) * 2}
+    small = sampling.binned_detector(geometry.with_views(views), factor)
+    side = Axis(16, geometry.field_width / 24)
     values = sampling.bin_columns(sinogram[views], factor)
     # A small object at the detector's end leaves most rays in the air.
     typical = max(float(np.percentile(values, 90)), 0.1 * float(values.max()), 1e-12)
     material = typical / (1.4 * geometry.field_width)
     for _ in range(3):
         extension = Extension.to(WIDEST * geometry.field_width / 2, small, material)
-        projector = Projector(extension.lengthened(small).model_copy(update=inside))
+        projector = Projector(extension.lengthened(small).with_parts(Grid(side, side)))
         image = projector.fbp(torch.from_numpy(extension(values)), "hann").clamp(min=0)
         material = max(float(image.square().sum() / image.sum().clamp(min=1e-30)), material / 2)
     return material
@@ -234,12 +234,7 @@ class Extension:
 
     def lengthened(self, geometry: Geometry) -> Geometry:
         before, after = self.margins
-        return geometry.model_copy(
-            update={
-                "detector_count": geometry.detector_count + before + after,
-                "detector_offset": geometry.detector_offset + (before - after) / 2,
-            }
-        )
+        return geometry.cropped(columns=range(-before, geometry.detector_count + after))
 
     def __call__(self, sinogram: Array) -> Array:
         """Continue each view as the cylinder that matches its value and its slope at the end."""
@@ -263,9 +258,8 @@ class Extension:
         """A coarse image of the whole object: the FBP of blurred, continued views."""
         longer = self.lengthened(geometry)
         zoom = min(1, _GUESS_SIDE / max(geometry.image_size))
-        sides = tuple(max(1, round(side * zoom)) for side in geometry.image_size)
-        sizes = tuple(np.multiply(geometry.pixel_size, geometry.image_size) / sides)
-        coarse = longer.model_copy(update={"image_size": sides, "pixel_size": sizes})
+        rows, columns = (max(1, round(side * zoom)) for side in geometry.image_size)
+        coarse = longer.with_parts(geometry.grid.resampled(rows, columns))
         blur = coarse.pixel / coarse.ray_spacing
         smooth = blurred(self.of_tensor(data).cpu().numpy(), blur)
         return Projector(coarse).fbp(torch.from_numpy(smooth.copy())).clamp(min=0).to(data.device)
@@ -274,10 +268,14 @@ class Extension:
 def widened(geometry: Geometry, radius: float) -> Geometry:
     """The geometry with a border of pixels, so that its image holds a circle of `radius`."""
     radius = min(radius, _CLEAR_OF_SOURCE * geometry.source_distance)
-    sizes = [
-        side
-        + 2 * min(max(math.ceil(radius / pixel - side / 2), 0), (limits.IMAGE_SIDE - side) // 2)
-        for side, pixel in zip(geometry.image_size, geometry.pixel_size, strict=True)
-    ]
-    wide = geometry.model_copy(update={"image_size": tuple(sizes)})
-    return wide if wide.image_radius < geometry.source_distance else geometry
+
+    def with_border(axis: Axis) -> Axis:
+        border = max(math.ceil(radius / axis.spacing - axis.count / 2), 0)
+        border = min(border, (limits.IMAGE_SIDE - axis.count) // 2)
+        return axis.cropped(range(-border, axis.count + border))
+
+    grid = geometry.grid
+    rows, columns = with_border(grid.rows), with_border(grid.columns)
+    diagonal = math.hypot(rows.count * rows.spacing, columns.count * columns.spacing)
+    fits = diagonal / 2 < geometry.source_distance
+    return geometry.with_parts(Grid(rows, columns, grid.slices)) if fits else geometry

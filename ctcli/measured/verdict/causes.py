@@ -102,13 +102,13 @@ class _Judge:
                 "streaks. The object or its stage may have moved.",
             )
         elif shifts["sideways"] is None or (
-            survey.scan.geometry.is_cone and shifts["up and down"] is None
+            survey.scan.is_volume and shifts["up and down"] is None
         ):
             self.unchecked.add("motion")
 
     def scatter(self) -> None:
         overview, row = self.survey.overview, int(self.survey.overview.spreads.argmax())
-        rows = slice(None) if self.survey.scan.geometry.is_cone else slice(row, row + 1)
+        rows = slice(None) if self.survey.scan.is_volume else slice(row, row + 1)
         longest = float(np.median(self.survey.sample.rows[0].values.max(axis=1)))
         strength = scatter.halo(overview.profiles[rows], longest) if longest > 0 else None
         if strength is None:

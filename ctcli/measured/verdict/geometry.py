@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Geometry, Orbit
 from ctcli.imaging.volume import Array
 from ctcli.measured.calibration import center
 from ctcli.measured.consistency import arc_factor
@@ -141,9 +141,8 @@ def _alternatives(small: Array, pilot: Pilot, error: float) -> Iterator[_Alterna
     shifts = [guess] if error else [guess, *np.array([-1, 1]) * _CENTER_STEP / pilot.factor]
     moved = "They fit far better with the rotation axis moved. Try --center auto."
     for shift in filter(None, shifts):
-        offset = {"detector_offset": geometry.detector_offset + shift}
         advice = _center_advice(error) if error else moved
-        yield _Alternative(geometry.model_copy(update=offset), advice, True)
+        yield _Alternative(geometry.with_center(geometry.center + shift), advice, True)
     angles = geometry.view_angles()
     turn = coverage(angles)
     # A short arc fits too loosely for small changes to show. It may still be half of a half turn.
@@ -153,16 +152,15 @@ def _alternatives(small: Array, pilot: Pilot, error: float) -> Iterator[_Alterna
     factors = tuple(f for f in factors if f * turn.arc < 450 and not is_round)
     along = (angles - turn.start) % 360 if np.ptp(angles) < 360 and not turn.closed else angles
     for factor in (*factors, *(-1.0,) * (geometry.beam != "parallel")):
-        turned = {"angles": tuple((angles[0] + factor * (along - along[0])).tolist())}
+        turned = geometry.orbit.at(angles[0] + factor * (along - along[0]))
         change = "reversed" if factor < 0 else "longer" if factor > 1 else "shorter"
         advice = (
             f"They fit far better with a {change} rotation. Check --arc, or the list of angles."
         )
-        yield _Alternative(geometry.model_copy(update=turned), advice, False)
+        yield _Alternative(geometry.with_parts(turned), advice, False)
     distance = _FAN_DISTANCE * geometry.field_width
     if geometry.beam == "parallel" and turn.arc > 200 and distance > geometry.image_radius:
-        fan = {"beam": "fan", "source_to_center": distance, "source_to_detector": distance}
         advice = "They fit far better as a fan beam. Describe the scanner with --geometry."
         for way in (1, -1):
-            turned = {"angles": tuple((way * angles).tolist())}
-            yield _Alternative(geometry.model_copy(update=fan | turned), advice, False)
+            fan = Orbit(tuple((way * angles).tolist()), distance, distance)
+            yield _Alternative(geometry.with_parts(fan), advice, False)

@@ -26,15 +26,20 @@ def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> T
 
     Data that the coarse grid does explain, as a simulation on it gives, are fitted closely on it.
     """
-    room = _LARGEST_SIDE // max(problem.projector.geometry.image_size)
-    factor = min(round(1 / problem.ray_spacing), _MOST_SPLITS, room)
+    room = _LARGEST_SIDE // max(problem.sampling.image_size)
+    factor = min(round(1 / problem.sampling.ray_spacing), _MOST_SPLITS, room)
     x = solve(problem)
     if factor < 2:
         return x
     damping = data_step.damping(problem, of_model=_CLOSE_FIT_DAMPING)
     x = x + data_step.correction(problem, x, damping, _CLOSE_FIT_ITERATIONS)
-    residual, bends = problem.y - problem.A(x), problem.y.diff(n=2) / problem.ray_spacing**2
-    explained = problem.dot(residual, residual) <= _EXPLAINED**2 * problem.dot(bends, bends)
+    residual, second_difference = (
+        problem.y - problem.A(x),
+        problem.y.diff(n=2) / problem.sampling.ray_spacing**2,
+    )
+    explained = problem.dot(residual, residual) <= _EXPLAINED**2 * problem.dot(
+        second_difference, second_difference
+    )
     if explained.all():
         return x
     return torch.where(explained, x, functional.avg_pool2d(solve(problem.refined(factor)), factor))

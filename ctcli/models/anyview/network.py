@@ -10,7 +10,6 @@ from torch import Tensor
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.base.runtime import mixed_precision
-from ctcli.models import data_step
 from ctcli.models.anyview.fine_detector import on_a_fitting_grid
 from ctcli.models.anyview.ray_trust import without_impossible_rays
 from ctcli.models.anyview.stages import (
@@ -27,17 +26,21 @@ from ctcli.models.anyview.volume_network import VolumeNetwork
 from ctcli.models.classical.tv import tv
 from ctcli.models.network import State
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Cost, Traits
 
 # More than a third, because the planes mostly mend different things. Chosen on volumes/val.
 _OF_EACH_PLANE = 0.5
-_FEWEST_SLICES = 16  # for the planes that stand upright
-# Of `tv`, to start from. Thin structures need many, but training would spend its time on them.
+_FEWEST_SLICES = 16  # coronal and sagittal passes need at least this many
+# A volume starts from so many iterations of `tv`. Thin structures need many, but training is short.
 _VOLUME_ITERATIONS, _TRAINING_ITERATIONS = 90, 30
 # Factors on the stages and on the iterations.
 _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
-_CLOSING_DOUBT = 16.0  # on the noise, which no U-Net would take out again. Chosen on ct/val.
+# No U-Net follows the closing data step to take its noise out. Chosen on ct/val.
+_CLOSING_VARIANCE_FACTOR = 16.0
 
 
+# The cost is that of a volume in three planes, which is the slower way.
+@Traits(Cost(18, 18, 7, 18, 3.4, {"fast": 0.25, "best": 2.3}), takes_first_guess=True)
 class AnyView(Stages):
     """Stages of a data step and a U-Net, which share one set of weights.
 
@@ -57,8 +60,8 @@ class AnyView(Stages):
         super().adopt({f"volumes.{name}": tensor for name, tensor in tensors.items()} | tensors)
 
     def _volume_network(self, problem: Problem) -> VolumeNetwork | None:
-        """None on a real detector, whose small errors it would draw as structure."""
-        fitting = problem.projector.geometry.is_cone and not problem.hints.real_detector
+        """The network for volumes. It would draw a real detector's small errors as structure."""
+        fitting = problem.sampling.is_volume and not problem.hints.real_detector
         return self.volumes if fitting else None
 
     def forward(self, problem: Problem, quality: str = "default") -> Tensor:
@@ -67,7 +70,7 @@ class AnyView(Stages):
         if self.config.robust:
             problem = replace(problem, y=without_impossible_rays(problem))
         solve = partial(self._unroll, quality=quality)
-        if self.training or problem.projector.geometry.is_cone:
+        if self.training or problem.sampling.is_volume:
             return solve(problem)
         image = on_a_fitting_grid(solve, problem)
         # It is the closing step that rings, so weights without one keep the image that they gave.
@@ -75,7 +78,7 @@ class AnyView(Stages):
 
     def _unroll(self, problem: Problem, quality: str) -> Tensor:
         of_stages, of_iterations = _QUALITIES[quality]
-        in_planes = problem.projector.geometry.is_cone and not self._volume_network(problem)
+        in_planes = problem.sampling.is_volume and not self._volume_network(problem)
         own = self.config.volume_stages if in_planes else None
         stages = max(1, round(of_stages * (own or self.config.stages) * self.depth(problem)))
         iterations = max(1, round(of_iterations * self.config.iterations))
@@ -83,13 +86,16 @@ class AnyView(Stages):
         state = self.start(problem, planes, of_stages)
         for stage in progress.steps(stages):
             state = self.staged(problem, state, stage, iterations)
-            # Or errors in the data would settle in the air, as worms.
-            if problem.hints.real_detector or problem.projector.geometry.is_cone:
+            # Enforce non-negativity, or data errors appear as streaks in the air.
+            if problem.hints.real_detector or problem.sampling.is_volume:
                 state["x"] = state["x"].clamp(min=0)
-        if not self.config.closing or problem.projector.geometry.is_cone:
+        if not self.config.closing or problem.sampling.is_volume:
             return state["x"]
         # It gives back contrast that the last U-Net took from faint things.
-        return state["x"] + self.toward_data(problem, state["x"], stages, 1, _CLOSING_DOUBT)[0]
+        return (
+            state["x"]
+            + self.toward_data(problem, state["x"], stages, 1, _CLOSING_VARIANCE_FACTOR)[0]
+        )
 
     def start(self, problem: Problem, planes: int = 3, effort: float | None = None) -> State:
         """The first state. `tv` fills what a short arc leaves unmeasured.
@@ -99,10 +105,9 @@ class AnyView(Stages):
         """
         if volumes := self._volume_network(problem):
             return volumes.start(problem, effort)
-        is_cone = problem.projector.geometry.is_cone
-        if data_step.arc_of(problem) < 180:
+        if problem.sampling.arc < 180:
             x = tv(problem, WEDGE_ITERATIONS)
-        elif is_cone and problem.hints.first_guess is None:
+        elif problem.sampling.is_volume and problem.hints.first_guess is None:
             x = tv(problem, round(effort * _VOLUME_ITERATIONS) if effort else _TRAINING_ITERATIONS)
         else:
             x = problem.start()

@@ -13,7 +13,7 @@ _MOST = 8.0  # the logarithm of the largest factor
 _SIGMAS = 6.0
 
 
-def _bends(values: Tensor) -> Tensor:
+def _second_difference(values: Tensor) -> Tensor:
     return functional.pad(values.diff(n=2), (1, 1))
 
 
@@ -66,7 +66,9 @@ class RayTrust(nn.Module):
         self, y: Tensor, variance: Tensor, residual: Tensor, shift: Tensor, width: float
     ) -> Tensor:
         deviation = (variance + 1e-4 * width).sqrt()
-        features = torch.stack([_bends(y), _bends(residual), residual, y.clamp(max=0)], dim=-1)
+        features = torch.stack(
+            [_second_difference(y), _second_difference(residual), residual, y.clamp(max=0)], dim=-1
+        )
         features = features / deviation[..., None]
         features = (features * (1 + features.abs()).rsqrt() / 2).clamp(-6, 6).permute(0, 3, 1, 2)
         hidden = self.second((self.first(features) + shift).relu()).relu()

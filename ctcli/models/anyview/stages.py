@@ -53,18 +53,23 @@ class Stages(Unrolled):
 
     def depth(self, problem: Problem) -> float:
         """A factor on the number of stages. With fewer views, more of them keep paying."""
-        return min(max((problem.width / problem.views / 8) ** 0.8, 0.75), 2.0)
+        return min(max((problem.width / problem.sampling.views / 8) ** 0.8, 0.75), 2.0)
 
     def toward_data(
-        self, problem: Problem, x: Tensor, stage: int, iterations: int | None, doubt: float = 1.0
+        self,
+        problem: Problem,
+        x: Tensor,
+        stage: int,
+        iterations: int | None,
+        variance_factor: float = 1.0,
     ) -> tuple[Tensor, Tensor]:
         """Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), and the condition that steers this stage.
 
-        `doubt` is a factor on Σ.
+        `variance_factor` is a factor on Σ.
         """
         condition = self.embed(_describe(problem, stage))
         of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
-        of_noise = doubt * of_noise
+        of_noise = variance_factor * of_noise
         damping = data_step.damping(problem, of_noise, of_model)
         residual = problem.y - problem.A(x)
         if self.ray_trust is not None:
@@ -132,9 +137,9 @@ def _describe(problem: Problem, stage: int) -> Tensor:
 
     Each is held to the range seen in training, and the stage saturates, so that any number may run.
     """
-    sparsity = min(max(math.log(8 * problem.views / problem.width), -2.0), 3.0)
-    coarseness = min(max(math.log(problem.ray_spacing), -0.8), 1.2)
-    missing = min(max(200 - data_step.arc_of(problem), 0) / 80, 1.5)
+    sparsity = min(max(math.log(8 * problem.sampling.views / problem.width), -2.0), 3.0)
+    coarseness = min(max(math.log(problem.sampling.ray_spacing), -0.8), 1.2)
+    missing = min(max(200 - problem.sampling.arc, 0) / 80, 1.5)
     shared = [
         sparsity,
         2 * coarseness,
@@ -143,7 +148,7 @@ def _describe(problem: Problem, stage: int) -> Tensor:
         2 * math.exp(-stage / 2),
         2 * math.exp(-stage / 6),
     ]
-    variance = problem.mean(problem.variance).flatten() / problem.rows_a_slice
+    variance = problem.mean(problem.variance).flatten() / problem.sampling.rows_a_slice
     noise = torch.log10(variance / problem.width + 1e-6).clamp(max=0)
     own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
     return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

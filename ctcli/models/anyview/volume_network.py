@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ctcli.base.runtime import mixed_precision
-from ctcli.models import data_step
 from ctcli.models.anyview.stages import (
     GAIN,
     WEDGE_ITERATIONS,
@@ -37,7 +36,7 @@ class VolumeNetwork(Stages):
 
     def start(self, problem: Problem, effort: float | None = None) -> State:
         iterations = round(effort * _ITERATIONS) if effort else _TRAINING_ITERATIONS
-        x = tv(problem, WEDGE_ITERATIONS if data_step.arc_of(problem) < 180 else iterations)
+        x = tv(problem, WEDGE_ITERATIONS if problem.sampling.arc < 180 else iterations)
         return {"x": x, "memory": self.first_memory(torch.zeros_like(slices_of(x, 2).half()))}
 
     def advance(

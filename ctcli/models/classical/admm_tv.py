@@ -7,12 +7,14 @@ from ctcli.base import progress
 from ctcli.models.classical.differences import divergence, gradient, magnitude
 from ctcli.models.classical.tv import objective
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Cost, Traits
 
 # Chosen on ct/val: `python -m benchmarks.tune DATA admm-tv` tries their neighbours.
 THRESHOLD = 0.1  # weight / ρ
 INNER_ITERATIONS = 3
 
 
+@Traits(Cost(30, 14, iterations=50, pairs=7), takes_first_guess=True)
 def admm_tv(problem: Problem, iterations: int = 50, strength: float = 1.0) -> Tensor:
     """Alternate a few conjugate-gradient steps on x with shrinking its gradient."""
     weigh, weights = objective(problem, iterations, strength)

@@ -4,8 +4,10 @@ from torch import Tensor
 
 from ctcli.base import progress
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Cost, Traits
 
 
+@Traits(Cost(7, 8, iterations=40, pairs=0.8), takes_first_guess=True)
 def cgls(problem: Problem, iterations: int = 40) -> Tensor:
     """Conjugate gradients on Aᵀ A x = Aᵀ y."""
     x = problem.start()

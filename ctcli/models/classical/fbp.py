@@ -5,19 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from ctcli.geometry import Geometry
 from ctcli.models.data_step import filter_views
-from ctcli.models.interpolation import extend
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Cost, Traits
 from ctcli.projector.fbp import fft_length
+from ctcli.projector.interpolation import extend
+from ctcli.projector.sampling import Sampling
 
 _MOST_FACTOR = 16
 _RESOLVED = 1.5  # elements a pixel, up to which interpolation is smoothing enough
 
 
-def without_aliasing(y: Tensor, geometry: Geometry) -> Tensor:
-    """Averaged over a pixel's width, where a finer detector's noise would alias."""
-    elements = geometry.pixel / geometry.ray_spacing
+def without_aliasing(y: Tensor, sampling: Sampling) -> Tensor:
+    """The views averaged over a pixel's width, where a finer detector's noise would alias."""
+    elements = 1 / sampling.ray_spacing
     if elements <= _RESOLVED:
         return y
     frequencies = torch.fft.rfftfreq(fft_length(2 * y.shape[-1]))
@@ -26,17 +27,18 @@ def without_aliasing(y: Tensor, geometry: Geometry) -> Tensor:
 
 
 def _sinogram(problem: Problem) -> Tensor:
-    geometry = problem.projector.geometry
-    return without_aliasing(problem.y * geometry.pixel, geometry)
+    return without_aliasing(problem.y * problem.sampling.pixel, problem.sampling)
 
 
+@Traits(Cost(3, 7, iterations=1), is_direct=True, streams_views=True)
 def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
     """Filtered back projection of the measured views."""
     return problem.projector.fbp(_sinogram(problem), filter)
 
 
+@Traits(Cost(3, 40, iterations=1, pairs=6), is_direct=True)
 def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
     """Linear interpolation in angle, up to as many views as the image is wide."""
-    factor = min(math.ceil(problem.width / problem.views), _MOST_FACTOR)
+    factor = min(math.ceil(problem.width / problem.sampling.views), _MOST_FACTOR)
     extension = extend(problem.projector, factor, problem.y.device)
     return extension.projector.fbp(extension.interpolate(_sinogram(problem)), filter)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ctcli.base import progress
 from ctcli.models.problem import Problem
-from ctcli.projector import Projector
+from ctcli.models.traits import Cost, Traits
 
 RELAXATION = 1.0
 _MOST_SUBSETS = 128
@@ -13,28 +13,19 @@ _MOST_VOLUME_SUBSETS = 16  # each update is a pass over the whole volume
 _KEPT_VALUES = 2**26
 
 
-def view_order(angles: np.ndarray) -> list[int]:
-    """Steps of the golden ratio, so that each view is far from the few before it."""
-    scattered = np.argsort(np.argsort(np.arange(len(angles)) * (5**0.5 - 1) / 2 % 1))
-    return np.argsort(angles % 180, kind="stable")[scattered].tolist()
-
-
 class Sweeps:
     """One SART update for each view in turn. Where there are many, several share an update."""
 
     def __init__(self, problem: Problem) -> None:
-        geometry, backend = problem.projector.geometry, problem.projector.backend
-        angles = geometry.view_angles()
-        most = _MOST_VOLUME_SUBSETS if geometry.is_cone else _MOST_SUBSETS
-        subsets = np.array_split(view_order(angles), min(len(angles), most))
-        self.parts = [
-            (views.tolist(), Projector(geometry.with_views(views), backend)) for views in subsets
-        ]
+        A, sampling = problem.projector, problem.sampling
+        most = _MOST_VOLUME_SUBSETS if sampling.is_volume else _MOST_SUBSETS
+        subsets = np.array_split(A.scattered_views(), min(sampling.views, most))
+        self.parts = [(views.tolist(), A.subset(views)) for views in subsets]
         self._pixel_weights: dict[int, Tensor] = {}
 
     def __call__(self, problem: Problem, x: Tensor) -> Tensor:
         """x ← max(x + λ Aᵀ ((y − A x) / A 1) / Aᵀ 1, 0), with A the views of one update."""
-        pixel = problem.projector.geometry.pixel
+        pixel = problem.sampling.pixel
         y, lengths = problem.y * pixel, problem.ray_lengths() * pixel
         for number, (views, A) in enumerate(self.parts):
             residual = y[..., views, :] - A(x)
@@ -62,6 +53,7 @@ def _inverse(sums: Tensor) -> Tensor:
     return (sums > 1e-6 * sums.max()) / sums.clamp(min=1e-20)
 
 
+@Traits(Cost(10, 7, iterations=20, pairs=2), takes_first_guess=True)
 def sart(problem: Problem, iterations: int = 20) -> Tensor:
     """Sweeps over all views, from an empty image."""
     x, sweep = problem.start(), sweeps(problem)

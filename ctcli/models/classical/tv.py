@@ -15,6 +15,7 @@ from ctcli.models.classical.differences import Denoiser
 from ctcli.models.data_step import MODEL_ERROR, Preconditioner
 from ctcli.models.norms import largest_eigenvalue
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Cost, Traits
 
 # Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours. They are the
 # best on volumes/val too: `python -m benchmarks.cone_quality DATA tune`.
@@ -36,8 +37,8 @@ def objective(
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
     usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
-    bends = functional.pad(problem.y.diff(n=2).abs(), (2, 2))
-    sharpest = torch.maximum(torch.maximum(bends[..., :-2], bends[..., 1:-1]), bends[..., 2:])
+    second = functional.pad(problem.y.diff(n=2).abs(), (2, 2))  # the second difference
+    sharpest = torch.maximum(torch.maximum(second[..., :-2], second[..., 1:-1]), second[..., 2:])
     variance = problem.variance + (EDGE_ERROR * sharpest) ** 2
     weigh = Preconditioner(
         problem,
@@ -50,14 +51,13 @@ def objective(
     return weigh, [first * (last / first) ** share for share in shares]
 
 
+@Traits(Cost(11, 14, iterations=200), takes_first_guess=True)
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
     """Accelerated proximal gradient steps, while the weight of TV falls."""
     weigh, weights = objective(problem, iterations, strength)
     x = z = problem.start()
     step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)
-    geometry = problem.projector.geometry
-    upward = geometry.pixel / geometry.slice_spacing if geometry.is_cone else 1.0
-    denoise, t = Denoiser(x, DUAL_STEPS, upward), 1.0
+    denoise, t = Denoiser(x, DUAL_STEPS, problem.sampling.slices_a_pixel), 1.0
     for iteration in progress.steps(iterations):
         descent = problem.AT(step * weigh(problem.y - problem.A(z)))
         x, previous = denoise(descent.add_(z), step * weights[iteration]), x

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.base.settings import AnyCase, Count, Natural, Positive, Settings, Share
-from ctcli.models.interpolation import extend
 from ctcli.models.layers import window_attention
 from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
 from ctcli.models.layers.descent import made_consistent
 from ctcli.models.network import RESIDUAL_GAIN, Network
 from ctcli.models.problem import Problem
+from ctcli.projector.interpolation import extend
 
 _EPSILON = 1e-3
 
@@ -132,7 +132,7 @@ class DdpTransformer(Network):
     def first_image(self, problem: Problem) -> Tensor:
         factor = self.config.extension
         if self.config.dense_views:
-            factor = min(max(round(self.config.dense_views / problem.views), 1), factor)
+            factor = min(max(round(self.config.dense_views / problem.sampling.views), 1), factor)
         extension = extend(problem.projector, factor, problem.y.device)
         filled = extension.interpolate(problem.y)
         return replace(problem, projector=extension.projector).fbp(

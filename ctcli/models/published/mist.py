@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.base.settings import Count, Natural, Settings
-from ctcli.models.interpolation import extend
 from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
 from ctcli.models.layers.descent import made_consistent
 from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.layers.window_attention import TransformerLayer, WindowAttention, mlp
 from ctcli.models.network import RESIDUAL_GAIN, Network, Widths
 from ctcli.models.problem import Problem
+from ctcli.projector.interpolation import extend
 
 EXTENSION = 3
 PROJECTION_WEIGHT = 0.1

@@ -51,6 +51,7 @@ class Weights:
     header: Header
     network: Network
     digest: str
+    path: Path
 
 
 class _Uninitialised(torch.overrides.TorchFunctionMode):
@@ -62,11 +63,13 @@ class _Uninitialised(torch.overrides.TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _digest(tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256()
+def digest(tensors: dict[str, Tensor]) -> str:
+    """The SHA-256 of some tensors and their names."""
+    total = hashlib.sha256()
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+        values = tensors[name].cpu().reshape(-1).view(torch.uint8)
+        total.update(name.encode() + values.numpy().tobytes())
+    return total.hexdigest()
 
 
 def pack(tensors: dict[str, Tensor], values: dict[str, Any]) -> bytes:
@@ -76,7 +79,7 @@ def pack(tensors: dict[str, Tensor], values: dict[str, Any]) -> bytes:
         for name, t in tensors.items()
     }
     return safetensors.torch.save(
-        tensors, {_KEY: json.dumps({**values, "sha256": _digest(tensors)})}
+        tensors, {_KEY: json.dumps({**values, "sha256": digest(tensors)})}
     )
 
 
@@ -90,7 +93,7 @@ def unpack(path: Path, kind: str) -> tuple[dict[str, Tensor], Document]:
             )
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     document = parse_json(text, path)
-    if document.values.pop("sha256", None) != _digest(tensors):
+    if document.values.pop("sha256", None) != digest(tensors):
         raise InputError(
             f"{path}: the {kind} file is damaged (its SHA-256 does not match). Copy it again."
         )
@@ -132,8 +135,4 @@ def load(path: Path) -> Weights:
             f"{path}: the weights are not finite. Train again at a lower learning rate."
         )
     network.load_state_dict(tensors, assign=True)
-    return Weights(
-        header,
-        network.eval(),
-        _digest(tensors) + repr(config),
-    )
+    return Weights(header, network.eval(), digest(tensors) + repr(config), path)

@@ -1,6 +1,7 @@
 """FDK (Feldkamp, Davis and Kress, 1984): the fan beam's FBP, a row at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,12 +22,9 @@ class Fdk:
     def __init__(
         self, geometry: Geometry, filter: str, device: torch.device, backend: type[Backend]
     ) -> None:
-        level = geometry.model_copy(update={"detector_tilt": 0.0})
         # The weights belong to the measured columns, so only rows are added for a tilt.
-        taller = tilt.upright(geometry, border=0)
-        level = level.model_copy(
-            update={"detector_rows": taller.detector_rows, "row_offset": taller.row_offset}
-        )
+        taller = tilt.upright(geometry, border=0).detector_array
+        level = geometry.with_parts(replace(taller, columns=geometry.detector_array.columns))
         self.untilt = tilt.Resampling(geometry, level) if geometry.detector_tilt else None
         self.filtration = Filtration(level, filter, device)
         self.slant = torch.tensor(slant(level)[:, None], dtype=torch.float32, device=device)

@@ -1,4 +1,4 @@
-"""Which detector rows see which slices, and the geometry of some of each."""
+"""Which detector rows see which slices."""
 
 import math
 
@@ -44,19 +44,6 @@ def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) ->
     heights = ends * geometry.row_pitch / _magnifications(geometry, radius)
     slices = geometry.slice_center + heights / geometry.slice_spacing
     return range(math.floor(slices.min()), math.ceil(slices.max()) + 1)
-
-
-def slab(geometry: Geometry, rows: range | None = None, slices: range | None = None) -> Geometry:
-    """The geometry with only these rows and slices, each in its place."""
-    rows, slices = rows or range(geometry.detector_rows), slices or range(geometry.slice_count)
-    return geometry.model_copy(
-        update={
-            "detector_rows": len(rows),
-            "row_offset": geometry.row_center - rows.start - (len(rows) - 1) / 2,
-            "slice_count": len(slices),
-            "slice_offset": geometry.slice_center - slices.start - (len(slices) - 1) / 2,
-        }
-    )
 
 
 def runs(whole: range, most: int) -> list[range]:

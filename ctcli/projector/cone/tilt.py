@@ -1,6 +1,7 @@
 """A tilted detector, as a resampling of an upright one that covers it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,21 +23,11 @@ def upright(geometry: Geometry, border: int = _BORDER) -> Geometry:
         np.array([0, geometry.detector_rows - 1])[:, None],
         np.array([0, geometry.detector_count - 1]),
     )
-    rows, columns = turned(geometry, *corners, geometry.detector_tilt)
-    update: dict[str, float] = {"detector_tilt": 0.0}
-    for places, size, offset in (
-        (rows, "detector_rows", "row_offset"),
-        (columns, "detector_count", "detector_offset"),
-    ):
-        first, last = (
-            math.floor(places.min() + 1e-6) - border,
-            math.ceil(places.max() - 1e-6) + border,
-        )
-        update[size] = last - first + 1
-        update[offset] = (
-            getattr(geometry, offset) + (getattr(geometry, size) - 1 - first - last) / 2
-        )
-    return geometry.model_copy(update=update)
+    rows, columns = (
+        range(math.floor(places.min() + 1e-6) - border, math.ceil(places.max() - 1e-6) + border + 1)
+        for places in turned(geometry, *corners, geometry.detector_tilt)
+    )
+    return geometry.with_parts(replace(geometry.detector_array.cropped(rows, columns), tilt=0.0))
 
 
 def turned(

@@ -30,8 +30,7 @@ class NumbaCone(Backend):
 
     def _shared_bands(self, for_rays: bool) -> tuple[cone_plan.Band, cone_plan.Band]:
         """They do not depend on the views, so the parts of one scan have them in common."""
-        unturned = {"angles": None, "views": 1, "arc": 360.0, "start_angle": 0.0}
-        return _bands(self.geometry.model_copy(update=unturned), for_rays)
+        return _bands(self.geometry.with_parts(self.geometry.orbit.at(0)), for_rays)
 
     def _patches(self, side: int) -> Any:
         tiles = range(-(-self.geometry.slice_count // HEIGHT))

@@ -8,7 +8,6 @@ from ctcli import Projector
 from ctcli.imaging.noise import Noise
 from ctcli.models import registry
 from ctcli.models.classical.differences import Denoiser
-from ctcli.models.classical.sart import view_order
 from ctcli.models.norms import largest_eigenvalue
 from ctcli.models.problem import Problem
 from ctcli.models.weights import shipped
@@ -36,7 +35,7 @@ def peer():
 
 def test_sart_is_astras(peer):
     geometry = small(beam="parallel", views=24)
-    sinogram, order = analytic(ELLIPSES, geometry), view_order(geometry.view_angles())
+    sinogram, order = analytic(ELLIPSES, geometry), Projector(geometry).scattered_views()
     theirs = peer(geometry, "linear").solve(
         "SART",
         sinogram,

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctcli.projector import Projector
+from ctcli.projector.operator import Projector
 from ctcli.projector.redundancy import coverage
 
 
@@ -21,7 +21,7 @@ class Extension:
     mirrored: Tensor  # where the following view is a parallel view from the opposite side
 
     def interpolate(self, sinogram: Tensor) -> Tensor:
-        """Linear in angle: (..., views, detectors) to (..., factor × views, detectors)."""
+        """Interpolate linearly in angle, from (..., views, detectors) to `factor` × the views."""
         here, following = sinogram[..., self.here, :], sinogram[..., self.following, :]
         following = torch.where(self.mirrored[:, None], following.flip(-1), following)
         shares = torch.arange(self.factor, device=sinogram.device)[:, None] / self.factor
@@ -50,9 +50,7 @@ def extend(projector: Projector, factor: int, device: torch.device) -> Extension
             else:
                 gaps[-1], following[-1] = gaps[:-1].mean(), here[-1]
         dense = (angles[here, None] + gaps[:, None] * np.arange(factor) / factor).ravel()
-        extended = geometry.model_copy(
-            update={"angles": tuple(dense.tolist()), "views": len(dense)}
-        )
+        extended = geometry.with_parts(geometry.orbit.at(dense))
         indices = (torch.as_tensor(array, device=device) for array in (here, following, mirrored))
         return Extension(Projector(extended, projector.backend), factor, *indices)
 

@@ -1,4 +1,4 @@
-"""`ctcli.reconstruct`: the job, for arrays in Python."""
+"""`ctcli.reconstruct`: from a tensor of line integrals to a tensor of images."""
 
 from os import PathLike
 from pathlib import Path
@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ctcli.base.errors import InputError, warn
+from ctcli.flags.orders import Orders, RepairChoice
 from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import told_noise
-from ctcli.imaging.scan import Scan
+from ctcli.imaging.scan import ScanData
 from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Array
 from ctcli.measured.preparation import prepare
-from ctcli.measured.repairs.orders import Orders, RepairChoice
 from ctcli.models.methods import load_method
 from ctcli.projector.operator import AXES
 from ctcli.reconstruction.job import Job
@@ -35,14 +35,24 @@ def reconstruct(
     repair: RepairChoice = False,
     **options: Any,
 ) -> Tensor:
-    """Line integrals (..., views, detectors) to images (..., rows, columns), on the input's device.
+    """Reconstruct a batch of sinograms, on their own device. `solve` also gives the verdict.
 
-    In a cone beam it is (..., detector rows, views, columns) to (..., slices, rows, columns).
-    `units` is `hu`, or `mu` for attenuation per mm. Without `photons` the noise is estimated.
-    `repair` takes out first the flaws that the data prove, if it is True or `auto`. A list from
-    `rings`, `drift`, `outliers`, `hardening` and `metal` also orders those without proof.
-    `options` are the model's: `filter`,
-    `iterations`, `strength` or `quality`.
+    Args:
+        sinogram: Line integrals (..., views, detectors), or (..., detector rows, views, columns)
+            in a cone beam.
+        geometry: The scanner and the image grid.
+        model: A name from `ctcli models`. The default is that of `weights`, or anyview.
+        weights: A weights file or a run's folder, from `train`.
+        units: `hu`, or `mu` for attenuation per mm.
+        photons: The photons a ray in the open beam. Without it, the noise is estimated.
+        electronic_noise: The variance of the electronic noise, in counts squared.
+        backend: The projector's implementation.
+        repair: True or `auto` takes out the flaws that the data prove. A list from `rings`,
+            `drift`, `outliers`, `hardening` and `metal` also takes out those without proof.
+        options: The model's own `filter`, `iterations`, `strength` or `quality`.
+
+    Returns:
+        Images (..., rows, columns), or (..., slices, rows, columns) in a cone beam.
 
     >>> import ctcli, torch
     >>> geometry = ctcli.Geometry.load("parallel", views=24, image_size=128)
@@ -65,7 +75,7 @@ def reconstruct(
     if message := plausibility.radians(geometry):
         warn(message)
     # Slices make one scan together, and each volume makes its own.
-    stacked = (-1, *shape) if geometry.is_cone else (1, -1, *shape)
+    stacked = (-1, *shape) if geometry.detector_rows else (1, -1, *shape)
     stacks = sinogram.detach().reshape(stacked).float().cpu().numpy()
     orders = Orders.of(repair)
     noise = told_noise(photons or None, electronic_noise)
@@ -73,10 +83,11 @@ def reconstruct(
     slices: list[Array] = []
     job = Job(method, sinogram.device, backend)
     for stack in stacks:
-        scan = Scan("sinogram", geometry, len(stack), stack.__getitem__, noise)
-        verdict = job.run(prepare(scan, orders, examine=orders.repair), slices.extend, units)
-        if verdict.faults:
-            warn(f"{scan.name}: {verdict}")
+        scan = ScanData("sinogram", geometry, len(stack), stack.__getitem__, noise)
+        solved, judge = job.run(prepare(scan, orders, examine=orders.repair), units)
+        slices.extend(solved)
+        if judge.verdict.faults:
+            warn(f"{scan.name}: {judge.verdict}")
     image = torch.from_numpy(np.stack(slices)).to(sinogram.device)
     image = image.reshape(*sinogram.shape[: -len(shape)], *geometry.image_shape)
     return to_hu(image) if units == "hu" else image

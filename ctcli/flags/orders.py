@@ -1,4 +1,4 @@
-"""What the user asks of the repair. This module is light, so a mistake in it shows at once."""
+"""What the user asks of the repair."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,16 +18,19 @@ class Orders:
     flaws: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, choice: RepairChoice | None, name: str = "repair") -> "Orders":
-        """From True, False, `auto`, `none`, or flaws in a list or with commas between them."""
+    def of(cls, choice: RepairChoice | None) -> "Orders":
+        """The orders from True, False, `auto`, `none`, or a list of flaws."""
         if not isinstance(choice, Iterable):
             return cls(bool(choice))
         listed = choice.split(",") if isinstance(choice, str) else list(map(str, choice))
         words = {word.strip().lower() for word in listed} - {""}
-        if words == {"none"}:
+        if words in ({"none"}, {"false"}, {"no"}, {"off"}):
             return cls(False)
-        if words - {"auto", *FLAWS} or choice == "":
-            raise InputError(
-                f"{name} {','.join(listed)}: expected auto, none, or a list from {','.join(FLAWS)}."
-            )
-        return cls(True, frozenset(words - {"auto"}))
+        words -= {"auto", "true", "yes", "on"}
+        if words - set(FLAWS) or choice == "":
+            given, known = ",".join(listed), ",".join(FLAWS)
+            raise InputError(f"--repair {given}: expected auto, none, or a list from {known}.")
+        return cls(True, frozenset(words))
+
+    def __str__(self) -> str:
+        return ",".join(sorted(self.flaws, key=FLAWS.index)) or ("auto" if self.repair else "none")

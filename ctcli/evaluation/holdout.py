@@ -12,7 +12,6 @@ from ctcli.evaluation.pictures import Picture, Pictures
 from ctcli.measured import sampling
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import load_method
-from ctcli.projector import Projector
 from ctcli.reconstruction.job import Job
 
 
@@ -56,10 +55,9 @@ class Holdout:
             return None
         job, geometry = next(iter(self.jobs.values())), self.dense.scan.geometry
         picture = Picture(self.pictured, geometry)
-        for part in replace(job, method=load_method("fbp", job.device)).solve(
-            self.dense, streaming=True
-        ):
-            picture.add(part.slices.cpu().numpy())
+        job = replace(job, method=load_method("fbp", job.device))
+        for solution in job.solve(self.dense, job.plan(self.dense)):
+            picture.add(solution.slices.numpy())
         name = f"FBP of all {geometry.views} views"
         return Pictures("", picture.planes(), picture.spacings, unit="1/mm", reference_name=name)
 
@@ -67,22 +65,24 @@ class Holdout:
         scan, few = self.dense.scan, self.dense.with_views(count)
         given = sampling.spread_views(scan.geometry, count)
         left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
-        angles = {"angles": left_out.geometry.angles, "views": left_out.geometry.views}
-        job.method.check(few.scan.geometry, scan.noise)
+        job.check(few)
         picture = Picture(self.pictured, scan.geometry)
         error = total = seconds = 0.0
-        slices, unseen = 0, None
-        for part in job.solve(few):
-            geometry = part.projector.geometry.model_copy(update=angles)
-            if unseen is None or unseen.geometry != geometry:
-                unseen = Projector(geometry, job.backend)
-            predicted = part.own_rays(unseen(part.images)).cpu().numpy()
-            for row, values in zip(part.rows, predicted, strict=True):
+        for solution in job.solve(few, job.plan(few, whole=True)):
+            chunk, geometry = solution.chunk, solution.projector.geometry
+            unseen = job.operator(geometry.with_parts(left_out.geometry.orbit))
+            predicted = unseen(solution.images).flatten(0, -3).cpu().numpy()
+            for row in chunk.own_rows:
                 measured = left_out.read(row).astype(np.float64)
-                error, total = error + np.sum((values - measured) ** 2), total + np.sum(measured**2)
-            seconds, slices = seconds + part.seconds, slices + len(part.slices)
-            picture.add(part.slices.cpu().numpy())
+                error += np.sum((predicted[row - chunk.rows.start] - measured) ** 2)
+                total += np.sum(measured**2)
+            seconds += solution.seconds
+            picture.add(solution.slices.numpy())
         share = math.sqrt(error / total) if total else math.nan
         if self.pictured is not None:
             self.pictures[count].images[label] = picture.planes(), f"unseen error {share:.2%}"
-        return {"slices": slices, "seconds_per_slice": seconds / slices, "unseen_error": share}
+        return {
+            "slices": few.slices,
+            "seconds_per_slice": seconds / few.slices,
+            "unseen_error": share,
+        }

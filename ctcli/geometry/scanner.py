@@ -1,38 +1,19 @@
-"""A scanner and an image grid, and the rays that they mean.
-
-Coordinates are ASTRA's: x runs along the columns, y runs up against the rows, and the origin is
-the image's centre. At angle t the detector runs along (cos t, sin t) and the source is at
-source_to_center * (sin t, -cos t). In a cone beam, z runs along the slices and the detector's rows.
-"""
+"""`Geometry`: the keys of a geometry file, checked and completed."""
 
 import math
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
-from ctcli.base import limits, resources
-from ctcli.base.errors import InputError, warn
-from ctcli.base.settings import AnyCase, Count, Real, Settings, check_version, validate
-from ctcli.base.textfile import Document, read_yaml
-
-FORMAT_VERSION = 2  # 2 added the cone beam, and fit_to_field: corners
-DEFAULT_PRESET = "clinical"
-
-CONE_KEYS = {
-    "detector_rows": 0,
-    "row_spacing": 0.0,
-    "row_offset": 0.0,
-    "detector_tilt": 0.0,
-    "slice_count": 0,
-    "slice_spacing": 0.0,
-    "slice_offset": 0.0,
-}
-
-Floats = NDArray[np.floating]
+from ctcli.base import limits
+from ctcli.base.errors import InputError
+from ctcli.base.settings import AnyCase, Count, Real, Settings, validate
+from ctcli.base.textfile import Document
+from ctcli.geometry.axes import Axis, Detector, Floats, Grid
+from ctcli.geometry.documents import CONE_KEYS, DEFAULT_PRESET, find, overridden
+from ctcli.geometry.orbit import Orbit
 
 
 def _pair(value: Any) -> Any:
@@ -54,10 +35,10 @@ Angles = Annotated[
 class Geometry(Settings):
     """A scanner and an image grid. Its fields are the keys of a geometry file.
 
-    Lengths are in mm, angles in degrees, and `detector_offset` in detector elements.
-
-    `image_size` is (rows, columns) and `pixel_size` is (between rows, between columns); one
-    number stands for both. A cone beam has the keys from `detector_rows` on as well.
+    Lengths are in mm, angles in degrees, and offsets in elements or slices. `image_size` is
+    (rows, columns) and `pixel_size` is (between rows, between columns); one number stands for
+    both. A cone beam has the keys from `detector_rows` on as well. docs/geometry.md describes
+    each key. `orbit`, `detector_array` and `grid` give the same as three values.
 
     >>> import ctcli
     >>> g = ctcli.Geometry(beam="parallel", detector_count=128, detector_spacing=0.5, views=4)
@@ -95,39 +76,145 @@ class Geometry(Settings):
         >>> ctcli.Geometry.load("clinical", views=32).sinogram_shape
         (32, 736)
         """
-        return from_document(find(source), **overrides)
+        return cls.from_document(find(source), **overrides)
+
+    @classmethod
+    def from_document(cls, document: Document, **overrides: Any) -> "Geometry":
+        """The geometry of a file's keys. Overrides that are None are left out.
+
+        `start_angle` shifts a list of angles.
+        """
+        overrides = {key: value for key, value in overrides.items() if value is not None}
+        geometry = validate(cls, overridden(document, overrides))
+        if geometry.angles is None or "angles" in overrides or "start_angle" not in overrides:
+            return geometry
+        shift = float(overrides["start_angle"]) - geometry.angles[0]
+        return geometry.replace(angles=geometry.view_angles() + shift)
 
     def replace(self, **changes: Any) -> "Geometry":
-        """A checked copy with some keys changed."""
-        return from_document(Document("geometry", self.to_dict()), **changes)
+        """A checked copy with some keys changed.
+
+        `angles=None` puts as many even steps in place of a list. Any other None changes nothing.
+
+        >>> import ctcli
+        >>> listed = ctcli.Geometry.load("parallel", angles=[0, 10, 50])
+        >>> listed.replace(angles=None).view_angles().tolist()
+        [0.0, 60.0, 120.0]
+        """
+        values = self.to_dict()
+        if changes.get("angles", ()) is None:
+            values.pop("angles", None)
+        return self.from_document(Document("geometry", values), **changes)
+
+    @property
+    def orbit(self) -> Orbit:
+        """The views' angles and the source's distances."""
+        distances = (
+            () if self.beam == "parallel" else (self.source_to_center, self.source_to_detector)
+        )
+        return Orbit(self.angles or tuple(self.view_angles().tolist()), *distances)
+
+    @property
+    def detector_array(self) -> Detector:
+        """The detector's columns and rows."""
+        columns = Axis(self.detector_count, self.detector_spacing, self.detector_offset)
+        keys = self.detector_rows, self.row_spacing, self.row_offset
+        rows = Axis(*keys) if self.detector_rows else None
+        return Detector(columns, rows, self.detector == "curved", self.detector_tilt)
+
+    @property
+    def grid(self) -> Grid:
+        """The image's rows and columns, and a volume's slices."""
+        rows, columns = map(Axis, self.image_size, self.pixel_size)
+        keys = self.slice_count, self.slice_spacing, self.slice_offset
+        return Grid(rows, columns, Axis(*keys) if self.slice_count else None)
+
+    def vectors(self) -> Floats:
+        """Each view's source, detector's middle and two steps, as in `Orbit.vectors`."""
+        return self.orbit.vectors(self.detector_array)
+
+    def with_parts(self, *parts: Orbit | Detector | Grid) -> "Geometry":
+        """A copy with another orbit, detector or grid, which must fit together.
+
+        The limits on a file's keys do not apply, since solvers refine and widen what users give.
+        """
+        keys: dict[str, Any] = {}
+        for part in parts:
+            keys |= self._keys_of(part)
+        copy = self.model_copy(update=keys)
+        if copy.beam != "parallel":
+            copy.__dict__["beam"] = "cone" if copy.detector_rows else "fan"
+        if not bool(copy.detector_rows) == bool(copy.slice_count) == (copy.beam == "cone"):
+            raise InputError("detector rows, slices and a source at a distance go together.")
+        copy._check_parts()
+        return copy
+
+    def _keys_of(self, part: Orbit | Detector | Grid) -> dict[str, Any]:
+        def keyed(axis: Axis | None, *names: str) -> dict[str, Any]:
+            values = (axis.count, axis.spacing, axis.offset) if axis else (0, 0.0, 0.0)
+            return dict(zip(names, values, strict=True))
+
+        if isinstance(part, Detector):
+            return (
+                keyed(part.columns, "detector_count", "detector_spacing", "detector_offset")
+                | keyed(part.rows, "detector_rows", "row_spacing", "row_offset")
+                | {"detector": "curved" if part.curved else "flat", "detector_tilt": part.tilt}
+            )
+        if isinstance(part, Grid):
+            if part.rows.offset or part.columns.offset:
+                raise InputError("the middle of each slice must lie on the rotation axis.")
+            return keyed(part.slices, "slice_count", "slice_spacing", "slice_offset") | {
+                "image_size": (part.rows.count, part.columns.count),
+                "pixel_size": (part.rows.spacing, part.columns.spacing),
+            }
+        keys = {"angles": part.angles, "views": len(part), "start_angle": 0.0}
+        if part.source_to_center is None:
+            return keys | {"beam": "parallel", "arc": 180.0}
+        near, far = part.source_to_center, part.source_to_detector
+        return keys | {
+            "beam": "fan",
+            "arc": 360.0,
+            "source_to_center": near,
+            "source_to_detector": far,
+        }
 
     def as_fan(self) -> "Geometry":
         """The flat fan in a cone beam's orbit plane. Any other beam is its own."""
-        return self.model_copy(update=CONE_KEYS | {"beam": "fan"}) if self.is_cone else self
+        if not self.detector_rows:
+            return self
+        return self.with_parts(Detector(self.detector_array.columns), Grid(*self.grid.axes[1:]))
 
     def with_views(self, views: Any) -> "Geometry":
-        """With only some of its views, by their indices or a slice."""
-        angles = tuple(self.view_angles()[views].tolist())
-        even = {"arc": 180.0 if self.beam == "parallel" else 360.0, "start_angle": 0.0}
-        return self.model_copy(update=even | {"angles": angles, "views": len(angles)})
+        """A copy with only some of its views, by their indices or a slice."""
+        return self.with_parts(self.orbit[views])
+
+    def with_center(self, index: float) -> "Geometry":
+        """A copy whose rotation axis projects onto this detector index."""
+        old = self.detector_array
+        return self.with_parts(
+            Detector(old.columns.centred_on(index), old.rows, old.curved, old.tilt)
+        )
+
+    def cropped(
+        self, rows: range | None = None, slices: range | None = None, columns: range | None = None
+    ) -> "Geometry":
+        """A copy with these detector rows, slices and detector columns, each in its place."""
+        return self.with_parts(
+            self.detector_array.cropped(rows, columns), self.grid.cropped(slices)
+        )
 
     def regridded(self, image_size: Any, pixel_size: Any) -> "Geometry":
-        """With other pixels. Where they grow past a volume's slices, those grow with them."""
-        new = self.replace(image_size=image_size, pixel_size=pixel_size)
-        if not self.is_cone or new.pixel <= 1.001 * max(self.pixel, self.slice_spacing):
+        """A copy with other pixels. Where they grow past a volume's slices, those grow too."""
+        new, slices = self.replace(image_size=image_size, pixel_size=pixel_size), self.grid.slices
+        if not slices or new.pixel <= 1.001 * max(self.pixel, slices.spacing):
             return new
-        height = self.slice_count * self.slice_spacing
-        count = max(1, round(height / new.pixel))
-        offset = self.slice_offset * count / self.slice_count
-        return new.replace(slice_count=count, slice_spacing=height / count, slice_offset=offset)
+        count = max(1, round(slices.count * slices.spacing / new.pixel))
+        return new.with_parts(Grid(new.grid.rows, new.grid.columns, slices.resampled(count)))
 
     def refined(self, factor: int) -> "Geometry":
-        """Over the same field, with each pixel split into `factor` × `factor`."""
-        grid = {
-            "image_size": tuple(factor * side for side in self.image_size),
-            "pixel_size": tuple(size / factor for size in self.pixel_size),
-        }
-        return self.model_copy(update=grid)
+        """A copy over the same field, with each pixel split into `factor` × `factor`."""
+        rows, columns = self.image_size
+        return self.with_parts(self.grid.resampled(factor * rows, factor * columns))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a geometry file that gives this geometry."""
@@ -178,8 +265,6 @@ class Geometry(Settings):
         derived = self.__dict__
         if not self.detector_rows:
             raise ValueError("a cone beam needs detector_rows")
-        if self.detector == "curved":
-            raise ValueError("a cone beam has a flat panel. Use detector: flat")
         derived["row_spacing"] = self.row_spacing or self.detector_spacing
         derived["slice_spacing"] = self.slice_spacing or self.pixel
         if np.abs(self.row_heights()).max() > 1.5 * self.source_distance:
@@ -195,23 +280,11 @@ class Geometry(Settings):
             derived["slice_count"] = min(max(round(count), 1), limits.IMAGE_SIDE)
 
     def _check_scanner(self) -> None:
+        self._check_parts()
         if abs(self.detector_offset) > (self.detector_count - 1) / 2:
             raise ValueError(
                 f"detector_offset {self.detector_offset:g} puts the rotation axis outside the "
                 f"{self.detector_count} elements of the detector. It counts elements, not mm"
-            )
-        if self.beam == "parallel":
-            if self.detector == "curved":
-                raise ValueError("detector: curved needs beam: fan. Use detector: flat")
-            return
-        if self.source_to_center is None or self.source_to_detector is None:
-            raise ValueError(
-                f"a {self.beam} beam needs source_to_center and source_to_detector, in mm"
-            )
-        if self.source_to_detector < self.source_to_center:
-            raise ValueError(
-                f"source_to_detector ({self.source_to_detector:g} mm) is less than "
-                f"source_to_center ({self.source_to_center:g} mm). Measure both from the source"
             )
         if np.abs(self.fan_angles()).max() >= math.radians(85):
             raise ValueError(
@@ -224,8 +297,27 @@ class Geometry(Settings):
             raise ValueError("arc is 0, so every view is the same. Give the rotation in degrees")
         if self.views * self.detector_count > limits.RAYS:
             raise ValueError(f"views x detector_count is past the limit of {limits.RAYS} rays")
+        self._check_parts()
+
+    def _check_parts(self) -> None:
+        """Refuse an orbit, a detector and a grid that no scanner could have together."""
+        if self.detector == "curved" and self.beam == "parallel":
+            raise InputError("detector: curved needs beam: fan. Use detector: flat")
+        if self.detector == "curved" and self.is_cone:
+            raise InputError("a cone beam has a flat panel. Use detector: flat")
+        if self.beam == "parallel":
+            return
+        if not (self.source_to_center and self.source_to_detector):
+            raise InputError(
+                f"a {self.beam} beam needs source_to_center and source_to_detector, in mm"
+            )
+        if self.source_to_detector < self.source_to_center:
+            raise InputError(
+                f"source_to_detector ({self.source_to_detector:g} mm) is less than "
+                f"source_to_center ({self.source_to_center:g} mm). Measure both from the source"
+            )
         if self.image_radius >= self.source_distance:
-            raise ValueError(
+            raise InputError(
                 f"the source (source_to_center {self.source_distance:g} mm) would pass through the "
                 f"image, whose corners are {self.image_radius:.4g} mm from its centre. "
                 "Check image_size and pixel_size"
@@ -233,28 +325,28 @@ class Geometry(Settings):
 
     @property
     def format_version(self) -> int:
-        """The oldest that can hold it."""
+        """The oldest file format version that can store this geometry."""
         return 2 if self.is_cone or self.fit_to_field == "corners" else 1
 
     @property
     def is_cone(self) -> bool:
-        """Whether images are volumes."""
+        """Whether the rays spread from a point onto a detector with rows."""
         return self.beam == "cone"
 
     @property
     def sinogram_shape(self) -> tuple[int, int]:
-        """(views, detectors)."""
+        """The shape of one sinogram: (views, detector columns)."""
         return self.views, self.detector_count
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        """Of what is solved together: a slice, or a cone beam's volume."""
-        return (self.slice_count, *self.image_size) if self.is_cone else self.image_size
+        """The shape of what is solved together: a slice, or a cone beam's volume."""
+        return self.grid.shape
 
     @property
     def data_shape(self) -> tuple[int, ...]:
-        """Of its line integrals: a sinogram, or one for each of a cone beam's detector rows."""
-        return (self.detector_rows, *self.sinogram_shape) if self.is_cone else self.sinogram_shape
+        """The shape of the line integrals: a sinogram, or one for each detector row."""
+        return (*filter(None, [self.detector_rows]), *self.sinogram_shape)
 
     @property
     def row_center(self) -> float:
@@ -272,7 +364,7 @@ class Geometry(Settings):
         return self.row_spacing * self.ray_spacing / self.detector_spacing
 
     def row_heights(self) -> Floats:
-        """(rows,): how far above the orbit's plane each row's rays pass the axis, in mm."""
+        """How far above the orbit's plane each row's rays pass the axis, in mm."""
         return (np.arange(self.detector_rows, dtype=np.float64) - self.row_center) * self.row_pitch
 
     @property
@@ -282,13 +374,13 @@ class Geometry(Settings):
 
     @property
     def image_radius(self) -> float:
-        """From the rotation axis to the image's corners, in mm."""
+        """The distance from the rotation axis to the image's corners, in mm."""
         (rows, columns), (height, width) = self.image_size, self.pixel_size
         return math.hypot(rows * height, columns * width) / 2
 
     @property
     def source_distance(self) -> float:
-        """From the rotation axis, in mm. A parallel beam's is infinite."""
+        """The source's distance from the rotation axis in mm. A parallel beam's is infinite."""
         return math.inf if self.beam == "parallel" else self.source_to_center or math.inf
 
     @property
@@ -313,19 +405,19 @@ class Geometry(Settings):
         return min(self.field_width, 1.4 * self.source_distance) / max(image_size)
 
     def view_angles(self) -> Floats:
-        """(views,), in degrees."""
+        """Each view's angle, in degrees."""
         if self.angles is not None:
             return np.array(self.angles, dtype=np.float64)
         return self.start_angle + np.arange(self.views, dtype=np.float64) * self.arc / self.views
 
     def fan_angles(self) -> Floats:
-        """(detectors,): each ray's angle from the central ray, in radians."""
+        """Each detector column's angle from the central ray, in radians."""
         ratio = (np.arange(self.detector_count) - self.center) * self.ray_spacing
         ratio /= self.source_distance
         return ratio if self.detector == "curved" else np.arctan(ratio)
 
     def ray_distances(self) -> Floats:
-        """(detectors,): each ray's signed distance from the rotation axis, in mm."""
+        """Each ray's signed distance from the rotation axis, in mm."""
         if self.beam != "parallel":
             return self.source_distance * np.sin(self.fan_angles())
         return (np.arange(self.detector_count, dtype=np.float64) - self.center) * self.ray_spacing
@@ -334,64 +426,3 @@ class Geometry(Settings):
         """Each ray as the line x cos(a) + y sin(a) = s: (a in radians, s in mm), per ray."""
         normal = np.radians(self.view_angles())[:, None] - self.fan_angles()
         return normal, np.broadcast_to(self.ray_distances(), normal.shape)
-
-
-def find(source: str | PathLike[str]) -> Document:
-    """The keys of a geometry file or of a preset. An existing file wins over a preset's name."""
-    path = Path(source)
-    if not path.is_file() and is_preset(source):
-        document = read_yaml(resources.PRESETS / f"{str(source).lower()}.yaml")
-        document = Document(f"preset {source}", document.values)
-    elif path.exists():
-        document = read_yaml(path)
-    else:
-        raise InputError(
-            f"{source}: no such geometry file or preset. "
-            f"The presets are {', '.join(resources.preset_names())}."
-        )
-    check_version(document, FORMAT_VERSION, required=False)
-    return document
-
-
-def is_preset(source: str | PathLike[str]) -> bool:
-    """Whether a name means a preset, and no file."""
-    return str(source).lower() in resources.preset_names() and not Path(source).is_file()
-
-
-def from_document(document: Document, **overrides: Any) -> Geometry:
-    """Overrides that are None are left out.
-
-    `start_angle` shifts a list of angles. `arc`, or `views` other than the list's length, replaces
-    it by an even spacing.
-    """
-    overrides = {key: value for key, value in overrides.items() if value is not None}
-    values = {key: value for key, value in document.values.items() if value is not None}
-    if _replaces_angles(values, overrides):
-        values["views"] = len(values.pop("angles"))
-    if str(overrides.get("beam")).lower() == "parallel":
-        values.pop("detector", None)
-    if "beam" in overrides and str(overrides["beam"]).lower() != "cone":
-        values = {key: value for key, value in values.items() if key not in CONE_KEYS}
-    lines = {key: line for key, line in document.lines.items() if key[0] not in overrides}
-    geometry = validate(Geometry, Document(document.name, values | overrides, lines))
-    if geometry.angles is None or "angles" in overrides or "start_angle" not in overrides:
-        return geometry
-    shifted = geometry.view_angles() - geometry.angles[0] + float(overrides["start_angle"])
-    return geometry.model_copy(update={"angles": tuple(shifted.tolist())})
-
-
-def _replaces_angles(values: dict[str, Any], overrides: dict[str, Any]) -> bool:
-    listed = values.get("angles")
-    if not isinstance(listed, list | tuple) or overrides.get("angles") is not None:
-        return False
-    return overrides.get("arc") is not None or overrides.get("views") not in (None, len(listed))
-
-
-def warn_of_lost_angles(document: Document, **flags: Any) -> None:
-    """Tell the user where flags replace a list of angles by an even spacing."""
-    if _replaces_angles(document.values, flags):
-        flag = "arc" if flags.get("arc") is not None else "views"
-        warn(
-            f"--{flag} {flags[flag]:g} replaces the {len(document.values['angles'])} listed angles "
-            "by even steps. Leave it out to keep them."
-        )

@@ -1,0 +1,1 @@
+"""The functions and classes that `import ctcli` gives. The commands call these same functions."""

@@ -1,0 +1,175 @@
+"""`ctcli.evaluate`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ctcli.api.arguments import Device, GeometryLike, PathName, WindowLike, changed_keywords
+from ctcli.api.images import ImagesLike
+from ctcli.api.scans import Scan
+from ctcli.api.scoring import Scorer
+from ctcli.base import inputs, runtime
+from ctcli.base.errors import InputError
+from ctcli.evaluation.presenting import check_files
+from ctcli.flags.orders import RepairChoice
+from ctcli.flags.reading import Reading
+from ctcli.flags.scoring import Presenting, Trials
+from ctcli.flags.values import Computing
+from ctcli.models.methods import Model
+
+_MEASURED = Reading.model_fields.keys() - Trials.model_fields.keys() | {"repair"}
+_NEEDING_TRUE_IMAGES = (
+    *("protocol", "lesions", "input_units", "journal", "per_slice", "data_range", "window"),
+    *("series", "sinograms"),
+)
+_SIMULATING = {"model", "views", "protocol", "weights", "sinograms", "photons", "lesions", "plot"}
+
+
+def evaluate(
+    data: ImagesLike | Scan | Sequence[ImagesLike],
+    images: ImagesLike | Sequence[ImagesLike] | None = None,
+    *,
+    model: Model | Sequence[Model] | None = None,
+    weights: PathName | None = None,
+    quality: str | None = None,
+    geometry: GeometryLike | None = None,
+    views: int | str | Sequence[int] | None = None,
+    size: int | None = None,
+    photons: float | str | Sequence[float] | None = None,
+    electronic_noise: float = 0.0,
+    protocol: str | Sequence[str] | None = None,
+    lesions: bool = False,
+    estimate_noise: bool = False,
+    seed: int = 0,
+    series: str | int | None = None,
+    input_units: str | None = None,
+    sinograms: PathName | None = None,
+    journal: PathName | None = None,
+    take_views: int | str | Sequence[int] | None = None,
+    repair: RepairChoice = "auto",
+    dataset: str | None = None,
+    counts: bool | None = None,
+    flat: PathName | None = None,
+    dark: PathName | None = None,
+    projections: bool = False,
+    center: float | str | None = None,
+    remove_rings: bool = False,
+    bin: int | None = None,
+    slices: str | slice | range | None = None,
+    arc: float | None = None,
+    start_angle: float | None = None,
+    pixel_size: float | None = None,
+    detector_count: int | None = None,
+    detector_spacing: float | None = None,
+    detector_offset: float | None = None,
+    per_slice: bool = False,
+    data_range: float | None = None,
+    window: WindowLike | None = None,
+    report: PathName | None = None,
+    figure: PathName | None = None,
+    plot: PathName | None = None,
+    slice: int | None = None,
+    zoom: str | Sequence[int] | None = None,
+    show_window: WindowLike | None = None,
+    force: bool = False,
+    device: Device = "auto",
+    backend: str = "auto",
+    threads: int | None = None,
+) -> list[dict[str, Any]]:
+    """Score models on simulated scans, or finished images, or models on a measured scan.
+
+    A model's score is that of the image which `solve` gives. A list of doses makes a noise sweep.
+
+    Args:
+        data: The true images: a folder, what `load_images` returns or takes, or a list of those.
+            With `take_views`, a dense measured scan.
+        images: Finished images or results, to score against `data` as they are.
+        model: One model or a list, each as in `solve`, or a weights file, or `all`. The default
+            is fbp, tv and anyview.
+        weights: Weights from `train`, for the network that they belong to.
+        quality: For anyview, `fast`, `default` or `best`.
+        geometry: The scanner, as in `simulate`. The default is `clinical`.
+        views: One or more view counts. The default is the geometry's.
+        size: The image's longer side in pixels, over the same field.
+        photons: One or more doses, in photons a ray in the open beam. The default is no noise.
+        electronic_noise: The variance of the electronic noise, in counts squared.
+        protocol: `ideal`, which is the default, `realistic`, or both.
+        lesions: Also insert faint discs, and report what becomes of them.
+        estimate_noise: Do not tell the models the dose.
+        seed: The same seed gives the same noise.
+        series, input_units: As in `load_images`.
+        sinograms: Scans of the images, which are used in place of simulated ones.
+        journal: A file that keeps the results, from which those that it has are reused.
+        take_views: Reconstruct a measured scan from so many views, and score on the others.
+        repair, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices, arc,
+            start_angle, pixel_size, detector_count, detector_spacing, detector_offset: For a
+            measured scan, as in `solve`.
+        per_slice: Give a row for every slice.
+        data_range: The range of PSNR and SSIM in HU. The default is each slice's own.
+        window: Score inside this window: (low, high) in HU, or a name such as `lung`.
+        report: An HTML page to write, with the table and the figures.
+        figure: A .png, .pdf or .svg to write, with the images side by side.
+        plot: A .png, .pdf or .svg to write, with the score against the dose or the views.
+        slice: The slice that figures show, from 0. The default is the middle one.
+        zoom: The column, the row and the side of the square that figures enlarge.
+        show_window: The figures' window. The default is `window`, or `soft`.
+        force: Replace existing files.
+        device, backend, threads: As in `solve`.
+
+    Returns:
+        The rows that `ctcli evaluate --json` prints, which `pandas.DataFrame` takes as they are.
+
+    >>> import ctcli
+    >>> def smooth(A, y):
+    ...     return A.fbp(y, "hann")
+    >>> rows = ctcli.evaluate("sample", model=["tv", smooth], views=[16, 32], size=64)
+    >>> [(row["model"], row["views"]) for row in rows]
+    [('tv', 16), ('smooth', 16), ('tv', 32), ('smooth', 32)]
+    >>> rows[0]["psnr"] > rows[1]["psnr"]
+    True
+    """
+    given = changed_keywords(evaluate, locals())
+    trials, presenting, how = Trials.of(given), Presenting.of(given), Computing.of(given)
+    _refuse_mixed_flags(given, isinstance(data, Scan))
+    with inputs.continuing(), runtime.computing(how.device, how.threads) as where:
+        check_files(presenting)
+        scorer = Scorer(data, trials, presenting, where, how.backend)
+        if trials.take_views:
+            return scorer.measured_scan(given)
+        if "images" in given:
+            return scorer.finished_images(
+                [*images] if isinstance(images, list | tuple) else [images]
+            )
+        return scorer.simulated_scans()
+
+
+def _refuse_mixed_flags(given: dict[str, Any], is_scan: bool) -> None:
+    """Each way of scoring has flags that mean nothing to the others."""
+    if isinstance(given.get("images"), list | tuple) and not given["images"]:
+        raise InputError("the list of finished images is empty.")
+    if "take_views" in given:
+        if "images" in given:
+            raise InputError(
+                "--take-views scores one measured scan. Leave out the finished images."
+            )
+        for flag in (flag.replace("_", "-") for flag in _NEEDING_TRUE_IMAGES if flag in given):
+            raise InputError(
+                f"--{flag} applies to true images, and --take-views to a measured scan."
+            )
+    elif is_scan or given.keys() & _MEASURED:
+        raise InputError(
+            "a measured scan, its flags and the scanner's flags need --take-views. To simulate "
+            "another scanner, pass its file as --geometry."
+        )
+    elif "images" in given and given.keys() & _SIMULATING:
+        raise InputError(
+            "finished images are scored as they are. Pass either those, or --model, --views and "
+            "the like."
+        )
+    elif "series" in given and "images" not in given:
+        raise InputError(
+            "--series chooses the reference of finished images. Models are scored on every series."
+        )
+    elif "sinograms" in given and given.keys() & {"photons", "protocol", "lesions"}:
+        raise InputError(
+            "with --sinograms nothing is simulated. Leave out --photons, --protocol and --lesions."
+        )

@@ -1,0 +1,179 @@
+"""`ctcli.Result`."""
+
+import io
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ctcli.api.arguments import PathName, WindowLike, changed_keywords
+from ctcli.base import inputs
+from ctcli.base.errors import InputError
+from ctcli.base.spelling import spelled
+from ctcli.flags.solving import Writing
+from ctcli.geometry import Geometry
+from ctcli.imaging.input_units import in_hu
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import Array, Placement, Volume
+from ctcli.io.images import Destination
+from ctcli.measured.verdict.grades import Verdict
+from ctcli.reconstruction import settings_files
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A reconstruction with its verdict and its record. A notebook shows it as a picture.
+
+    Attributes:
+        image: The array (slices, rows, columns), in `units`.
+        units: `hu`, or `mu` for attenuation per mm.
+        geometry: The scan's geometry as it was found, with the image's grid.
+        placement: Where the slices lie, in DICOM's patient coordinates.
+        verdict: `good`, `doubtful` or `bad`.
+        causes: The words for what lowered the verdict, such as `truncation`.
+        repaired: The flaws that were taken out of the scan.
+        suspected: The flaws that the data hint at, and that were left in.
+        unchecked: The checks that cannot judge this scan.
+        misfit: How far the image's projections are from the data, as a share of the data.
+        explanation: The verdict in sentences, with what to try.
+        record: All that made the image, as its file's header has it.
+
+    >>> import ctcli
+    >>> result = ctcli.solve(ctcli.simulate("sample", views=32, size=64), "tv")
+    >>> result
+    <Result of tv: (1, 64, 64) in hu, good>
+    >>> result.causes, result.record["model"]
+    ([], 'tv')
+    """
+
+    arrays: dict[str, Array]
+    geometry: Geometry
+    record: dict[str, Any]
+    _verdict: Verdict
+    _scan: ScanData
+    _inputs: inputs.Inputs = field(default_factory=dict)
+
+    @property
+    def image(self) -> Array:
+        if "image" not in self.arrays:
+            raise InputError(
+                "the image went to the output, and was not kept in memory. Read it with "
+                "load_images, or leave out --output."
+            )
+        return self.arrays["image"]
+
+    @property
+    def units(self) -> str:
+        return str(self.record["settings"]["units"])
+
+    @property
+    def placement(self) -> Placement:
+        return self._scan.placed()
+
+    @property
+    def verdict(self) -> str:
+        return self._verdict.grade
+
+    @property
+    def causes(self) -> list[str]:
+        return list(self.record["causes"])
+
+    @property
+    def repaired(self) -> list[str]:
+        return list(self.record["repaired"])
+
+    @property
+    def suspected(self) -> list[str]:
+        return list(self.record["suspected"])
+
+    @property
+    def unchecked(self) -> list[str]:
+        return list(self.record["unchecked"])
+
+    @property
+    def misfit(self) -> float:
+        return self._verdict.misfit
+
+    @property
+    def explanation(self) -> str:
+        return spelled(str(self._verdict))
+
+    def save(
+        self,
+        output: PathName,
+        *,
+        force: bool = False,
+        window: WindowLike | None = None,
+        like: PathName | None = None,
+        series: str | int | None = None,
+    ) -> None:
+        """Write the image with its record. The name picks the format.
+
+        Args:
+            output: A .npy, .nii, .nii.gz, .tif, .png or .dcm, or a text that ends in / for a
+                DICOM series.
+            force: Replace an existing output.
+            window: How PNG and DICOM are shown: (low, high) in the image's units, or a name.
+            like: A DICOM series whose patient, study and frame of reference the output takes.
+            series: Which series of `like`, where there are several.
+
+        >>> import ctcli
+        >>> ctcli.solve(ctcli.simulate("sample", size=64), "tv").save("head.nii.gz")
+        >>> ctcli.load_images("head.nii.gz").shape
+        (1, 64, 64)
+        """
+        how = Writing.of(self._shown() | changed_keywords(Result.save, locals()))
+        name, text = os.fspath(output), json.dumps(self.record)
+        with inputs.continuing(self._inputs):
+            destination = Destination(name, how.force, self.units, how.window, how.like, how.series)
+            destination.write(self._scan, self.record["model"], self.image, lambda: text)
+
+    def save_settings(self, output: PathName, *, force: bool = False) -> None:
+        """Write the record as YAML, from which `solve` repeats the run.
+
+        Args:
+            output: The file's name.
+            force: Replace an existing file.
+
+        >>> import ctcli
+        >>> scan = ctcli.simulate("sample", size=64)
+        >>> ctcli.solve(scan, "tv", iterations=50).save_settings("run.yaml")
+        >>> ctcli.solve(scan, settings="run.yaml").record["settings"]["iterations"]
+        50
+        """
+        with inputs.continuing(self._inputs):
+            settings_files.write(Path(output), self.record, force)
+
+    def as_images(self) -> Volume:
+        """The image in HU, as `load_images` would give it.
+
+        >>> import ctcli
+        >>> ctcli.solve(ctcli.simulate("sample", size=64), "tv", units="mu").as_images().unit
+        'hu'
+        """
+        (slices, rows, columns), name = self.image.shape, self.record["model"]
+        place = self.geometry.pixel_size, self.placement
+        read = self.image.__getitem__
+        return in_hu(Volume(name, (slices, rows, columns), read, *place, unit=self.units))
+
+    def _shown(self) -> dict[str, Any]:
+        return {"window": self.record["settings"].get("window")}
+
+    def __repr__(self) -> str:
+        shape = len(self._scan.image_slices), *self.geometry.image_size
+        causes = f" ({', '.join(self.causes)})" * bool(self.causes)
+        return (
+            f"<Result of {self.record['model']}: {shape} in {self.units}, {self.verdict}{causes}>"
+        )
+
+    def _repr_png_(self) -> bytes | None:
+        from ctcli.io import png
+
+        if "image" not in self.arrays:
+            return None
+        shown = Destination(
+            "picture.png", units=self.units, window=Writing.of(self._shown()).window
+        )
+        png.write(picture := io.BytesIO(), shown.layout(self._scan, "", str), self.image)
+        return picture.getvalue()

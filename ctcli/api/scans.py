@@ -1,0 +1,179 @@
+"""`ctcli.Scan` and `ctcli.load_scan`."""
+
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ctcli.api.arguments import ArrayLike, GeometryLike, PathName, changed_keywords, stack_of
+from ctcli.base import inputs
+from ctcli.base.errors import InputError
+from ctcli.flags.reading import Reading
+from ctcli.geometry import Geometry
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import Array
+from ctcli.io.measurement import Measurement
+from ctcli.measured import sampling
+from ctcli.measured.loading import read_scan
+from ctcli.measured.preparation import Prepared, prepare
+
+
+class Scan:
+    """Line integrals in a known geometry, ready for `solve`.
+
+    `load_scan` makes one from a file or from counts, and `simulate` makes one from images.
+
+    Args:
+        line_integrals: An array or a tensor (slices, views, detectors), or (views, detectors) for
+            one slice. In a cone beam the first axis is the detector's rows. It is copied.
+        geometry: A `Geometry`, a preset's name or a geometry file.
+        photons: The photons a ray in the open beam. Without it, the noise is estimated.
+        electronic_noise: The variance of the electronic noise, in counts squared.
+        name: What messages call the scan.
+
+    >>> import ctcli, numpy
+    >>> geometry = ctcli.Geometry.load("parallel", views=24, image_size=64)
+    >>> block = numpy.pad(numpy.full((24, 24), 0.02), 20)
+    >>> scan = ctcli.Scan(ctcli.Projector(geometry)(block), geometry)
+    >>> scan.line_integrals.shape == (1, *scan.geometry.sinogram_shape)
+    True
+    """
+
+    def __init__(
+        self,
+        line_integrals: ArrayLike,
+        geometry: GeometryLike,
+        *,
+        photons: float | None = None,
+        electronic_noise: float = 0.0,
+        name: str = "the scan",
+    ) -> None:
+        flags = changed_keywords(Scan, locals()) | {"geometry": geometry}
+        if geometry is None:
+            raise InputError("a Scan needs its geometry: a Geometry, a preset's name or a file.")
+        self._open(Measurement(name, stack_of(line_integrals, name), ordered=True), flags)
+
+    def _open(
+        self, source: str | Measurement, flags: dict[str, Any], data: ScanData | None = None
+    ) -> None:
+        self._source, self._reading = source, Reading.of(flags)
+        with inputs.continuing() as self._inputs:
+            self._data = data or read_scan(source, self._reading)
+
+    @property
+    def name(self) -> str:
+        """What messages call the scan."""
+        return self._data.name
+
+    @cached_property
+    def _kept(self) -> ScanData:
+        reading, scan = self._reading, sampling.binned(self._data, self._reading.bin or 1)
+        return sampling.take_views(scan, reading.take_views) if reading.take_views else scan
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of `line_integrals`, with the centre and the tilt that were found."""
+        return self._kept.geometry
+
+    @cached_property
+    def line_integrals(self) -> Array:
+        """The array (slices, views, detectors), after `bin` and `take_views` but not repaired."""
+        values = np.stack(list(self._kept))
+        values.flags.writeable = False  # a change to this copy would not reach `solve`
+        return values
+
+    def __repr__(self) -> str:
+        shape = self._kept.slices, *self.geometry.sinogram_shape
+        return f"<Scan {self.name!r}: {shape}, {self.geometry.beam} beam>"
+
+
+def load_scan(
+    source: PathName | ArrayLike,
+    geometry: GeometryLike | None = None,
+    *,
+    dataset: str | None = None,
+    counts: bool | None = None,
+    flat: PathName | None = None,
+    dark: PathName | None = None,
+    projections: bool = False,
+    center: float | str | None = None,
+    remove_rings: bool = False,
+    bin: int | None = None,
+    slices: str | slice | range | None = None,
+    take_views: int | None = None,
+    photons: float | None = None,
+    electronic_noise: float = 0.0,
+    views: int | None = None,
+    size: int | None = None,
+    arc: float | None = None,
+    start_angle: float | None = None,
+    pixel_size: float | None = None,
+    detector_count: int | None = None,
+    detector_spacing: float | None = None,
+    detector_offset: float | None = None,
+) -> Scan:
+    """Read a scan as line integrals, and settle its geometry. Large files stay on the disk.
+
+    Args:
+        source: A sinogram, projections, a scanner's description, or an array.
+        geometry: A `Geometry`, a preset's name or a file. The default is what the source states.
+        dataset: Which array of a .mat, .npz or HDF5 file is the scan.
+        counts: True if the source holds intensities, and False if it surely does not.
+        flat: A file with the open beam. The default is the source's, or the detector's edges.
+        dark: A file with the detector's reading without a beam.
+        projections: True if the stack is (views, rows, detectors).
+        center: The rotation axis in detector elements from 0, or `auto` to find it.
+        remove_rings: Level out the elements' gains.
+        bin: Average so many detector columns, and in a cone beam as many rows.
+        slices: Only these slices, as "200:264", a slice or a range.
+        take_views: Keep so many evenly spread views.
+        photons: The photons a ray in the open beam. The default is the source's, or estimated.
+        electronic_noise: The variance of the electronic noise, in counts squared.
+        views: The number of views that the scan has.
+        size: The image's longer side in pixels, over the same field.
+        arc, start_angle, pixel_size, detector_count, detector_spacing, detector_offset: These
+            override the geometry's keys of the same names.
+
+    Returns:
+        The `Scan`.
+
+    >>> import ctcli
+    >>> _ = ctcli.simulate("sample", "parallel", views=90, size=64, output="scan.npy")
+    >>> ctcli.load_scan("scan.npy", take_views=30).geometry.views
+    30
+    """
+    return scan_of(source, changed_keywords(load_scan, locals()))
+
+
+def open_scan(
+    source: str | Measurement, flags: dict[str, Any], data: ScanData | None = None
+) -> Scan:
+    """The scan of a source. `data` is what reading it with these flags gives, if that is known."""
+    scan = object.__new__(Scan)
+    scan._open(source, flags, data)
+    return scan
+
+
+def flags_of(source: Any) -> dict[str, Any]:
+    """The flags with which a scan was loaded. Anything else that stands for a scan has none."""
+    reading = source._reading if isinstance(source, Scan) else Reading()
+    return {key: getattr(reading, key) for key in reading.model_fields_set}
+
+
+def scan_of(source: Any, flags: dict[str, Any]) -> Scan:
+    """The scan that a path, an array or a Scan gives when it is read with these flags."""
+    if isinstance(source, str | PathLike):
+        return open_scan(str(source), flags)
+    if not isinstance(source, Scan):
+        return open_scan(Measurement("the scan", stack_of(source, "the scan")), flags)
+    # Views are taken after the repairs, so another number of them needs no second reading.
+    before, now = (how.changed(take_views=None) for how in (source._reading, Reading.of(flags)))
+    known = source._data if before == now and not source._data.simulated else None
+    with inputs.continuing(source._inputs):
+        return open_scan(source._source, flags, known)
+
+
+def prepared_scan(scan: Scan, repair: str) -> Prepared:
+    """The scan as it is solved: repaired and binned, but still with all of its views."""
+    return prepare(scan._data, repair, True, scan._reading.bin)

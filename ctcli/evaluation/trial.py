@@ -1,0 +1,119 @@
+"""One stack of images under one condition, as a scan that `reconstruct` would be given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctcli import simulation
+from ctcli.base.rows import Row
+from ctcli.evaluation import lesions
+from ctcli.geometry import Geometry
+from ctcli.imaging.noise import Noise
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array, Volume
+from ctcli.measured.pairs import Pairs
+from ctcli.measured.preparation import Prepared, prepare
+from ctcli.projector import Projector
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One way to scan: a scanner, a dose and a protocol."""
+
+    scanner: Geometry
+    noise: Noise = field(default_factory=Noise)
+    protocol: str = "ideal"
+    # A benchmark can simulate with another program's projector, under a protocol name of its own.
+    forward_model: Callable[[Projector, str], Callable[[Tensor], Tensor]] = field(
+        default=simulation.forward_model, repr=False
+    )
+
+    def title(self) -> str:
+        dose = f"{self.noise.photons:g} photons" if self.noise.photons else "no noise"
+        return f"{self.scanner.views} views, {dose}, {self.protocol} protocol"
+
+    def labels(self) -> Row:
+        noise = self.noise
+        electronic = {"electronic_noise": noise.electronic_noise} if noise.electronic_noise else {}
+        dose = {"photons": noise.photons, **electronic}
+        return {"views": self.scanner.views, **dose, "protocol": self.protocol}
+
+
+@dataclass(kw_only=True)
+class TrialSettings:
+    """What all trials of an experiment share."""
+
+    size: int | None = None
+    seed: int = 0
+    lesions: bool = False
+    estimate_noise: bool = False
+    backend: str = "auto"
+    pairs: Pairs | None = None  # measured scans, in place of simulated ones
+
+
+class Trial:
+    """The true images and their scan. `first` counts the slices of the stacks before this one."""
+
+    def __init__(
+        self,
+        settings: TrialSettings,
+        condition: Condition,
+        volume: Volume,
+        first: int,
+        device: torch.device,
+    ) -> None:
+        self.settings, self.condition, self.volume = settings, condition, volume
+        self.first, self.device = first, device
+        self.geometry = simulation.geometry_for(volume, condition.scanner, settings.size)
+        self.reference = lru_cache(1)(self._reference)
+
+    def _reference(self, slices: range) -> Array:
+        """Some slices of the true image in HU, on the result's grid. A volume has only one run."""
+        cpu = torch.device("cpu")
+        return to_hu(
+            simulation.attenuation_of_slices(self.volume, slices, self.geometry, cpu)
+        ).numpy()
+
+    def lesions_in(self, index: int) -> list[lesions.Lesion]:
+        """The lesions that a slice gets, which are the same under every condition."""
+        random = np.random.default_rng([self.settings.seed, self.first + index, 1])
+        (reference,) = self.reference(range(index, index + 1))
+        return lesions.plan(reference, self.geometry.pixel_size, random)
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        if pairs := self.settings.pairs:
+            scan = self._told(pairs.scan_of(self.volume, self.first, self.settings.size))
+            views = self.geometry.views
+            return prepare(scan, True, True).with_views(
+                views if views < scan.geometry.views else None
+            )
+        return self._simulated(self.volume)
+
+    @cached_property
+    def with_lesions(self) -> Prepared:
+        def marked(index: int) -> Array:
+            (reference,) = self.reference(range(index, index + 1))
+            return lesions.insert(reference, self.lesions_in(index), self.geometry.pixel_size)
+
+        shape = len(self.volume), *self.geometry.image_size
+        return self._simulated(Volume(self.volume.name, shape, marked))
+
+    def _simulated(self, volume: Volume) -> Prepared:
+        settings, condition = self.settings, self.condition
+        projector = Projector(self.geometry, settings.backend)
+        project = condition.forward_model(projector, condition.protocol)
+        scan = simulation.simulate(
+            volume, self.geometry, project, condition.noise, settings.seed, self.device, self.first
+        )
+        return prepare(self._told(scan), True, True)
+
+    def _told(self, scan: ScanData) -> ScanData:
+        """The scan with the dose that `reconstruct` would know. Without one, noise is estimated."""
+        known = scan.noise and scan.noise.photons and not self.settings.estimate_noise
+        return scan if known else replace(scan, noise=None)

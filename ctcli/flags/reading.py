@@ -1,0 +1,90 @@
+"""What a user says about a scan, beyond what its file holds."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, InstanceOf, model_validator
+
+from ctcli.base.errors import InputError
+from ctcli.base.settings import Count, Real
+from ctcli.base.textfile import Document
+from ctcli.flags.values import Flags
+from ctcli.geometry import Geometry
+
+
+def _geometry(value: Any) -> Any:
+    keys = value.to_dict() if isinstance(value, Geometry) else value
+    if not isinstance(keys, dict | Document | str | os.PathLike):
+        raise InputError("--geometry must be a preset's name, a YAML file or a Geometry.")
+    if isinstance(keys, dict):
+        return Document("the geometry", keys)
+    return keys if isinstance(keys, Document) else os.fspath(keys)
+
+
+def _center(value: Any) -> float | str:
+    if str(value).strip().lower() == "auto":
+        return "auto"
+    try:
+        if math.isfinite(index := float(str(value))):
+            return index
+    except ValueError:
+        pass
+    raise InputError(f"--center {value}: expected a detector index such as 319.5, or auto.")
+
+
+def _slices(value: Any) -> str:
+    if isinstance(value, slice | range) and value.step in (None, 1):
+        value = f"{value.start or 0}:{'' if value.stop is None else value.stop}"
+    match = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", str(value))
+    if not match or (match[2] and int(match[1] or 0) >= int(match[2])):
+        raise InputError(f"--slices {value}: expected A:B with A below B, such as 200:264.")
+    return f"{match[1] or 0}:{match[2]}"
+
+
+GeometrySource = Annotated[str | InstanceOf[Document], BeforeValidator(_geometry)]
+
+
+class Scanner(Flags):
+    """A geometry, and the flags that override its keys of the same names."""
+
+    geometry: GeometrySource | None = None
+    views: Count | None = None
+    size: Count | None = None
+    arc: Real | None = None
+    start_angle: Real | None = None
+    pixel_size: Real | None = None
+    detector_count: Count | None = None
+    detector_spacing: Real | None = None
+    detector_offset: Real | None = None
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The flags as a geometry's keys."""
+        keys = {key: getattr(self, key) for key in Scanner.model_fields if key != "geometry"}
+        return {"image_size": keys.pop("size")} | keys
+
+
+class Reading(Scanner):
+    """The flags that say how to read a scan, and which part of it."""
+
+    dataset: str | None = None
+    counts: bool | None = None  # None: only where the file has a flat field
+    flat: Path | None = None
+    dark: Path | None = None
+    projections: bool = False
+    center: Annotated[float | str, BeforeValidator(_center)] | None = None
+    remove_rings: bool = False
+    photons: Real | None = None
+    electronic_noise: Real = 0.0
+    slices: Annotated[str, BeforeValidator(_slices)] | None = None
+    bin: Count | None = None
+    take_views: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.center is not None and self.detector_offset is not None:
+            raise InputError("--center and --detector-offset say the same thing. Pass one.")
+        return self

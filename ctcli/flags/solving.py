@@ -1,0 +1,75 @@
+"""The flags of `reconstruct`, and of `ctcli.solve`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from ctcli.base.errors import InputError
+from ctcli.base.settings import AnyCase, Real, Whole
+from ctcli.flags.orders import Orders
+from ctcli.flags.reading import Reading
+from ctcli.flags.values import Computing, Flags, Quality, Series, Units, Window
+
+Repair = Annotated[str, BeforeValidator(lambda value: str(Orders.of(value)))]
+
+
+class Tuning(Flags):
+    """The flags that are passed on to the model."""
+
+    quality: Quality | None = None
+    filter: Annotated[str, AnyCase] | None = None
+    iterations: Whole | None = None
+    strength: Real | None = None
+
+
+class Writing(Flags):
+    """The flags that say how an image is written."""
+
+    force: bool = False
+    window: Window | None = None
+    like: Annotated[str, BeforeValidator(str)] | None = None
+    series: Series | None = None
+
+
+class Solving(Reading, Tuning, Writing, Computing):
+    """All flags for one scan. `model` may be a function or a module too."""
+
+    model: Any = None
+    weights: Path | None = None
+    units: Units = "hu"
+    repair: Repair = "auto"
+    memory: Annotated[Real, Field(ge=0.1)] | None = None
+    save_settings: Path | None = None
+
+
+class Reconstructing(Solving):
+    """The same, with the flags that only the command has."""
+
+    # `json` would hide a method of the base class.
+    as_json: bool = Field(False, alias="json")
+    shard: str | None = None
+    skip_existing: bool = False
+
+
+def overriding(flags: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """Both sets of flags, where the later ones win. Two flags that place the axis count as one."""
+    axis = {"center", "detector_offset"}
+    outdated = axis if later.keys() & axis else set()
+    return {key: value for key, value in flags.items() if key not in outdated} | later
+
+
+def without_negations(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags with `no_repair` and `no_counts` as values of `repair` and `counts`."""
+    flags = dict(flags)
+    if _is_set(flags.pop("no_counts", False)):
+        flags["counts"] = False
+    if _is_set(flags.pop("no_repair", False)):
+        if Orders.of(flags.get("repair") or "none").repair:
+            raise InputError(f"--no-repair contradicts --repair {flags['repair']}. Pass one.")
+        flags["repair"] = "none"
+    return flags
+
+
+def _is_set(switch: Any) -> bool:
+    return str(switch).lower() not in ("false", "no", "off", "0", "none")

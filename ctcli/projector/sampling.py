@@ -1,0 +1,70 @@
+"""How densely and how completely a geometry samples its image."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctcli.geometry import Geometry
+from ctcli.projector.fbp import fft_length
+from ctcli.projector.redundancy import coverage, scanned_arc
+
+_UNEVEN = 0.2  # the spread of the angular steps, as a share of their mean
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """All that a method needs to know of a geometry. Lengths are in pixels, angles in degrees."""
+
+    beam: str  # parallel or fan, in the orbit's plane
+    is_volume: bool
+    views: int
+    directions: int  # distinct ones, where opposite views count as one
+    arc: float  # of rotation; a parallel beam that sees every direction counts as 360
+    missing_wedges: int
+    is_uneven: bool
+    pixel: float  # a pixel's side, in mm
+    width: float  # the side of a square with a slice's area
+    image_size: tuple[int, int]
+    columns: int  # of the detector
+    ray_spacing: float  # between neighbouring rays, at the rotation axis
+    slices_a_pixel: float = 1.0  # how many slices are as high as a pixel is wide
+    rows_a_slice: float = 1.0  # how many detector rows see a slice at the rotation axis
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Sampling":
+        angles, slices = geometry.view_angles(), geometry.grid.slices
+        steps = coverage(np.unique(np.round(angles % 360, 6))).widths
+        return cls(
+            beam=geometry.as_fan().beam,
+            is_volume=slices is not None,
+            views=geometry.views,
+            directions=len(np.unique(np.round(angles % 180, 3) % 180)),
+            arc=scanned_arc(geometry),
+            missing_wedges=len(coverage(angles, 180).stretches),
+            is_uneven=bool(steps.std() > _UNEVEN * steps.mean()),
+            pixel=geometry.pixel,
+            width=math.sqrt(math.prod(geometry.image_size)),
+            image_size=geometry.image_size,
+            columns=geometry.detector_count,
+            ray_spacing=geometry.ray_spacing / geometry.pixel,
+            slices_a_pixel=geometry.pixel / slices.spacing if slices else 1.0,
+            rows_a_slice=slices.spacing / geometry.row_pitch if slices else 1.0,
+        )
+
+    def spectrum(self) -> Tensor:
+        """The approximate eigenvalues of A Aᵀ, by frequency along the detector.
+
+        Neighbouring views overlap at low frequencies and add up as V / πω. At high ones each view
+        stands alone, with its rays' length N, blurred by the interpolation.
+        """
+        length = fft_length(self.columns * 5 // 4)
+        omega = (torch.fft.rfftfreq(length) / self.ray_spacing).clamp(min=0.35 / self.width)
+        crowding = self.views * 180 / min(max(self.arc, 20), 180)
+        together, alone = crowding / (math.pi * omega), self.width * torch.sinc(omega) ** 2
+        floor = 0.6 * self.width if self.ray_spacing > 1 else 0  # rays that share no pixel
+        return (torch.hypot(together, alone) / self.ray_spacing).clamp(
+            min=floor
+        ) * self.rows_a_slice
