@@ -35,6 +35,8 @@ GUIDES = [
     "own-method",
     "projector",
     "conventions",
+    "python",
+    "records",
 ]
 
 

@@ -8,7 +8,7 @@ _SWITCHES = "counts|estimate-noise|force|lesions|per-slice|projections|remove-ri
 _WITH_WORDS = "backend|center|config|device|geometry|input-units|model|repair|units"
 _PROSE = "again|and|as|for|has|in|is|must|or|orders|states|to|with"
 _FLAG = re.compile(
-    rf"""(?<![^\s(])--(?:
+    rf"""`ctcli[^`]*` | (?<![^\s(])--(?:
         no-(?P<off>counts|repair)
         | (?P<on>{_SWITCHES})
         | (?P<named>{_WITH_WORDS})[ ](?!(?:{_PROSE})\b)(?P<word>\S*[^\s.,:;)])
@@ -36,6 +36,8 @@ def spelled(message: str) -> str:
 
 
 def _as_keyword(flag: re.Match[str]) -> str:
+    if flag[0].startswith("`"):  # a whole command is meant for the shell
+        return flag[0]
     name = flag["off"] or flag["on"] or flag["named"] or flag["counted"] or flag["bare"]
     value = flag["word"] or flag["number"] or ""
     if flag["off"] or flag["on"]:

@@ -11,6 +11,13 @@ from ctcli.flags.orders import Orders
 from ctcli.flags.reading import Reading
 from ctcli.flags.values import Computing, Flags, Quality, Series, Units, Window
 
+
+def _one_model(value: Any) -> Any:
+    if isinstance(value, list | tuple | dict | int | float):
+        raise InputError("--model must be one name, function or module.")
+    return value
+
+
 Repair = Annotated[str, BeforeValidator(lambda value: str(Orders.of(value)))]
 
 
@@ -35,7 +42,7 @@ class Writing(Flags):
 class Solving(Reading, Tuning, Writing, Computing):
     """All flags for one scan. `model` may be a function or a module too."""
 
-    model: Any = None
+    model: Annotated[Any, BeforeValidator(_one_model)] = None
     weights: Path | None = None
     units: Units = "hu"
     repair: Repair = "auto"

@@ -44,7 +44,7 @@ class Axis:
 
     def resampled(self, count: int) -> "Axis":
         """Another number of cells over the same length."""
-        zoom = count / self.count
+        zoom = max(count, 1) / self.count
         return Axis(count, self.spacing / zoom, self.offset * zoom)
 
 

@@ -61,6 +61,8 @@ class SettingsFile:
         values, lines, findings = document.values, document.lines, {}
         if isinstance(values.get("settings"), dict):
             findings = {key: values.pop(key) for key in _FINDINGS if key in values}
+            if isinstance(findings.get("geometry"), str):  # a person has named a file there
+                values["geometry"] = findings.pop("geometry")
             inner = document.section("settings")
             del values["settings"]
             values, lines = inner.values | values, lines | inner.lines
@@ -81,6 +83,11 @@ class SettingsFile:
         )
         replaced |= {"model", "weights"} if other_model and "model" in flags else set()
         flags = {key: value for key, value in flags.items() if key not in replaced}
+        if ":" in str(flags.get("model")) and provenance.record_in(Path(name)):
+            raise InputError(
+                f"{name}: it was made by {flags['model']}, and an image never makes ctcli import "
+                "anything. Name that method as --model."
+            )
         flags |= {key: self._located(key, flags[key], source) for key in _PATHS if key in flags}
         checked = validate(Reconstructing, Document(name, flags, self.document.lines))
         flags = {key: getattr(checked, key.replace("json", "as_json")) for key in flags}
