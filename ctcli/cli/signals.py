@@ -1,23 +1,5 @@
-"""The signals with which a terminal, a user or a scheduler ends a job."""
+"""The entry point's handling of signals, which training shares."""
 
-import signal
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from ctcli.base.signals import handled
 
-_ENDING = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
-
-
-@contextmanager
-def handled(handler: Callable[[int], object], *also: int) -> Iterator[None]:
-    """Call `handler` on each of them. One that is ignored, as SIGHUP is under nohup, stays so."""
-    numbers = [*(getattr(signal, name) for name in _ENDING if hasattr(signal, name)), *also]
-    earlier = {
-        number: signal.signal(number, lambda received, _: handler(received))
-        for number in numbers
-        if signal.getsignal(number) != signal.SIG_IGN
-    }
-    try:
-        yield
-    finally:
-        for number, previous in earlier.items():
-            signal.signal(number, previous)
+__all__ = ["handled"]
