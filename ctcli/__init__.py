@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ctcli.api.simulating import simulate
     from ctcli.api.solving import solve
     from ctcli.api.tensors import reconstruct
+    from ctcli.api.training import train
     from ctcli.base.errors import CtWarning, InputError
     from ctcli.geometry import Geometry
     from ctcli.projector import Projector
@@ -32,6 +33,7 @@ __all__ = [
     "reconstruct",
     "simulate",
     "solve",
+    "train",
 ]
 
 _HOMES = {
@@ -47,6 +49,7 @@ _HOMES = {
     "reconstruct": "api.tensors",
     "simulate": "api.simulating",
     "solve": "api.solving",
+    "train": "api.training",
 }
 
 

@@ -157,6 +157,7 @@ def _settings(path: Path) -> Row:
 
 
 def _weights(path: Path) -> Row:
+    from ctcli.models import plugin
     from ctcli.models.weights import files
 
     values = files.unpack(path, "weights")[1].values
@@ -174,13 +175,15 @@ def _weights(path: Path) -> Row:
             "model": record.model,
             "configuration": record.configuration,
         } | done
-    loaded = files.load(path)
-    header, seen = loaded.header, loaded.header.trained_for
+    header, tensors = files.read(path)
+    # A user's class is not imported, so its buffers count as parameters.
+    own, seen = plugin.is_own(header.model), header.trained_for
+    parameters = tensors.values() if own else files.load(path).network.parameters()
     return {
         "kind": "weights",
         "model": header.model,
         "configuration": header.configuration,
-        "parameters": sum(parameter.numel() for parameter in loaded.network.parameters()),
+        "parameters": sum(parameter.numel() for parameter in parameters),
         "minutes": round(sum(run.minutes for run in header.runs), 1),
         "trained_views": "{}-{}".format(*seen.views),
         "trained_sizes": "{}-{}".format(*seen.image_size),

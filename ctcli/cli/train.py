@@ -1,21 +1,19 @@
 """`ctcli train`."""
 
-import math
 import shlex
-import signal
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ctcli.base.errors import InputError
-from ctcli.cli import options, signals
-from ctcli.cli.console import progress_bar, say
+import ctcli
+from ctcli.cli import options
+from ctcli.cli.groups import typed_flags
 
 
 def train(
+    context: typer.Context,
     data: Annotated[
         str,
         typer.Argument(
@@ -28,7 +26,11 @@ def train(
     ],
     *,
     model: Annotated[
-        str | None, typer.Option(help="The network. Default: that of --weights, or anyview.")
+        str | None,
+        typer.Option(
+            help="A network from `ctcli models`, or module:Class. Default: that of --weights, "
+            "or anyview."
+        ),
     ] = None,
     val: Annotated[
         str | None,
@@ -91,73 +93,17 @@ def train(
     compute: options.Compute,
 ) -> None:
     """Train a network on your images. Scans are simulated from them as it goes."""
-    for flag, value in (("--minutes", minutes), ("--total-minutes", total_minutes)):
-        if value is not None and not 0 < value < math.inf:
-            raise InputError(f"{flag} {value:g}: expected a time above 0.")
-    if epochs and (steps or total_minutes):
-        raise InputError(
-            "--epochs, --steps and --total-minutes each give the run's length. Pass one."
-        )
-    from ctcli.flags.scoring import Trials
+    from ctcli.flags.training import Request
 
-    counts = Trials.of({"views": views}).views
-    where = compute.start()
-    from ctcli.io import atomic
-    from ctcli.training import checkpoint, loop, processes, runs
+    flags = typed_flags(context)
+    Request.of(flags)  # a mistake shows before PyTorch is loaded
+    options.load_torch(compute.threads)
+    from ctcli.training import loop, processes, runs
 
-    request = runs.Request(
-        data=data,
-        out=out,
-        model=model,
-        val=val,
-        config=config,
-        weights=weights,
-        geometry=geometry,
-        views=(min(counts), max(counts)) if counts else None,
-        minutes=minutes,
-        total_minutes=total_minutes,
-        steps=steps,
-        epochs=epochs,
-        sinograms=sinograms,
-        seed=seed,
-        input_units=input_units,
-        resume=resume,
-        force=force,
-        backend=compute.backend.value,
-        # Weights get shared, and a path can name a patient or a user.
-        command=shlex.join(["ctcli", *(Path(word).name or word for word in sys.argv[1:])]),
-    )
-    with (
-        processes.process_group(where) as group,
-        atomic.exclusive(out) if group.is_main else nullcontext(),
-    ):
-        trainer = runs.prepare(request, group)
-        progress = trainer.record.progress
-        if progress.fraction >= 1 and group.is_main:
-            say(f"{out}: this run has finished its schedule. Pass --minutes to train it further.")
-        received: list[int] = []
-
-        def stop(number: int) -> None:
-            if received and number == signal.SIGINT:
-                raise KeyboardInterrupt
-            received.append(number)
-            trainer.stop_requested = True
-
-        def report(point: checkpoint.Point) -> None:
-            loss = "" if point.loss is None else f", loss {point.loss:.4g}"
-            score = "" if point.val_psnr is None else f", validation {point.val_psnr:.2f} dB"
-            if group.is_main:
-                say(f"step {point.step}, {point.minutes:.1f} min{loss}{score}")
-
-        with (
-            signals.handled(stop, signal.SIGINT),
-            trainer.with_workers(workers),
-            progress_bar(f"training {trainer.record.model}", 1) as update,
-        ):
-            trainer.run(60 * (minutes or math.inf), lambda: update(progress.fraction), report)
-    if received:
-        say(f"Stopped at step {progress.step}. Go on with --resume.")
-        raise typer.Exit(128 + received[0])
-    if group.is_main:
-        for name in (loop.WEIGHTS_NAME, checkpoint.NAME, loop.CURVE_NAME):
+    # Weights get shared, and a path can name a patient or a user.
+    words = (Path(word).name or word for word in sys.argv[1:])
+    with runs.started_by(shlex.join(["ctcli", *words])):
+        ctcli.train(**flags)
+    if not processes.launched_rank():
+        for name in loop.OUTPUTS:
             print(out / name)

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +17,7 @@ from ctcli.base.errors import InputError, warn
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.io import digests
 from ctcli.models import plugin, registry
+from ctcli.models.own_network import Keywords, OwnNetwork
 from ctcli.models.plugin import OwnModel
 from ctcli.models.problem import Hints, Problem
 from ctcli.models.traits import Traits
@@ -145,8 +145,8 @@ def load_method(
         weights, model = Path(model), None
     if isinstance(model, Method):
         method = model
-    elif callable(model) or ":" in str(model):
-        method = _own(model, weights)
+    elif plugin.is_own(model):
+        method = _own(model, device, weights)
     else:
         method = _registered(None if model is None else str(model), device, weights)
     return method.with_options(**options)
@@ -157,13 +157,24 @@ def _is_weights(word: str) -> bool:
     return named and word.lower() not in registry.MODELS
 
 
-def _own(model: Any, weights: Path | None) -> Method:
-    name = plugin.name_of(model) if callable(model) else str(model)
-    if weights:
-        raise InputError(f"--weights are for ctcli's networks, and {name} is your own method.")
-    own = model if callable(model) else plugin.find(name)
-    identity = f"{name} {plugin.source_digest(name)} {_parameters_digest(own)}"
-    return Method(name, plugin.as_solver(own, name), identity=identity, own=own)
+def _own(model: Any, device: torch.device, weights: Path | None) -> Method:
+    name, own = plugin.name_of(model), plugin.find(model)
+    loaded = files.load(weights, model) if weights else None
+    if loaded:
+        own = loaded.network.placed(device).stored
+    elif isinstance(own, type) and plugin.is_module(own):
+        own = OwnNetwork(Keywords(), model).stored
+        if list(own.parameters()):
+            warn(f"{name} has the parameters that it was built with. Pass --weights from a run.")
+    built = loaded.digest if loaded else _parameters_digest(own)
+    return Method(
+        name,
+        plugin.as_solver(own, name),
+        trained_for=loaded.header.trained_for if loaded else None,
+        identity=f"{name} {plugin.source_digest(name)} {built}",
+        weights=loaded.path if loaded else None,
+        own=own,
+    )
 
 
 def _parameters_digest(model: OwnModel | None) -> str | None:
@@ -206,22 +217,35 @@ def load_methods(
 
     `weights` serve the network that they are for, and `quality` the methods that take one.
     """
-    trained = load_method(None, device, weights) if weights else None
+    own = _owner_of(weights, list(_each(models or [], volumes)))
+    trained = load_method(own, device, weights) if weights else None
     if models is None:
         models = ["fbp", "tv", trained.name if trained else default_model()]
     methods: dict[str, Method] = {}
     for model in _each(models, volumes):
         if isinstance(model, str) and not (":" in model or _is_weights(model)):
             model = registry.find(model)[0]
-        method = trained if trained and model == trained.name else load_method(model, device)
-        label = model if isinstance(model, str) else re.split("[:.]", method.name)[-1]
+        served = model == (trained.name if trained and own is None else own)
+        method = trained if trained and served else load_method(model, device)
+        label = model if isinstance(model, str) else plugin.short_name(method.name)
         while label in methods and not isinstance(model, str):
             label += "'"
         methods[label] = method.with_options(quality=quality if "quality" in method.takes else None)
-    if not methods or (trained and trained.name not in methods):
+    if not methods or (trained and own is None and trained.name not in methods):
         among = f", and {trained.name} among them, which {weights} is for" if trained else ""
         raise InputError(f"--model must name a model{among}.")
     return methods
+
+
+def _owner_of(weights: Path | None, models: list[Any]) -> Any:
+    """The user's model that weights are for: the one with their class's name, or the only one."""
+    own = [model for model in models if plugin.is_own(model) and not isinstance(model, Method)]
+    if not (own and weights and weights.exists()):
+        return None
+    name = files.read(weights)[0].model
+    named = [model for model in own if plugin.short_name(model) == plugin.short_name(name)]
+    found = named or (own if len(own) == 1 else [])
+    return found[0] if found and plugin.is_own(name) else None
 
 
 def _each(models: Any, volumes: bool) -> Iterator[Model]:

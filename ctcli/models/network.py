@@ -27,11 +27,19 @@ class Network(nn.Module):
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
     ADDED: ClassVar[tuple[str, ...]] = ()  # parts that trained weights can gain without a change
     # Keys that a run takes from the weights that it starts with, unless its configuration has them.
-    INHERITED: ClassVar[tuple[str, ...]] = ()
+    INHERITED: tuple[str, ...] = ()
 
     def __init__(self, config: Any) -> None:
         super().__init__()
         self.config = config
+
+    @property
+    def stored(self) -> nn.Module:
+        """The module whose tensors the files of a run hold."""
+        return self
+
+    def check_trainable(self) -> None:
+        """Refuse a network that no optimiser could train."""
 
     def placed(self, device: torch.device) -> Self:
         """On a device, with channels last, the layout in which convolutions are fastest."""
@@ -40,6 +48,10 @@ class Network(nn.Module):
     def adopt(self, tensors: dict[str, Tensor]) -> None:
         """Start from trained weights, which may lack the `ADDED` parts."""
         self.load_state_dict(tensors, strict=False)
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Load a checkpoint's tensors, which must all fit."""
+        self.load_state_dict(tensors)
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
         return functional.mse_loss(self(problem), target)

@@ -1,11 +1,12 @@
-"""A user's own method: a function or a torch module, as an object or as `module:function`."""
+"""A user's own method: a function or a torch module, as an object or as `module:name`."""
 
 import hashlib
 import math
 import os
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,20 @@ from ctcli.projector import Projector
 OwnModel = Callable[..., Any]  # a function or a torch module, called as model(A, y)
 
 
-def find(name: str) -> OwnModel:
-    """Import the function that `module:function` names."""
+def is_own(model: object) -> bool:
+    """Whether a model is the user's, as an object or by name."""
+    return callable(model) or ":" in str(model)
+
+
+def is_module(model: OwnModel) -> bool:
+    """Whether it is a torch module, or the class of one."""
+    return issubclass(model if isinstance(model, type) else type(model), torch.nn.Module)
+
+
+def find(name: str | OwnModel) -> OwnModel:
+    """Import what `module:name` names. An object is returned as it is."""
+    if callable(name):
+        return name
     home, _, attribute = name.rpartition(":")
     home = home.removesuffix(".py")
     if not all(part.isidentifier() for part in (*home.split("."), attribute)):
@@ -44,15 +57,22 @@ def find(name: str) -> OwnModel:
         raise InputError(f"--model {name}: importing {home} failed: {_described(error)}") from error
     function = getattr(module, attribute, None)
     if not callable(function):
-        raise InputError(f"--model {name}: {home} has no function {attribute}.")
+        raise InputError(f"--model {name}: {home} has no function or class {attribute}.")
     inputs.add(Path(module.__file__ or ""))
     return function
 
 
-def name_of(model: OwnModel) -> str:
+def name_of(model: str | OwnModel) -> str:
     """A function's `module:function`, or the same for a module's class."""
+    if not callable(model):
+        return str(model)
     named = model if hasattr(model, "__qualname__") else getattr(model, "func", type(model))
     return f"{named.__module__}:{getattr(named, '__qualname__', 'model')}"
+
+
+def short_name(model: str | OwnModel) -> str:
+    """The name without its module, which differs between a script and a file that is imported."""
+    return name_of(model).replace(":", ".").rpartition(".")[2]
 
 
 def source_digest(name: str) -> str:
@@ -67,28 +87,46 @@ def as_solver(model: OwnModel, name: str) -> Callable[[Problem], Tensor]:
 
     def one(problem: Problem, y: Tensor) -> Tensor:
         shape = problem.projector.domain_shape
-        try:
+        with blamed(name):
             result = _call(model, problem.projector, y)
-        except Exception as error:
-            raise RuntimeError(f"{name} failed: {_described(error)}") from error
-        if isinstance(result, np.ndarray):
-            result = torch.from_numpy(np.array(result, np.float32))
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        if (
-            not isinstance(result, Tensor)
-            or found[-len(shape) :] != shape
-            or result.numel() != math.prod(shape)
-        ):
-            raise InputError(f"{name} returned {found}, and the image's shape is {shape}.")
+        result = checked(result, name, shape, len(shape))
         if not result.isfinite().all():
             raise InputError(f"{name} returned values that are not finite.")
         return result.detach().to(y).reshape(1, *shape)
 
     def solve(problem: Problem) -> Tensor:
-        sinograms = (problem.y * problem.scale * problem.sampling.pixel)[:, 0]
-        return torch.stack([one(problem, y) for y in sinograms]) / problem.scale
+        return torch.stack([one(problem, y) for y in line_integrals(problem)]) / problem.scale
 
     return solve
+
+
+def line_integrals(problem: Problem) -> Tensor:
+    """A problem's batch of sinograms, in the user's units."""
+    return (problem.y * problem.scale * problem.sampling.pixel)[:, 0]
+
+
+def checked(result: Any, name: str, shape: tuple[int, ...], axes: int) -> Tensor:
+    """A model's result in `shape`. Before an image's own `axes`, it may have axes of length 1."""
+    if isinstance(result, np.ndarray):
+        result = torch.from_numpy(np.array(result, np.float32))
+    found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+    if (
+        not isinstance(result, Tensor)
+        or found[-axes:] != shape[-axes:]
+        or result.numel() != math.prod(shape)
+    ):
+        whose = "image" if len(shape) == axes else "batch"
+        raise InputError(f"{name} returned {found}, and the {whose}'s shape is {shape}.")
+    return result.reshape(shape)
+
+
+@contextmanager
+def blamed(name: str, verb: str = "failed", kind: type[Exception] = RuntimeError) -> Iterator[None]:
+    """Report an error in the user's code as one message."""
+    try:
+        yield
+    except Exception as error:
+        raise kind(f"{name} {verb}: {_described(error)}") from error
 
 
 def _call(model: OwnModel, A: Projector, y: Tensor) -> Any:

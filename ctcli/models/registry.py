@@ -49,6 +49,7 @@ MODELS = {
     ),
     "anyview": Entry("ours", "anyview.network:AnyView", "one unrolled network for any scan"),
 }
+OWN = Entry("own", "own_network:OwnNetwork", "a user's torch module, named as module:Class")
 
 
 def _letters(name: str) -> str:
@@ -60,6 +61,8 @@ _SPELLINGS = {_letters(name): name for name in MODELS} | {"fdk": "fbp", "mistnet
 
 def find(name: str) -> tuple[str, Entry]:
     """A model's proper name and its entry."""
+    if ":" in name:
+        return name, OWN
     key = _SPELLINGS.get(_letters(name), name)
     if key not in MODELS:
         raise InputError(f"unknown model '{name}'. The models are {', '.join(MODELS)}.")

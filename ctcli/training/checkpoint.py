@@ -1,4 +1,4 @@
-"""Everything that a run needs to go on: one safetensors file, replaced in one rename."""
+"""A checkpoint is one safetensors file that holds all that a run needs to resume."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,6 @@ from ctcli.geometry import Geometry
 from ctcli.io import atomic
 from ctcli.models.weights import files
 
-FORMAT_VERSION = 1
 NAME = "checkpoint.safetensors"
 
 
@@ -40,14 +39,14 @@ class Progress(Settings):
 
     @property
     def fraction(self) -> float:
-        """How far along its schedule the run is. Steps decide where given: they repeat exactly."""
+        """The share of the schedule that is done. Planned steps take precedence over time."""
         if self.planned_steps:
             return min(self.step / self.planned_steps, 1)
         return min(self.seconds / (self.planned_seconds or 1), 1)
 
 
 class Record(Settings):
-    """What a run is. It never changes, but for `progress`."""
+    """The settings of a run, which never change, and its progress."""
 
     model: str
     configuration: str
@@ -65,16 +64,16 @@ class Record(Settings):
 
 def save(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
     """Replace a run's checkpoint."""
-    values = {"format_version": FORMAT_VERSION, **record.model_dump(mode="json")}
+    values = {"format_version": files.version_for(record.model), **record.model_dump(mode="json")}
     atomic.write_bytes(folder / NAME, files.pack(tensors, values))
 
 
 def load(folder: Path) -> tuple[Record, dict[str, Tensor]]:
-    """A run's record and tensors."""
+    """Read the record and the tensors of a run's checkpoint."""
     if not (folder / NAME).is_file():
         raise InputError(
             f"{folder}: there is no {NAME} to resume. Leave out --resume to start a run."
         )
     tensors, document = files.unpack(folder / NAME, "checkpoint")
-    check_version(document, FORMAT_VERSION)
+    check_version(document, files.FORMAT_VERSION)
     return validate(Record, document), tensors

@@ -88,7 +88,7 @@ class Training(Settings):
     restart_phases: bool = False  # each phase has the whole schedule of learning rates
 
     def within_schedule(self, progress: float) -> float:
-        """How far along its learning rates a run is."""
+        """Convert the run's progress to a position in the learning-rate schedule."""
         if not self.restart_phases:
             return progress
         remaining = progress * sum(phase.share for phase in self.phases)
@@ -124,15 +124,15 @@ class Configuration:
 
 
 def named_configurations(model: str) -> dict[str, Any]:
-    """The configurations in the YAML file beside a model."""
-    module = registry.MODELS[model].home.split(":")[0].replace(".", "/")
+    """Read the configurations in the YAML file beside a model."""
+    module = registry.find(model)[1].home.split(":")[0].replace(".", "/")
     folder = Path(ctcli.models.__file__).parent
     named = read_yaml(folder / f"{module}.yaml").values
     return named | {"compact": _merge(read_yaml(folder / "compact.yaml").values, named["compact"])}
 
 
 def load(model: str, source: str) -> Configuration:
-    """A configuration by its name, or from a user's file."""
+    """Load a configuration by its name, or from a user's file."""
     model, entry = registry.find(model)
     if not entry.learned:
         learned = ", ".join(name for name, e in registry.MODELS.items() if e.learned)
@@ -164,10 +164,10 @@ def load(model: str, source: str) -> Configuration:
 
 
 def from_document(model: str, name: str, document: Document) -> Configuration:
-    """A checked Configuration from its two sections."""
+    """Check the `network` and `training` sections, and build a Configuration from them."""
     from ctcli.models.network import Unrolled
 
-    kind = registry.MODELS[model].load()
+    kind = registry.find(model)[1].load()
     network, training = (
         validate(kind.CONFIG, document, ("network",)),
         validate(Training, document, ("training",)),

@@ -1,4 +1,4 @@
-"""From an image and its clean line integrals to what a network is given."""
+"""These functions turn an image and its clean line integrals into a training example."""
 
 from dataclasses import dataclass, replace
 
@@ -20,6 +20,12 @@ class Example:
     problem: Problem
     target: Tensor  # (slices, 1, rows, columns), in the problem's units
 
+    def denser(self, factors: list[float]) -> "Example":
+        """Multiply each image's attenuation by a factor. Only the problem's `scale` changes."""
+        scale = self.problem.scale
+        scale = scale * scale.new_tensor(factors).view_as(scale)
+        return replace(self, problem=replace(self.problem, scale=scale))
+
 
 def make_example(
     projector: Projector,
@@ -29,7 +35,7 @@ def make_example(
     told: Noise | None,
     random: Generator,
 ) -> Example:
-    """An Example from clean line integrals. The network is told the dose `told`."""
+    """Add noise to clean line integrals. The network is told the dose in `told`."""
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
     problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))
     return Example(problem, attenuation[:, None] / problem.scale)
@@ -38,7 +44,7 @@ def make_example(
 def flawed_example(
     projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
 ) -> Example:
-    """Through a real detector, with a noise level that is misjudged."""
+    """Make an example with a real detector's flaws and a misjudged noise level."""
     values = clean.cpu().numpy()
     error = detectors.smooth_errors(values, random)
     image = image + detectors.lasting_shading(
@@ -53,7 +59,7 @@ def flawed_example(
 def truncated_example(
     projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
 ) -> Example:
-    """A detector that sees part of the image, with the first guess that a reconstruction makes."""
+    """Make an example that is wider than its detector, with a reconstruction's first guess."""
     geometry = projector.geometry
     cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
     geometry = geometry.cropped(columns=range(cut, geometry.detector_count - cut))

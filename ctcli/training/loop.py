@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctcli.base import inputs
 from ctcli.base.runtime import describe, trains_in_float16
 from ctcli.io import atomic
 from ctcli.models.network import Network
@@ -27,6 +28,7 @@ from ctcli.training.validation import Validation
 
 WEIGHTS_NAME = files.NAME
 CURVE_NAME = "curve.csv"
+OUTPUTS = WEIGHTS_NAME, checkpoint.NAME, CURVE_NAME
 
 _SAVE_SECONDS, _SAVE_SECONDS_A_PARAMETER = 60.0, 3e-5
 _VALIDATION_SHARE = 0.03  # of the run's time, at most
@@ -35,7 +37,7 @@ _MOST_FAILED_STEPS = 20
 
 
 class Trainer:
-    """The weights that are scored and kept are a moving average of those being trained."""
+    """A run in progress. It scores and keeps a moving average of the weights that it trains."""
 
     def __init__(
         self,
@@ -63,13 +65,13 @@ class Trainer:
 
     @property
     def save_seconds(self) -> float:
-        """Between checkpoints: a minute, or up to half an hour for a large network."""
+        """The time between checkpoints is a minute, or up to half an hour for a large network."""
         parameters = sum(parameter.numel() for parameter in self.network.parameters())
         return min(max(_SAVE_SECONDS, _SAVE_SECONDS_A_PARAMETER * parameters), 1800)
 
     @contextmanager
     def with_workers(self, workers: int) -> Iterator[None]:
-        """Within the block, so many processes prepare the samples."""
+        """Let this many worker processes prepare the samples until the block ends."""
         if workers:
             self._prefetcher = Prefetcher(self.sampler, workers)
             self.objective.draw = self._prefetcher.draw
@@ -80,15 +82,21 @@ class Trainer:
                 self._prefetcher.close()
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        self.network.load_state_dict(section(tensors, "network"))
-        self.average.load_state_dict(section(tensors, "average"))
+        self.network.restore(section(tensors, "network"))
+        self.average.restore(section(tensors, "average"))
         self.optimizers.restore(section(tensors, "optimizer"))
         self.objective.restore_pool(section(tensors, f"pool.{self.processes.rank}"))
+
+    def kept_weights(self) -> dict[str, Tensor]:
+        """The tensors of the run's weights file, which the main process sends to the others."""
+        with inputs.recording(False):
+            tensors = files.read(self.folder)[1] if self.processes.is_main else {}
+        return self.processes.gather(tensors)[0]
 
     def run(
         self, seconds: float, on_step: Callable[[], None], on_point: Callable[[Point], None]
     ) -> None:
-        """Until the schedule ends, `seconds` have passed, or a stop is requested."""
+        """Train until the schedule ends, `seconds` have passed, or a stop is requested."""
         progress, module = self.record.progress, self.processes.wrap(self.objective)
         began, before = time.monotonic(), progress.seconds
         next_save, next_validation = self.save_seconds, 0.0
@@ -98,6 +106,7 @@ class Trainer:
             elapsed, stop = self.processes.all_max(time.monotonic() - began, self.stop_requested)
             progress.step, progress.seconds = progress.step + 1, before + elapsed
             done = bool(stop) or elapsed >= seconds or progress.fraction >= 1
+            self._check_failures()
             on_step()
             if done or elapsed >= next_save:
                 validate = not stop and (done or elapsed >= next_validation)
@@ -107,6 +116,20 @@ class Trainer:
                 next_save = now + self.save_seconds
                 if validate:
                     next_validation = now + spent / _VALIDATION_SHARE
+
+    def _check_failures(self) -> None:
+        """End a run that has skipped too many steps in a row, or every step of its schedule."""
+        progress = self.record.progress
+        never = self._failures == progress.step and not self._scaler.is_enabled()
+        if self._failures <= _MOST_FAILED_STEPS and not (never and progress.fraction >= 1):
+            return
+        value = "gradient" if math.isfinite(self._losses[-1]) else "loss"
+        raise RuntimeError(
+            f"{self.record.model}: the {value} is not finite from the first step on. Look for a "
+            "division by 0, or a root or logarithm of 0."
+            if never
+            else f"training diverged: the {value} is not finite. Lower learning_rate."
+        )
 
     def _step(self, module: torch.nn.Module) -> None:
         progress, count = self.record.progress, self.training.accumulate
@@ -120,7 +143,7 @@ class Trainer:
         if self._prefetcher:
             self._prefetcher.expect((s, size_of(s, phase)[0], self.training.batch) for s in seeds)
         for seed in seeds[:count]:
-            torch.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+            self.processes.seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
             loss = module(seed, phase)
             self._scaler.scale(loss / count).backward()
             self._losses.append(loss.item())
@@ -129,20 +152,17 @@ class Trainer:
         self._scaler.update()  # after an overflow, it halves the scale, and the step is skipped
         if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             self._failures += 1
-            if self._failures > _MOST_FAILED_STEPS:
-                raise RuntimeError(
-                    "training diverged: the gradient is not finite. Lower learning_rate."
-                )
             return
         self._failures, self._rate = 0, self.optimizers.step(progress.step, progress.fraction)
         share = max(1 / _AVERAGED_STEPS, 10 / (progress.step + 10))
         with torch.no_grad():
-            for mean, parameter in zip(
+            for averaged, parameter in zip(
                 self.average.parameters(), self.network.parameters(), strict=True
             ):
-                mean.lerp_(parameter, share)
+                averaged.lerp_(parameter, share)
             for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
-                kept.lerp_(buffer, share) if buffer.is_floating_point() else kept.copy_(buffer)
+                mean = kept.lerp(buffer, share) if buffer.is_floating_point() else buffer
+                kept.copy_(mean.where(kept != buffer, buffer))  # a mask's infinities stay
 
     def _save(self, validate: bool) -> Point:
         progress = self.record.progress
@@ -172,7 +192,8 @@ class Trainer:
         ):
             progress.best_psnr = score
             files.save(self.folder / WEIGHTS_NAME, self._header(), self.average)
-        parts = {"network": self.network.state_dict(), "average": self.average.state_dict()}
+        networks = {"network": self.network, "average": self.average}
+        parts = {part: network.stored.state_dict() for part, network in networks.items()}
         parts |= {"optimizer": self.optimizers.tensors()} | {
             f"pool.{rank}": pool for rank, pool in enumerate(pools)
         }

@@ -3,7 +3,7 @@
 import importlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
 import safetensors.torch
@@ -24,6 +24,21 @@ class Processes:
         """Whether this is the process that writes and validates."""
         return self.rank == 0
 
+    def seed(self, number: int) -> None:
+        """Seed PyTorch on the CPU and on this process's device, and on no other."""
+        torch.default_generator.manual_seed(number)
+        if self.device.type == "cuda":
+            with torch.cuda.device(self.device):
+                torch.cuda.manual_seed(number)
+        elif self.device.type == "mps":
+            torch.mps.manual_seed(number)
+
+    def own_random_numbers(self) -> AbstractContextManager[None]:
+        """Restore the generators that `seed` changes when the block ends."""
+        if self.device.type == "cpu":
+            return torch.random.fork_rng([])
+        return torch.random.fork_rng([self.device], device_type=self.device.type)
+
     def wrap(self, module: nn.Module) -> nn.Module:
         if self.size == 1:
             return module
@@ -31,7 +46,7 @@ class Processes:
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
 
     def all_max(self, *values: float) -> list[float]:
-        """The same numbers in every process, so that all of them take the same decisions."""
+        """Return each value's maximum over the processes, so that all decide alike."""
         if self.size == 1:
             return list(values)
         tensor = torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -39,7 +54,7 @@ class Processes:
         return tensor.tolist()
 
     def gather(self, tensors: dict[str, Tensor]) -> list[dict[str, Tensor]]:
-        """Every process's tensors, sent as safetensors because torch would pickle them."""
+        """Collect every process's tensors, as safetensors because torch would pickle them."""
         if self.size == 1:
             return [tensors]
         data = safetensors.torch.save(
@@ -60,11 +75,17 @@ class Processes:
         ]
 
 
+def launched_rank() -> int | None:
+    """The rank that torchrun gave this process, or None if it trains alone."""
+    # Some clusters set WORLD_SIZE for every job. Only torchrun sets RANK beside it.
+    alone = "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", "1")) == 1
+    return None if alone else int(os.environ["RANK"])
+
+
 @contextmanager
 def process_group(device: torch.device) -> Iterator[Processes]:
     """Join torchrun's other processes for the length of the block."""
-    # Some clusters set WORLD_SIZE for every job. Only torchrun sets RANK beside it.
-    if "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    if launched_rank() is None:
         yield Processes(device)
         return
     if device.type == "cuda":
@@ -73,8 +94,11 @@ def process_group(device: torch.device) -> Iterator[Processes]:
     # Imported once a group exists, this module holds it in default arguments. The group's threads
     # then outlive it, and one that frees a tensor while Python exits aborts the process.
     importlib.import_module("torch.distributed.nn")
-    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    is_callers = distributed.is_initialized()
+    if not is_callers:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield Processes(device, distributed.get_rank(), distributed.get_world_size())
     finally:
-        distributed.destroy_process_group()
+        if not is_callers:
+            distributed.destroy_process_group()

@@ -1,23 +1,31 @@
-"""Setting up a run, new or resumed, from what the user asked for."""
+"""This module sets up a new or a resumed run from the user's request."""
 
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from ctcli.base import inputs
 from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document
-from ctcli.geometry import Geometry
+from ctcli.flags.training import Request
+from ctcli.geometry import Geometry, documents
+from ctcli.imaging.volume import Volume
 from ctcli.io import atomic
 from ctcli.io.volumes import open_volumes
 from ctcli.measured.pairs import Pairs
-from ctcli.models import registry
+from ctcli.models import plugin, registry
+from ctcli.models.network import Network
 from ctcli.models.weights import files, shipped
 from ctcli.simulation import geometry_for, warn_of_truncation
 from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
-from ctcli.training.loop import CURVE_NAME, WEIGHTS_NAME, Trainer
+from ctcli.training.loop import OUTPUTS, Trainer
 from ctcli.training.processes import Processes
 from ctcli.training.samples import Sampler
 from ctcli.training.slices import Epochs, Slices
@@ -25,36 +33,27 @@ from ctcli.training.validation import Validation
 
 DEFAULT_MINUTES = 60.0
 
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `ctcli train`."""
-
-    data: str
-    out: Path
-    model: str | None = None
-    val: str | None = None
-    config: str | None = None
-    weights: str | None = None
-    geometry: str | None = None
-    views: tuple[int, int] | None = None
-    minutes: float | None = None
-    total_minutes: float | None = None
-    steps: int | None = None
-    epochs: int | None = None
-    sinograms: Path | None = None
-    seed: int = 0
-    input_units: str | None = None
-    resume: bool = False
-    force: bool = False
-    backend: str = "auto"
-    command: str = ""
+_command = ContextVar("command", default="")
 
 
-def prepare(request: Request, processes: Processes) -> Trainer:
-    """A Trainer for a new or a resumed run."""
+@contextmanager
+def started_by(command: str) -> Iterator[None]:
+    """Record this command line in the weights of the runs that begin inside the block."""
+    token = _command.set(command)
+    try:
+        yield
+    finally:
+        _command.reset(token)
+
+
+def prepare(
+    request: Request,
+    processes: Processes,
+    open_images: Callable[[Any, str | None], list[Volume]] = open_volumes,
+) -> Trainer:
+    """Build the Trainer of a new or a resumed run. `open_images` opens `data` and `val`."""
     record, tensors = _resumed(request) if request.resume else _fresh(request)
-    volumes, pairs = open_volumes(request.data, request.input_units), None
+    volumes, pairs = open_images(request.data, request.input_units), None
     if record.measured != bool(request.sinograms):
         verb = "Pass" if record.measured else "Leave out"
         raise InputError(f"{request.out}: {verb} --sinograms, as when this run began.")
@@ -62,11 +61,12 @@ def prepare(request: Request, processes: Processes) -> Trainer:
         pairs = Pairs.open(request.sinograms, volumes, request.geometry)
         volumes = pairs.volumes
         if not request.resume:
-            record = _with_scanner_of(record, pairs, request.views)
+            record = _with_scanner_of(record, pairs, request.view_range)
     slices = Slices(volumes)
     if request.resume and len(slices) != record.slices:
+        name = request.data if isinstance(request.data, str | os.PathLike) else "data"
         raise InputError(
-            f"{request.data}: it holds {len(slices)} slices, and the run in {request.out} began "
+            f"{name}: it holds {len(slices)} slices, and the run in {request.out} began "
             f"on {record.slices}. "
             "Pass the same data, or start a new run with --weights."
         )
@@ -82,19 +82,20 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     epochs = Epochs(len(slices), processes.size, training.accumulate, training.batch)
     unplanned = not (request.resume or request.minutes or request.total_minutes or request.steps)
     if passes := request.epochs or (unplanned and training.epochs):
-        request = replace(request, steps=epochs.steps(passes))
+        request = request.model_copy(update={"steps": epochs.steps(passes)})
         record = record.changed(in_epochs=record.in_epochs or not request.resume)
     _plan(record.progress, request)
-    torch.manual_seed(record.seed)
-    network = registry.MODELS[record.model].load()(configuration.network)
+    processes.seed(record.seed)
+    network = _built(configuration, request)
+    network.check_trainable()
     if tensors and not request.resume:
         network.adopt(tensors)
     shared = training.samples, record.scanner, processes.device, request.backend
     sampler = Sampler(slices, *shared, pairs, epochs if record.in_epochs else None)
     validation = None
-    if request.val:
+    if request.val is not None:
         validation = Validation(
-            Sampler(Slices(open_volumes(request.val, request.input_units)), *shared)
+            Sampler(Slices(open_images(request.val, request.input_units)), *shared)
         )
     _check_outputs(request)  # again, now that every input is known
     trainer = Trainer(
@@ -105,8 +106,24 @@ def prepare(request: Request, processes: Processes) -> Trainer:
     return trainer
 
 
+def _built(configuration: config.Configuration, request: Request) -> Network:
+    entry = registry.find(configuration.model)[1]
+    own = [request.model] if entry is registry.OWN else []
+    return entry.load()(configuration.network, *own)
+
+
+def _named_model(request: Request) -> str | None:
+    return None if request.model is None else registry.find(plugin.name_of(request.model))[0]
+
+
+def _described(request: Request) -> str:
+    """Describe a call from Python by its numbers alone, because a path can name a patient."""
+    numbers = (f"{key}={value}" for key, value in request if type(value) in (int, float) and value)
+    return f"ctcli.train({', '.join(numbers)})"
+
+
 def _with_scanner_of(record: Record, pairs: Pairs, views: tuple[int, int] | None) -> Record:
-    """A run on measured scans has their scanner, and their views or fewer."""
+    """Give a run the scanner of its measured scans, and their views or fewer."""
     views = views or (pairs.scanner.views,) * 2
     pairs.with_views(views[1])
     samples = record.training["samples"] | {"views": views, "usual_views": None}
@@ -115,12 +132,12 @@ def _with_scanner_of(record: Record, pairs: Pairs, views: tuple[int, int] | None
 
 
 def _check_outputs(request: Request) -> None:
-    for name in (WEIGHTS_NAME, checkpoint.NAME, CURVE_NAME):
+    for name in OUTPUTS:
         atomic.Target(request.out / name, request.force or request.resume).check()
 
 
 def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
-    """Enlarged images would teach a network that everything is blurred."""
+    """Limit the scanner's grid to the images' size, or the network would learn to blur."""
     zoom = side / max(scanner.image_size)
     if zoom >= 1:
         return scanner
@@ -133,16 +150,26 @@ def _no_finer_than(scanner: Geometry, side: int) -> Geometry:
 def _resumed(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     with inputs.recording(False):  # a run replaces its own checkpoint
         record, tensors = checkpoint.load(request.out)
-    if request.model and registry.find(request.model)[0] != record.model:
+    model = _named_model(request)
+    if model is None and plugin.is_own(record.model):
         raise InputError(
-            f"{request.out}: this run trains {record.model}, not {request.model}. Choose another "
-            "--out."
+            f"{request.out}: this run trains your own module {record.model}. Pass --model again."
         )
-    if record.progress.best_psnr is not None and not request.val:
+    if model and not _is_same(model, record.model):
+        raise InputError(
+            f"{request.out}: this run trains {record.model}, not {model}. Choose another --out."
+        )
+    if record.progress.best_psnr is not None and request.val is None:
         raise InputError(
             f"{request.out}: this run keeps its best weights by --val. Pass --val again."
         )
     return record, tensors
+
+
+def _is_same(model: str, other: str) -> bool:
+    """Whether two names mean one network. A user's class may have moved to another module."""
+    first, second = ((plugin.is_own(name), plugin.short_name(name)) for name in (model, other))
+    return first == second
 
 
 def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
@@ -152,21 +179,29 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
             "replace it."
         )
     _check_outputs(request)
-    model = registry.find(request.model)[0] if request.model else None
-    start = None
+    model, start = _named_model(request), None
+    own = request.model if plugin.is_own(model) else None
     if request.weights:
         installed = request.weights == shipped.SHIPPED and not Path(request.weights).exists()
         start = files.load(
-            shipped.verified_path(model or "anyview") if installed else Path(request.weights)
+            shipped.verified_path(model if model and own is None else "anyview")
+            if installed
+            else Path(request.weights),
+            own,
         )
-        if model not in (None, start.header.model):
+        if own is None and model not in (None, start.header.model):
             raise InputError(
                 f"{request.weights}: the weights are for {start.header.model}, not {model}."
             )
-        model = start.header.model
+        model = model or start.header.model
     model = model or "anyview"
     adapting = start and request.config is None and "adapt" in config.named_configurations(model)
     configuration = config.load(model, request.config or ("adapt" if adapting else "compact"))
+    if isinstance(own, torch.nn.Module) and configuration.network.model_fields_set:
+        raise InputError(
+            f"{request.config}: its network section is for a class, and {model} is built already. "
+            "Pass the class, or leave the section out."
+        )
     if start is not None:
         if request.config is None:
             configuration = replace(
@@ -175,12 +210,15 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
         unset = set(start.network.INHERITED) - configuration.network.model_fields_set
         kept = {key: getattr(start.network.config, key) for key in unset}
         configuration = replace(configuration, network=configuration.network.changed(**kept))
-        _check_fit(request, configuration, start)
+        if own is None:  # a user's module is checked as it adopts the weights
+            _check_fit(request, configuration, start)
 
     samples = configuration.training.samples
     source = request.geometry or samples.geometry
-    scanner = _fan_of(Geometry.load(source), configuration) if source else None
-    views = request.views or ((scanner.views,) * 2 if scanner and request.geometry else None)
+    scanner = (
+        _fan_of(Geometry.from_document(documents.find(source)), configuration) if source else None
+    )
+    views = request.view_range or ((scanner.views,) * 2 if scanner and request.geometry else None)
     if views:
         samples = samples.changed(views=views, usual_views=None)
     record = Record(
@@ -191,12 +229,12 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
         scanner=scanner,
         seed=request.seed,
         slices=0,
-        command=request.command,
+        command=_command.get() or _described(request),
         earlier_runs=start.header.runs if start else (),
         progress=Progress(),
         measured=bool(request.sinograms),
     )
-    return record, start.network.state_dict() if start else {}
+    return record, start.network.stored.state_dict() if start else {}
 
 
 def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:

@@ -1,4 +1,4 @@
-"""Drawing examples. Each is a pure function of its seed, which is what makes a resume exact."""
+"""Each training example is a pure function of its seed, so a resumed run repeats exactly."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -23,7 +23,7 @@ from ctcli.training.slices import Epochs, Slices
 
 
 class Sampler:
-    """Draws training examples from some slices."""
+    """A sampler draws training examples from a set of slices."""
 
     def __init__(
         self,
@@ -49,9 +49,13 @@ class Sampler:
             return bool(share and self.scanner is None and random.random() < share)
 
         ordered = self.epochs.numbers(seed) if self.epochs else []
+        chosen: list[int] = []
 
         def choose() -> int:
-            return ordered.pop(0) if ordered else self.slices.any_number(random, samples.balanced)
+            chosen.append(
+                ordered.pop(0) if ordered else self.slices.any_number(random, samples.balanced)
+            )
+            return chosen[-1]
 
         if self.pairs:
             views = round(objects.log_uniform(random, *samples.views))
@@ -87,10 +91,12 @@ class Sampler:
         told = noise if random.random() < 0.6 else None
         if sinogram.ndim == 3 and drawn(samples.truncated):
             return truncated_example(projector, target, sinogram, noise, random)
-        return make_example(projector, target, sinogram, noise, told, random)
+        example = make_example(projector, target, sinogram, noise, told, random)
+        # One scanner has true units, which a user's module will meet again when it is used.
+        return example.denser([*map(self.slices.density, chosen)]) if self.scanner else example
 
     def measured(self, numbers: list[int], views: int) -> Example:
-        """Some slices with their own scans."""
+        """Make an example of these slices and their measured scans."""
         assert self.pairs is not None
         projector = self.projector(self.fitted(numbers[0], views))
         images = (self.slices.image(n)[None] * self.slices.unit(n) for n in numbers)
@@ -128,7 +134,7 @@ class Sampler:
         return projector, target, scanners.mismatched(geometry, source, random, self.backend)
 
     def fitted(self, number: int, views: int) -> Geometry:
-        """The one scanner, over the field that `simulate` and `evaluate` give this slice."""
+        """Fit the run's scanner to the field that `simulate` and `evaluate` give this slice."""
         assert self.scanner is not None
         scanner, volume = self.scanner, self.slices.volume_of(number)
         if self.pairs:

@@ -27,6 +27,8 @@ class Slices:
     """
 
     def __init__(self, volumes: list[Volume]) -> None:
+        if not volumes:
+            raise InputError("the list of images is empty.")
         self.volumes, self.starts = volumes, np.cumsum([0, *map(len, volumes)])
         self.longest_side = max(max(volume.shape[1:]) for volume in volumes)
         self.image, self._scale = (
@@ -58,6 +60,10 @@ class Slices:
         """The attenuation per mm that 1 means in a slice."""
         return self._scale(self._place(number)[0])
 
+    def density(self, number: int) -> float:
+        """The factor by which a slice was divided to be like a patient."""
+        return self.unit(number) / WATER
+
     def _read(self, number: int) -> Tensor:
         which, index = self._place(number)
         return torch.from_numpy(
@@ -65,7 +71,7 @@ class Slices:
         )
 
     def any_number(self, random: Generator, balanced: bool) -> int:
-        """With `balanced`, a long stack is drawn no more often than a short one."""
+        """Draw a slice's number. With `balanced`, a long stack counts as `_LONG_STACK` slices."""
         if not balanced:
             return int(random.integers(len(self)))
         weights = np.diff(self.starts).clip(max=_LONG_STACK)
@@ -73,7 +79,7 @@ class Slices:
         return int(random.integers(*self.starts[which : which + 2]))
 
     def any_cubes(self, slices: int, side: int, random: Generator) -> Tensor:
-        """A slab as `any_slab` gives, or one twice as fine. Large volumes are drawn more often."""
+        """Draw a slab at its own resolution or twice as fine. Large volumes are more likely."""
         widths = np.array([np.prod(self.volumes[n].shape) for n in self.solids]) ** (1 / 3)
         which = int(random.choice(self.solids, p=widths / widths.sum()))
         shape = self.volumes[which].shape
@@ -90,7 +96,7 @@ class Slices:
     def any_slab(
         self, slices: int, side: int, random: Generator, which: int | None = None
     ) -> Tensor:
-        """So many adjacent squares of up to `side`, in any of a volume's three planes."""
+        """Draw adjacent squares up to `side` wide, in any of a volume's three planes."""
         which = int(random.choice(self.solids)) if which is None else which
         shape, upright = self.volumes[which].shape, int(random.integers(3))
         across = min(side, *(n for axis, n in enumerate(shape) if axis != upright))
@@ -125,7 +131,7 @@ def _is_solid(volume: Volume) -> bool:
 
 @dataclass(frozen=True)
 class Epochs:
-    """Every slice once a pass, in a new order each time, shared out between the processes."""
+    """An epoch visits every slice once, in a new order, and shares them among the processes."""
 
     slices: int
     processes: int
@@ -136,7 +142,7 @@ class Epochs:
         return -(-passes * self.slices // (self.processes * self.accumulate * self.batch))
 
     def numbers(self, seed: Sequence[int]) -> list[int]:
-        """The slices of the draw with a seed of (the run's, rank, step, part)."""
+        """Return the slices for the draw whose seed is (the run's seed, rank, step, part)."""
         run, rank, step, part = seed
         first = ((step * self.accumulate + part) * self.processes + rank) * self.batch
         places = (divmod(first + item, self.slices) for item in range(self.batch))

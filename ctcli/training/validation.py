@@ -19,7 +19,7 @@ _MOST_SLICES = 24
 
 
 class Validation:
-    """Whole slices, which take turns at the least, middle and most views; every fourth is noisy."""
+    """The validation scans take turns at the least, middle and most views. One in four is noisy."""
 
     def __init__(self, sampler: Sampler) -> None:
         """`sampler` holds the validation slices."""
@@ -55,6 +55,7 @@ def _example(number: int, turn: int, sampler: Sampler) -> Example:
     projector = Projector(geometry, sampler.backend)
     attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
     noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)
-    return make_example(
+    example = make_example(
         projector, attenuation, projector(attenuation), noise, noise, np.random.default_rng(turn)
     )
+    return example.denser([sampler.slices.density(number)]) if sampler.scanner else example

@@ -13,6 +13,7 @@ import tifffile
 import torch
 
 from ctcli import Projector
+from ctcli.flags.training import Request
 from ctcli.models.problem import Problem
 from ctcli.models.weights import files, shipped
 from ctcli.training import checkpoint, loop, runs
@@ -258,7 +259,7 @@ def test_an_epoch_has_every_slice_once(ctcli, monkeypatch):
 def test_float16_scales_its_loss_and_skips_an_overflow(ctcli, monkeypatch):
     monkeypatch.setenv("CTCLI_PRECISION", "float16")
     trainer = runs.prepare(
-        runs.Request("images.npy", Path("run"), config="tiny.yaml", steps=9),
+        Request(data="images.npy", out="run", config="tiny.yaml", steps=9),
         Processes(torch.device("cpu")),
     )
     kinds, tail = [], trainer.network.unet.tail
@@ -289,7 +290,7 @@ def test_new_parts_start_without_changing_the_image_and_then_learn(ctcli):
     )
     ctcli(TRAIN, "--out plain --steps 5")
     start = files.load(Path("plain")).network
-    request = runs.Request("images.npy", Path("run"), config="grown.yaml", weights="plain", steps=1)
+    request = Request(data="images.npy", out="run", config="grown.yaml", weights="plain", steps=1)
     grown = runs.prepare(request, Processes(torch.device("cpu"))).network.eval()
     g = cone(views=8, slice_count=6, detector_rows=8)
     y = chords(BODIES, g)[None]

@@ -15,11 +15,12 @@ from ctcli.base.errors import InputError, reading
 from ctcli.base.settings import Settings, check_version, validate
 from ctcli.base.textfile import Document, parse_json
 from ctcli.io import atomic
-from ctcli.models import registry
+from ctcli.models import plugin, registry
 from ctcli.models.network import Network
+from ctcli.models.own_network import Keywords, OwnNetwork
 from ctcli.models.weights.training_range import TrainingRange
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds a user's own module
 NAME = "weights.safetensors"  # in a run's folder
 _KEY = "ctcli"
 
@@ -100,20 +101,59 @@ def unpack(path: Path, kind: str) -> tuple[dict[str, Tensor], Document]:
     return tensors, document
 
 
+def version_for(model: str) -> int:
+    """The oldest format version that can store this model's weights or its checkpoint."""
+    return 2 if plugin.is_own(model) else 1
+
+
 def save(path: Path, header: Header, network: Network) -> None:
     """Write a network's weights file."""
-    values = {"format_version": FORMAT_VERSION, **header.model_dump(mode="json")}
-    atomic.write_bytes(path, pack(network.state_dict(), values))
+    values = {"format_version": version_for(header.model), **header.model_dump(mode="json")}
+    atomic.write_bytes(path, pack(network.stored.state_dict(), values))
 
 
-def load(path: Path) -> Weights:
-    """The network in a weights file or in a run's folder, checked against its header."""
-    path = path / NAME if path.is_dir() else path
+def read(path: Path) -> tuple[Header, dict[str, Tensor]]:
+    """The header and the tensors of a weights file or of a run's folder. Nothing is built."""
+    path = _file(path)
     tensors, document = unpack(path, "weights")
     check_version(document, FORMAT_VERSION)
     if "progress" in document.values:
         raise InputError(f"{path}: this is a checkpoint. Pass the weights.safetensors beside it.")
-    header = validate(Header, document)
+    return validate(Header, document), tensors
+
+
+def load(path: Path, own: str | plugin.OwnModel | None = None) -> Weights:
+    """The network in a weights file or in a run's folder, checked against its header.
+
+    A user's module must be given as `own`. The header's name for it is never imported.
+    """
+    path = _file(path)
+    header, tensors = read(path)
+    document = Document(str(path), {"network": header.network})
+    if own is not None and not plugin.is_own(header.model):
+        raise InputError(f"{path}: the weights are for {header.model}, not {plugin.name_of(own)}.")
+    network: Network
+    if own is not None:
+        with torch.random.fork_rng([]):
+            network = OwnNetwork(validate(Keywords, document, ("network",)), own)
+        network.adopt(tensors)
+    elif plugin.is_own(header.model):
+        raise InputError(
+            f"{path}: the weights are for your own module {header.model[:100]}. Name its class "
+            "too, and pass both --model and --weights."
+        )
+    else:
+        network = _registered(path, header, document, tensors)
+    return Weights(header, network.eval(), digest(tensors) + repr(network.config), path)
+
+
+def _file(path: Path) -> Path:
+    return path / NAME if path.is_dir() else path
+
+
+def _registered(
+    path: Path, header: Header, document: Document, tensors: dict[str, Tensor]
+) -> Network:
     entry = registry.MODELS.get(header.model)
     if entry is None or not entry.learned:
         raise InputError(
@@ -123,7 +163,7 @@ def load(path: Path) -> Weights:
     kind = entry.load()
     config = validate(kind.CONFIG, document, ("network",))
     with torch.device("meta"), _Uninitialised():  # nothing is allocated on the header's word alone
-        network = kind(config)
+        network: Network = kind(config)
     expected = {name: (tensor.shape, tensor.dtype) for name, tensor in network.state_dict().items()}
     if expected != {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}:
         raise InputError(
@@ -135,4 +175,4 @@ def load(path: Path) -> Weights:
             f"{path}: the weights are not finite. Train again at a lower learning rate."
         )
     network.load_state_dict(tensors, assign=True)
-    return Weights(header, network.eval(), digest(tensors) + repr(config), path)
+    return network
