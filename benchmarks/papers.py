@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.common import arguments, show
 from ctcli import Geometry, Projector
 from ctcli.base.rows import Row
+from ctcli.flags.training import Request
 from ctcli.models import registry
 from ctcli.models.classical.fbp import fbp
 from ctcli.models.problem import Problem
@@ -41,8 +42,14 @@ def learns(model: str, data: Path, size: int, views: int) -> Row:
         scanner.write_text(json.dumps(small.to_dict()))
         file.write_text("base: paper\ntraining: {checkpointing: false, batch: 1}")
         train, val = (str(data / "ct" / part) for part in ("train", "val"))
-        request = runs.Request(
-            train, Path(name, "run"), model, val, str(file), geometry=str(scanner), minutes=MINUTES
+        request = Request(
+            data=train,
+            out=Path(name, "run"),
+            model=model,
+            val=val,
+            config=file,
+            geometry=str(scanner),
+            minutes=MINUTES,
         )
         trainer = runs.prepare(request, Processes(torch.device("cpu")))
         validation, progress = trainer.validation, trainer.record.progress

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -110,6 +111,21 @@ def parse_yaml(text: str, name: object) -> Document:
 def read_yaml(path: Path) -> Document:
     """A YAML file's keys and values."""
     return parse_yaml(read_text(path), path)
+
+
+def typed(value: Any) -> Any:
+    """A document's values as plain data, with text that is a number or a boolean as such."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: typed(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [typed(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    for parse in (int, float):
+        with suppress(ValueError):
+            return parse(value)
+    return {"true": True, "false": False}.get(value.lower(), value)
 
 
 def _check_nesting(text: str, name: object) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import ctcli
-from ctcli.base import inputs, progress
+from ctcli.base import inputs, progress, signals
 from ctcli.base.errors import CtWarning, InputError
 from ctcli.base.spelling import in_shell
 from ctcli.base.startup import share_cores
@@ -21,7 +21,6 @@ from ctcli.cli import (
     listings,
     noise_sweep,
     reconstruct,
-    signals,
     simulate,
     train,
 )

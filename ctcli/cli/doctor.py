@@ -16,7 +16,7 @@ def doctor(
     json: options.Json = False, csv: options.Csv = False, threads: options.Threads = None
 ) -> None:
     """Check every device and projector backend here, and time it."""
-    options.Compute(options.DeviceName.cpu, threads=threads).start()
+    options.load_torch(threads)
     import torch
 
     import ctcli

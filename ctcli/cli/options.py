@@ -3,17 +3,13 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ctcli.base import progress, startup
 from ctcli.cli import console
 from ctcli.cli.groups import FlagGroup
-
-if TYPE_CHECKING:
-    import torch
 
 
 class DeviceName(StrEnum):
@@ -164,16 +160,11 @@ class Compute(FlagGroup):
     ] = BackendName.auto
     threads: Threads = None
 
-    def start(self) -> "torch.device":
-        """Load torch, set it up, and choose the device."""
-        return load_torch(self.threads).choose_device(self.device.value)
 
-
-def load_torch(threads: int | None) -> ModuleType:
-    """Load torch and set up this process. The runtime module is returned."""
+def load_torch(threads: int | None) -> None:
+    """Load torch and set up this process."""
     with console.status("Loading PyTorch..."), startup.importing():
         from ctcli.base import runtime
 
     progress.on_compile(console.say_compiling)
     runtime.configure(threads)
-    return runtime

@@ -60,8 +60,8 @@ def reconstruct(
     model: Annotated[
         str | None,
         typer.Option(
-            help="A name from `ctcli models`, or module:function. Default: that of --weights, "
-            "or anyview."
+            help="A name from `ctcli models`, module:function or module:Class. Default: that "
+            "of --weights, or anyview."
         ),
     ] = None,
     geometry: Annotated[
@@ -143,8 +143,9 @@ def reconstruct(
 
     typed = without_negations(typed_flags(context))
     Solving.of(typed)  # a mistake shows before PyTorch is loaded
-    runtime = options.load_torch(compute.threads)
+    options.load_torch(compute.threads)
     from ctcli.api.solving import method_of
+    from ctcli.base import runtime
     from ctcli.io import folders, images, provenance, scans
     from ctcli.reconstruction.settings_files import SettingsFile
 
@@ -158,6 +159,7 @@ def reconstruct(
             f"--save-settings writes a file for each scan. Put {batch.NAME} in its name."
         )
     images.Destination(output, like=flags.like)
+    runtime.configure(flags.threads)
     device = runtime.choose_device(flags.device)
     method = method_of(flags, device)  # once, for all scans
     shared = {key: value for key, value in given.items() if key in Solving.model_fields}

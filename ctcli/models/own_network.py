@@ -1,7 +1,6 @@
 """A user's own torch module as a `Network`, so that it is trained and stored as ours are."""
 
 import copy
-from contextlib import suppress
 from typing import Any, Self
 
 import torch
@@ -10,23 +9,10 @@ from torch import Tensor, nn
 
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Settings
+from ctcli.base.textfile import typed
 from ctcli.models import plugin
 from ctcli.models.network import Network
 from ctcli.models.problem import Problem
-
-
-def _typed(value: Any) -> Any:
-    """A YAML file's values, which were read as text, with numbers and booleans as such."""
-    if isinstance(value, dict):
-        return {key: _typed(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_typed(item) for item in value]
-    if not isinstance(value, str):
-        return value
-    for parse in (int, float):
-        with suppress(ValueError):
-            return parse(value)
-    return {"true": True, "false": False}.get(value.lower(), value)
 
 
 class Keywords(Settings):
@@ -37,7 +23,7 @@ class Keywords(Settings):
     @model_validator(mode="before")
     @classmethod
     def _from_text(cls, values: Any) -> Any:
-        return _typed(values)
+        return typed(values)
 
 
 class OwnNetwork(Network):

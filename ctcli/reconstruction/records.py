@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ctcli import __version__
 from ctcli.base import resources
 from ctcli.base.rows import strict
+from ctcli.base.textfile import typed
 from ctcli.flags.reading import Reading
 from ctcli.flags.solving import Solving
 from ctcli.geometry import documents
@@ -29,7 +28,7 @@ def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
     if source := flags.geometry:
         named = documents.is_preset(source)
         settings["geometry"] = (
-            str(source).lower() if named else _typed(documents.find(source).values)
+            str(source).lower() if named else typed(documents.find(source).values)
         )
     own_weights = (
         method.weights if method.weights and method.weights.parent != resources.WEIGHTS else None
@@ -54,16 +53,3 @@ def at_end(prepared: Prepared, verdict: Verdict) -> Record:
         row[key] = row[key].split(",") if row[key] else []
     row["misfit"] = float(f"{verdict.misfit:.4g}")
     return strict(row) | {"input_digest": prepared.scan.digest()}
-
-
-def _typed(value: Any) -> Any:
-    """A geometry file's values, which were read as text, with its numbers as numbers."""
-    if isinstance(value, dict):
-        return {key: _typed(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_typed(item) for item in value]
-    try:
-        number = float(value)
-    except ValueError:
-        return value
-    return value if isinstance(value, bool) else int(number) if number.is_integer() else number

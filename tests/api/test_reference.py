@@ -41,7 +41,12 @@ def test_the_reference_page_has_every_public_name():
 
 @pytest.mark.parametrize(
     ("command", "function"),
-    [("simulate", "simulate"), ("reconstruct", "solve"), ("evaluate", "evaluate")],
+    [
+        ("simulate", "simulate"),
+        ("reconstruct", "solve"),
+        ("evaluate", "evaluate"),
+        ("train", "train"),
+    ],
 )
 def test_keywords_are_the_commands_flags_with_the_same_defaults(command, function):
     keywords = inspect.signature(getattr(package, function)).parameters
@@ -49,4 +54,4 @@ def test_keywords_are_the_commands_flags_with_the_same_defaults(command, functio
         if flag.opts[0].startswith("--") and flag.name not in SHELL_ONLY:
             assert flag.opts[0] == "--" + flag.name.replace("_", "-")
             default = "auto" if flag.name == "repair" else flag.default
-            assert keywords[flag.name].default == default, flag.name
+            assert flag.required or keywords[flag.name].default == default, flag.name

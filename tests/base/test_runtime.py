@@ -24,7 +24,7 @@ def test_auto_falls_back_to_the_cpu(monkeypatch):
     monkeypatch.setattr(runtime, "device_fault", lambda device: "the FFT fails")
     with pytest.warns(UserWarning, match="on mps the FFT fails"):
         assert runtime.choose_device("auto").type == "cpu"
-    with pytest.raises(InputError, match="--device cpu"):
+    with pytest.raises(InputError, match='device="cpu"'):
         runtime.choose_device("mps")
 
 
