@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 
 def share_cores() -> None:
-    """Torch's idle threads spin for milliseconds, on the cores that the projector needs next."""
+    """Shorten the spinning of torch's idle threads, on cores that the projector needs next."""
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Large imports make a million objects that stay. Looking among them for garbage is slow."""
+    """Pause the garbage collector during large imports, whose million objects all stay."""
     if gc.get_freeze_count():
         yield
         return

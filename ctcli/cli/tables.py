@@ -16,7 +16,7 @@ _PROSE, _PROSE_WIDTH = ("summary", "note", "image", "volume", "model"), 24  # co
 def print_rows(
     rows: list[Row], json: bool, csv: bool, caption: str = "", across: bool = False
 ) -> None:
-    """With `across`, a terminal gets one column a row, for rows that are few and long."""
+    """Print rows as a table, JSON or CSV. `across` transposes a table of few, long rows."""
     if json and csv:
         raise InputError("--json and --csv both print the rows. Pass one.")
     if json or csv:
@@ -43,7 +43,7 @@ def print_rows(
 
 
 def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]]]:
-    """Several tables where one would break its numbers.
+    """Split the columns into as many tables as fit the width without breaking numbers.
 
     Each repeats the columns that name a row.
     """

@@ -38,7 +38,7 @@ def _short(name: str) -> str:
 
 
 def _region(reference: np.ndarray, window: Window, zoom: Zoom | None) -> tuple[slice, slice]:
-    """By default, the quarter-size square with the most to see inside the window."""
+    """The region to enlarge: `zoom`, or the quarter-size square with most detail in the window."""
     if zoom is None:
         side, smooth = max(2, min(reference.shape) // 4), ndimage.gaussian_filter(reference, 1.5)
         inside = ndimage.minimum_filter((smooth > window[0]) & (smooth < window[1]), 7)

@@ -14,7 +14,7 @@ _PHASE_CONSTANT, _GRADIENT_CONSTANT = 0.85, 160.0
 
 
 def fsim(a: Tensor, b: Tensor) -> Tensor:
-    """(rows, columns), scaled so that the data's range is 1."""
+    """The FSIM of two images, which are scaled so that the data's range is 1."""
     pair = functional.avg_pool2d(
         255 * torch.stack([a, b]).float(), max(1, round(min(a.shape) / 256))
     )

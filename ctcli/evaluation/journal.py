@@ -27,7 +27,7 @@ def fingerprint(*parts: object) -> str:
 
 
 class Journal:
-    """A line of JSON a result. A line that a kill cut short is passed over."""
+    """A file with a line of JSON for each result. A line that a kill cut short is skipped."""
 
     def __init__(self, path: Path, keep: bool) -> None:
         self.path, self.keep = path, keep
@@ -47,7 +47,7 @@ class Journal:
 
     @classmethod
     def temporary(cls, *identity: object) -> "Journal":
-        """In the user's cache, until the sweep ends."""
+        """A journal in the user's cache, which is deleted when the sweep ends."""
         cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
         return cls(cache / "ctcli" / "sweeps" / f"{fingerprint(*identity)}.jsonl", keep=False)
 

@@ -48,7 +48,7 @@ def _depth_in_soft_tissue(reference: Array, spacing: Spacing) -> NDArray[np.floa
 
 
 def plan(reference: Array, spacing: Spacing, random: np.random.Generator) -> list[Lesion]:
-    """Up to six, as far as the slice has room for them."""
+    """Choose up to six random lesions, as far as the slice has room for them."""
     room, lesions = _depth_in_soft_tissue(reference, spacing), []
     y, x = np.ogrid[: room.shape[0], : room.shape[1]]
     for _ in range(A_SLICE):

@@ -38,7 +38,7 @@ class Scoring:
         return f"{clipped}; range: {span}"
 
     def __call__(self, reference: Tensor, image: Tensor) -> dict[str, float]:
-        """Both are (rows, columns) in HU. A score that has no meaning for them is NaN."""
+        """Score an image against its reference, both in HU. A score with no meaning is NaN."""
         low, high = self.window or (AIR_HU, math.inf)
         precise = torch.float32 if reference.device.type == "mps" else torch.float64
         a, b = (t.to(precise).clamp(min=AIR_HU).clamp(low, high) - low for t in (reference, image))
@@ -59,7 +59,7 @@ class Scoring:
 
 
 def ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
-    """Wang et al., 2004: a Gaussian window, wherever all of it lies inside the image."""
+    """The SSIM (Wang et al., 2004), with a Gaussian window that stays inside the image."""
     offsets = torch.arange(_SSIM_SIDE, dtype=a.dtype, device=a.device) - _SSIM_SIDE // 2
     taps = functional.softmax(-(offsets**2) / (2 * _SSIM_SIGMA**2), dim=0)
     moments = torch.stack([a, b, a * a + b * b, a * b])

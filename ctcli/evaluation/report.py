@@ -30,7 +30,7 @@ p, footer { color: #555 }
 
 
 def page(title: str, rows: list[Row], caption: str, figures: list[tuple[str, bytes]]) -> str:
-    """`figures` are PNGs, each with a description."""
+    """The report's HTML. Each of `figures` is a description and a PNG."""
     keys = columns(rows)
     head = "".join(f'<th scope="col">{escape(key)}</th>' for key in keys)
     body = "\n".join(

@@ -1,4 +1,4 @@
-"""From rows a slice to a table of means and spreads, and how that is shown."""
+"""Summarising each slice's scores as a table of means and spreads, and formatting it."""
 
 import math
 import re
@@ -135,11 +135,11 @@ def for_reading(
 
 
 def _mark_best(rows: list[Row], shown: list[Row]) -> bool:
-    """Among the rows of one scan. Returns whether any had a rival."""
-    rivals: dict[tuple[object, ...], list[int]] = {}
+    """Mark the best scores among the rows of each scan. Return whether any rows were compared."""
+    by_scan: dict[tuple[object, ...], list[int]] = {}
     for number, row in enumerate(rows):
-        rivals.setdefault(tuple(row.get(key) for key in _SAME_SCAN), []).append(number)
-    contests = [numbers for numbers in rivals.values() if len(numbers) > 1]
+        by_scan.setdefault(tuple(row.get(key) for key in _SAME_SCAN), []).append(number)
+    contests = [numbers for numbers in by_scan.values() if len(numbers) > 1]
     for numbers in contests:
         for key, best in _BETTER.items():
             scored = [n for n in numbers if not math.isnan(rows[n].get(key, math.nan))]

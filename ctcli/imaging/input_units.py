@@ -16,9 +16,9 @@ _BACKGROUND_SHARE = 0.1
 
 
 def in_hu(volume: Volume, given: str | None = None) -> Volume:
-    """The unit that the file states wins, and `given` (`hu` or `mu`) serves for the rest.
+    """Convert images to HU from the file's own unit, or else from `given` (`hu` or `mu`).
 
-    With neither, the values must be possible as HU.
+    If neither states a unit, the values must be plausible as HU.
     """
     unit = volume.unit
     if unit is None or unit == units.UNLABELLED:
@@ -61,7 +61,7 @@ def _sample(volume: Volume) -> NDArray[Any]:
 
 
 def _not_hu(values: NDArray[Any]) -> str | None:
-    """Why these values cannot be HU, or None. A crop of soft tissue has no air, and may be."""
+    """The reason why these values cannot be HU, or None. Soft tissue with no air may be HU."""
     numbers = values.astype(np.float32)
     low, high = float(numbers.min()), float(numbers.max())
     span = f"its values run from {low:.4g} to {high:.4g}"

@@ -18,7 +18,7 @@ _FEWEST_SAMPLES = 400
 
 
 class Noise(Settings):
-    """`photons` a ray in the open beam, or None for no noise; electronic variance in counts²."""
+    """A dose: `photons` a ray in the open beam (None for no noise), and a variance in counts²."""
 
     photons: Annotated[Real, Field(ge=1, le=_MOST_PHOTONS)] | None = None
     electronic_noise: NonNegative = 0.0
@@ -30,7 +30,7 @@ class Noise(Settings):
         return self
 
     def averaged(self, rays: int) -> "Noise":
-        """The noise of the mean of so many rays."""
+        """The noise of the mean of this many rays."""
         if self.photons is None or rays == 1:
             return self
         photons = min(self.photons * rays, _MOST_PHOTONS)
@@ -63,7 +63,7 @@ def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
         return torch.zeros_like(sinogram)
     if sinogram.ndim > 3:
         return ray_variance(sinogram.flatten(0, -3), noise).view_as(sinogram)
-    # Smoothed, or a ray's own noise would decide how far it is trusted.
+    # The level is smoothed, so that a ray's own noise does not decide how far it is trusted.
     level = (
         functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False)
         if sinogram.shape[-1] > 4
@@ -77,10 +77,11 @@ def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
 
 
 def _estimate(sinogram: Tensor, level: Tensor) -> Tensor:
-    """Fourth differences along the detector hold all of the noise, and the object's finest detail.
+    """Estimate each ray's variance from fourth differences along the detector.
 
-    So in each band of line integrals p they bound the noise from above. White, photon and
-    electronic noise grow as 1, exp(p) and exp(2p); each is taken as large as every band allows.
+    They hold all of the noise and the object's finest detail, so in each band of line integrals p
+    they bound the noise from above. White, photon and electronic noise grow as 1, exp(p) and
+    exp(2p). Each is taken as large as every band allows.
     """
     if sinogram.shape[-1] < 8:
         return torch.zeros_like(sinogram)

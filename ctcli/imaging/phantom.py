@@ -23,7 +23,7 @@ ELLIPSES = (
 
 
 def head(size: int = SIZE) -> Array:
-    """In HU. Each pixel is the mean of nine samples."""
+    """The head phantom in HU, where each pixel is the mean of nine samples."""
     axis = ((np.arange(3 * size, dtype=np.float32) + 0.5) / (3 * size) * 2 - 1).astype(np.float32)
     hu = np.full((3 * size, 3 * size), -1000, np.float32)
     for value, a, b, x0, y0, tilt in ELLIPSES:

@@ -8,7 +8,7 @@ NAMES = ("axial", "coronal", "sagittal")
 
 
 class Planes:
-    """Takes a volume's slices as they come. The axial plane is slice `shown`."""
+    """A collector of three planes from slices as they come. The axial one is slice `shown`."""
 
     def __init__(self, shown: int) -> None:
         self.shown = shown
@@ -21,7 +21,7 @@ class Planes:
         self._lines.append((values[rows // 2].copy(), values[:, columns // 2].copy()))
 
     def images(self) -> list[Array]:
-        """In the order of NAMES. The upright planes have the last slice at the top."""
+        """The planes in the order of NAMES. The upright ones have the last slice at the top."""
         return [self.axial, *(np.stack(lines[::-1]) for lines in zip(*self._lines, strict=True))]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
 
-_OUTSIDE = 0.002  # of the object
-_SOLID = 0.25  # of the densest typical value
+_OUTSIDE = 0.002  # a share of the object
+_SOLID = 0.25  # a share of the densest typical value
 
 
 def radians(geometry: Geometry) -> str | None:

@@ -24,7 +24,7 @@ AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 
 
 class Placement(Settings):
-    """DICOM's patient coordinates (left, posterior, superior), in mm.
+    """The positions of slices, in DICOM's patient coordinates (left, posterior, superior), in mm.
 
     `positions` are the centres of each slice's first pixel. `orientation` is the direction along
     a row, then the direction down a column.
@@ -44,7 +44,7 @@ class Placement(Settings):
 
     @classmethod
     def centred(cls, slices: int, grid: Pixels) -> "Placement":
-        """For images with no known place: axial, about the origin, and a pixel apart."""
+        """A default placement: axial slices, centred on the z axis and a pixel apart."""
         return cls.at_heights(np.arange(slices) * grid[1][0], grid)
 
     @classmethod
@@ -64,7 +64,7 @@ class Placement(Settings):
         return np.cross(*self.axes)
 
     def centers(self, grid: Pixels) -> Floats:
-        """(slices, 3): the middle of each slice."""
+        """The middle of each slice in patient coordinates, as (slices, 3)."""
         return np.array(self.positions) + _to_center(grid) @ self.axes
 
     def part(self, slices: range) -> "Placement":
@@ -82,7 +82,7 @@ class Placement(Settings):
         return self.changed(positions=(first + places * step).tolist(), thickness=thickness)
 
     def regridded(self, old: Pixels, new: Pixels) -> "Placement":
-        """The same slices on another pixel grid with the same centre."""
+        """The placement of these slices on another pixel grid with the same centre."""
         shift = (_to_center(old) - _to_center(new)) @ self.axes
         return self.changed(positions=(np.array(self.positions) + shift).tolist())
 

@@ -30,7 +30,7 @@ class Target:
     folder: bool = False
 
     def check(self) -> None:
-        """Called before the work starts, so that nobody waits for a result with nowhere to go."""
+        """Refuse an output that cannot be written. This is called before the work starts."""
         parent = next(p for p in self.path.absolute().parents if p.exists())
         if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
             raise InputError(f"{self.path}: cannot write in {parent}. Choose another output.")
@@ -38,7 +38,7 @@ class Target:
             raise InputError(f"{self.path}: {reason}")
 
     def obstacle(self, present: Path) -> str | None:
-        """Why the file or folder `present` may not give way to this output, or None."""
+        """The reason why this output may not replace the file or folder `present`, or None."""
         if not present.exists():
             return None
         if present.is_dir() != self.folder:
@@ -148,7 +148,7 @@ def _publish(drafts: list[Path], targets: Sequence[Target], places: list[Path]) 
             if target.force and place.exists():
                 moves.append((place, earlier / place.name))
                 place.rename(earlier / place.name)
-                # Looked at once more, now that nobody else can add to it.
+                # The folder is checked again, now that nobody else can add to it.
                 if target.folder and target.obstacle(earlier / place.name):
                     raise FileExistsError
         for draft, place in reversed(list(zip(drafts, places, strict=True))):
@@ -204,8 +204,8 @@ def _keep_beside(drafts: list[Path], places: list[Path]) -> Path:
 
 
 def _shown(kept: Path, asked: Path) -> Path:
-    beside = asked.with_name(kept.name)
-    return beside if beside.exists() and beside.samefile(kept) else kept
+    sibling = asked.with_name(kept.name)
+    return sibling if sibling.exists() and sibling.samefile(kept) else kept
 
 
 def _flush(path: Path) -> None:

@@ -118,9 +118,9 @@ def _scans(shapes: Shapes) -> list[str]:
     return [key for key, shape in shapes.items() if _is_plane(shape) and leaf(key) not in others]
 
 
-def _by_name(keys: list[str], part: str, beside: str | None = None) -> list[str]:
+def _by_name(keys: list[str], part: str, near: str | None = None) -> list[str]:
     keys = [key for key in keys if leaf(key) in NAMES[part]]
-    keys = nearest(keys, beside) if beside else keys
+    keys = nearest(keys, near) if near else keys
     best = min((NAMES[part].index(leaf(key)) for key in keys), default=0)
     return [key for key in keys if leaf(key) == NAMES[part][best]]
 
@@ -130,7 +130,7 @@ def _is_plane(shape: tuple[int, ...]) -> bool:
 
 
 def in_degrees(path: Path, key: str, angles: Values, unit: str = "") -> list[float]:
-    """The unit is the stated one, or the one in the array's name, or else judged by the span."""
+    """The angles in degrees. Their unit is stated, or in their name, or judged by their span."""
     values = np.asarray(angles, dtype=np.float64).ravel()
     in_name = re.search(r"(rad|deg)(ians?|rees?|s)?$", leaf(key))
     unit = unit.strip().lower() or (in_name[1] if in_name else "")
@@ -143,7 +143,7 @@ def in_degrees(path: Path, key: str, angles: Values, unit: str = "") -> list[flo
 
 
 def from_arrays(path: Path, keys: dict[str, str], arrays: dict[str, Values]) -> Measurement:
-    """`keys` are those of `pick`, and `arrays` holds each of them."""
+    """Make a measurement from the `keys` that `pick` chose, whose values are in `arrays`."""
     flat, dark = (
         Stack.of(np.atleast_2d(arrays[keys[part]])) if part in keys else None
         for part in ("flat", "dark")

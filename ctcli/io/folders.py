@@ -46,7 +46,7 @@ def without(entries: Iterable[Path], named: Iterable[Path]) -> list[Path]:
 
 
 def _identity(path: Path) -> object:
-    """Some network drives number no files. There, the path with its links resolved must do."""
+    """A file's device and inode, or its resolved path on network drives that have no inodes."""
     with suppress(OSError):
         status = path.stat()
         return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()

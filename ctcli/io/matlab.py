@@ -50,7 +50,7 @@ def read(path: Path, choice: Choice) -> Measurement:
 
 
 def _version_7_3(path: Path) -> dict[str, Values]:
-    """HDF5, with every array's axes reversed."""
+    """Read a version 7.3 file, which is HDF5 with every array's axes reversed."""
     with h5py.File(path, "r") as file:
         found = {
             key: dataset
@@ -81,7 +81,7 @@ def _version_5(path: Path) -> dict[str, Values]:
 
 
 def _check_sizes(path: Path) -> None:
-    """Each variable starts with its length, inside its compression if it has any."""
+    """Check the length that starts each variable, inside its compression if it has any."""
     total, size = 0, path.stat().st_size
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])

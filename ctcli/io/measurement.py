@@ -40,7 +40,7 @@ class Stack:
         return Stack(self.shape, lambda index: spool.read(slice(index, index + 1))[0])
 
     def transposed(self) -> "Stack":
-        """With its first two axes swapped: projections to sinograms."""
+        """The stack with its first two axes swapped, which turns projections into sinograms."""
         return Stack.of_rows(
             Transposed(
                 self.shape,

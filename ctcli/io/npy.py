@@ -24,7 +24,7 @@ _LONGEST_HEADER = 10_000
 
 
 def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int, int]:
-    """The shape as a stack of slices."""
+    """Check an array's type and shape, and return the shape as a stack of slices."""
     if dtype.kind not in "fiub":
         raise InputError(f"{name}: it holds {dtype.name} values. Save an array of real numbers.")
     if len(shape) > 3 and len(kept := [n for n in shape[:-2] if n != 1]) < 2:
@@ -39,7 +39,7 @@ def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> t
 def read_fields(
     file: IO[bytes], version: tuple[int, ...]
 ) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """numpy would read a header of any claimed length before it refused it."""
+    """Read a header's fields, after checking its length, which NumPy would read in full."""
     prefix = file.read(2 if version == (1, 0) else 4)
     length = int.from_bytes(prefix, "little")
     if version not in ((1, 0), (2, 0), (3, 0)) or length > _LONGEST_HEADER:
@@ -50,7 +50,7 @@ def read_fields(
 
 
 def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Shape, whether it is in Fortran order, and type, checked against the bytes that there are."""
+    """The shape, the Fortran-order flag and the type, checked against the file's size."""
     if size == 0:
         raise ValueError("it is empty")
     shape, fortran, dtype = read_fields(file, npy.read_magic(file))
@@ -87,7 +87,7 @@ class NpyFile:
         return array
 
     def read(self, index: int) -> NDArray[np.generic]:
-        """Mapped anew for each slice, so that the pages already read do not pile up."""
+        """Read one slice. The file is mapped anew each time, so that read pages do not pile up."""
         with reading(self.path, ".npy"):
             whole = np.memmap(
                 self.data, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C"
@@ -96,7 +96,7 @@ class NpyFile:
 
 
 def write(file: IO[bytes], shape: tuple[int, int, int], slices: Iterable[Array]) -> None:
-    """A float32 array, from slices as they come."""
+    """Write a float32 array from slices as they come."""
     npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
     for values in slices:
         file.write(values.astype("<f4", copy=False).tobytes())

@@ -17,7 +17,7 @@ def pattern(file: Path) -> tuple[str, ...]:
 
 
 def in_order(files: list[Path]) -> list[Path]:
-    """By the counter in their names. Another number there, such as an angle, does not decide."""
+    """Sort files by the counter in their names, and not by another number such as an angle."""
     parts = {file: _NUMBER.split(file.stem.lower()) for file in files}
     files = sorted(files, key=lambda f: [float(p) if n % 2 else p for n, p in enumerate(parts[f])])
     if len(files) < 3 or len(set(map(pattern, files))) > 1:

@@ -91,7 +91,7 @@ def open_stack(path: Path) -> Stack:
 
 
 def _open_folder(source: str, given: tuple[Path, ...]) -> Measurement:
-    """TIFF files that are `given` or named as flat or dark fields are those, and the rest the scan.
+    """Open a folder of TIFF files, less those that are `given` or named as flat or dark fields.
 
     Where only such fields lie in the folder, the scan is in its one subfolder of TIFF files.
     """

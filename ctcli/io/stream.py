@@ -44,7 +44,7 @@ class Incoming:
     _latest: tuple[int, NDArray[np.generic]] | None = None
 
     def read(self, index: int) -> NDArray[np.generic]:
-        """In order. The latest slice can be read again."""
+        """Read a slice. Slices must be read in order, but the latest can be read again."""
         while self._latest is None or self._latest[0] < index:
             number = self._latest[0] + 1 if self._latest else 0
             size = self.shape[1] * self.shape[2] * self.dtype.itemsize
@@ -63,7 +63,7 @@ class Incoming:
 
 
 def _exactly(file: IO[bytes], size: int) -> bytearray:
-    """Memory grows with what arrives, and not with what a header claims."""
+    """Read up to `size` bytes in blocks, so that memory follows what arrives and not a header."""
     data = bytearray()
     while len(data) < size and (block := file.read(min(size - len(data), _BLOCK))):
         data += block
@@ -71,7 +71,7 @@ def _exactly(file: IO[bytes], size: int) -> bytearray:
 
 
 def receive(file: IO[bytes], kind: str) -> Incoming:
-    """`kind` is `sinograms` or `images`."""
+    """Start to read a stream of this `kind`, which is `sinograms` or `images`."""
     if file.isatty():
         raise InputError(
             f"{NAME}: it is a terminal. Pipe another ctcli command into it, or name a file."

@@ -113,7 +113,7 @@ def files_in(folder: Path) -> list[Path]:
 
 @lru_cache(maxsize=1)
 def _open(path: Path, stamp: int) -> tifffile.TiffFile:
-    """Finding page n walks the pages before it, so the last file's index is kept."""
+    """Open a file and cache its index, because finding a page walks all the pages before it."""
     file = tifffile.TiffFile(path)
     len(file.pages)
     file.filehandle.close()
@@ -217,7 +217,7 @@ def _calibration(path: Path, stated: dict[str, Any]) -> tuple[float, ...]:
 
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
-    """float32 in ImageJ's layout, with the pixel size and the unit.
+    """Write float32 in ImageJ's layout, with the pixel size and the unit.
 
     Past 4 GB that layout keeps only its first page's tags, so the file is a BigTIFF there.
     """

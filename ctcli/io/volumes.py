@@ -56,7 +56,7 @@ def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
 
 
 def open_all_stored(source: str | Path) -> list[Volume]:
-    """The same, each in its file's own unit."""
+    """Every stack of images in a file or below a folder, each in its file's own unit."""
     path = locate(source)
     if path is None or (path.is_file() and suffix(path) in ARRAY_SUFFIXES):
         return [open_stored(source)]

@@ -1,4 +1,4 @@
-"""From a file's numbers to a scan that can be trusted: geometry, counts, centre and flaws.
+"""The steps that turn a file's numbers into a scan: geometry, counts, centre and repairs.
 
 Its modules import `scipy` alone, which loads each of its parts on first use.
 """

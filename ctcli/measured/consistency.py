@@ -12,15 +12,15 @@ import numpy as np
 
 from ctcli.geometry import Floats, Geometry
 
-_SMALLEST_TERM = 2e-4  # of the series: later ones are lost in any scan's noise
+_SMALLEST_TERM = 2e-4  # a share of the series: later ones are lost in any scan's noise
 _MOMENTS = 4  # higher ones weigh the air's noise too much
 _ARC_FACTORS = np.linspace(0.86, 1.14, 29)
-_ARC_PROOF = 0.25  # of the moments' squared residual, which another arc may leave at most
-_LEAST_MOMENT_ERROR = 1e-3  # of the object's size: rounding and sampling give less
+_ARC_PROOF = 0.25  # another arc must cut the moments' squared residual to this share
+_LEAST_MOMENT_ERROR = 1e-3  # a share of the object's size: rounding and sampling give less
 
 
 class Consistency:
-    """The conditions in one 2D geometry. Sinograms are (..., views, columns)."""
+    """The consistency conditions of one 2D geometry, for sinograms of (..., views, columns)."""
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, views = geometry, geometry.views
@@ -52,17 +52,17 @@ class Consistency:
         return float((sinogram @ self._weights[0]).mean())
 
     def residuals(self, sinogram: Floats) -> Floats:
-        """(..., 2, views): what no object explains of each view's sum and first moment."""
+        """The inconsistent part of each view's sum and first moment, as (..., 2, views)."""
         moments = self._moments(sinogram)
         left = moments - moments @ self._inverse.T @ self._terms.T
         return left.reshape(*left.shape[:-1], 2, -1)
 
     def shifts(self, sinogram: Floats) -> Floats:
-        """(views,): how far each view's centre of mass is from where it should be, in elements."""
+        """How far each view's centre of mass is from its consistent position, in elements."""
         return self.residuals(sinogram)[1] * self._lever / self.mass(sinogram)
 
     def center_error(self, sinogram: Floats) -> tuple[float, float]:
-        """How far the axis is from the geometry's centre, and how far off that may be, in elements.
+        """The axis's offset from the geometry's centre, and its uncertainty, both in elements.
 
         The second figure takes the residuals as systematic, so it does not fall with more views.
         """
@@ -74,7 +74,7 @@ class Consistency:
 
 
 def arc_factor(sinogram: Floats, geometry: Geometry) -> float:
-    """The factor on a parallel scan's rotation that its moments prove, or 1.
+    """The factor by which the moments show a parallel scan's arc to be wrong, or else 1.
 
     The n-th moment of the views holds only the harmonics n, n - 2 and so on of the angle. Over half
     a turn, that shows a wrong arc far more sharply than an image's fit does.

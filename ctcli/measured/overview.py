@@ -1,4 +1,4 @@
-"""One cheap pass over every row of a scan, which tells the few rows that deserve a close look."""
+"""One cheap pass over every row of a scan, which selects a few rows for closer examination."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +10,19 @@ from ctcli.imaging.volume import Array
 from ctcli.measured.repairs import truncation
 from ctcli.projector.redundancy import coverage
 
-_EVENLY_SPREAD = 3  # rows, beside those that stand out
-_EMPTY = 0.15  # of the strongest row's spread: a row with less shows mostly air
+_EVENLY_SPREAD = 3  # rows that are sampled in addition to the extreme ones
+_EMPTY = 0.15  # a share of the strongest row's spread: a row with less shows mostly air
 LARGEST = 1e9  # line integral that is examined, so that no sum of squares overflows
 
 
 def bounded(sinogram: Array) -> Array:
-    """With any wild values cut down to what can be examined."""
+    """The sinogram with extreme values clipped, so that sums of squares cannot overflow."""
     return sinogram.clip(-LARGEST, LARGEST)
 
 
 @dataclass(frozen=True)
 class Overview:
-    """Summaries by row, which is the first axis of every array. A stream has only its first."""
+    """Statistics of each detector row, along each array's first axis. A stream has one row."""
 
     means: Array  # of each view, along the detector
     profiles: Array  # the mean over the angle, of each column
@@ -30,7 +30,7 @@ class Overview:
     spreads: Array  # the standard deviation along the detector, in a typical view
     lowest: Array
     highest: Array
-    spikes: Array  # how far the loneliest ray stands out, along the detector and between views
+    spikes: Array  # how far the most isolated ray stands out from its four neighbours
 
     @classmethod
     def of(cls, scan: ScanData, with_spikes: bool = True) -> "Overview":
@@ -40,7 +40,7 @@ class Overview:
         def summary(y: Array) -> tuple[Any, ...]:
             spread = np.percentile(np.std(y[:: len(y) // 32 + 1], axis=1, dtype=np.float64), 75)
             extremes = spread, y.min(), y.max()
-            spike = _loneliest(y) if with_spikes else 0.0
+            spike = _largest_spike(y) if with_spikes else 0.0
             return y.mean(axis=1), weights @ y, truncation.end_levels(y), *extremes, spike
 
         rows = [
@@ -52,11 +52,11 @@ class Overview:
         """Which rows show more than air."""
         return self.spreads >= _EMPTY * self.spreads.max()
 
-    def telling_rows(self) -> list[int]:
-        """The row that shows most of the object, some others, and the worst for each flaw."""
+    def sample_rows(self) -> list[int]:
+        """The indices of the row with most contrast, some evenly spread, and each flaw's worst."""
         filled = np.flatnonzero(self.shows_object())
         places = np.linspace(0, len(filled) - 1, _EVENLY_SPREAD + 2)[1:-1].round().astype(int)
-        # A bad element differs from the rows beside it, and the object hardly does.
+        # A bad element differs from the adjacent rows, and the object hardly does.
         rough = np.pad(np.diff(self.profiles, n=2), ((1, 1), (0, 0)), mode="reflect")
         stripes = np.minimum(np.abs(rough[1:-1] - rough[:-2]), np.abs(rough[1:-1] - rough[2:]))
         scores = (self.spreads, self.highest, -self.lowest, self.spikes, stripes.max(1, initial=0))
@@ -64,11 +64,11 @@ class Overview:
         return list(dict.fromkeys([first, *filled[places].tolist(), *worst]))
 
 
-def _loneliest(y: Array) -> float:
+def _largest_spike(y: Array) -> float:
     if min(y.shape) < 3:
         return 0.0
     middle = y[1:-1, 1:-1]
-    beside = (y[:-2, 1:-1], y[2:, 1:-1], y[1:-1, :-2], y[1:-1, 2:])
-    highest = np.maximum(np.maximum(*beside[:2]), np.maximum(*beside[2:]))
-    lowest = np.minimum(np.minimum(*beside[:2]), np.minimum(*beside[2:]))
+    neighbours = (y[:-2, 1:-1], y[2:, 1:-1], y[1:-1, :-2], y[1:-1, 2:])
+    highest = np.maximum(np.maximum(*neighbours[:2]), np.maximum(*neighbours[2:]))
+    lowest = np.minimum(np.minimum(*neighbours[:2]), np.minimum(*neighbours[2:]))
     return float(max((middle - highest).max(), (lowest - middle).max()))

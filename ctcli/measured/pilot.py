@@ -1,4 +1,4 @@
-"""A quick, coarse reconstruction, whose distance from the data shows what is wrong with them."""
+"""A quick, coarse reconstruction, whose residual reveals errors in the data or the geometry."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from ctcli.projector import Projector
 from ctcli.projector.redundancy import COMPLETE_ARC, scanned_arc
 
 _ELEMENTS, _VIEWS, _ITERATIONS = 80, 64, 40  # enough to show a centre that is 3 elements off
-_ALIASING = 0.1  # of the second difference's power: the error of a sum across a thin wire
+_ALIASING = 0.1  # a share of the second difference's power: the error of a sum across a thin wire
 _CLOSEST_ITERATIONS = 40
 _BLUR = 0.8  # elements: a blurred scan is that of a blurred object, which coarse pixels can hold
 _INSIDE_RIM = 0.42  # of the field's width: the radius within which a cut object's FBP is fair
@@ -36,7 +36,7 @@ class Pilot:
 
     @classmethod
     def of(cls, geometry: Geometry, is_cut: bool = False) -> "Pilot":
-        """An object that `is_cut` by the detector may reach far past the field."""
+        """Make a geometry's pilot. If the object `is_cut`, the grid extends past the field."""
         views = sampling.spread_views(geometry, min(geometry.views, _VIEWS))
         factor = max(1, geometry.detector_count // _ELEMENTS)
         small = sampling.binned_detector(geometry.with_views(views), factor)
@@ -48,11 +48,11 @@ class Pilot:
         return sampling.bin_columns(blurred(sinogram[self.views], _BLUR * self.factor), self.factor)
 
     def noise(self, variance: Array) -> float:
-        """The mean variance that is left of each ray's in the small copy."""
+        """The mean noise variance of a ray after it is blurred and binned into the small copy."""
         return float(variance[self.views].mean()) / self.factor / (2 * math.sqrt(math.pi) * _BLUR)
 
     def unexplained(self, sinogram: Array, residual: Array, variance: Array) -> float:
-        """The share of the data that is left beyond the noise, and beyond what the air shows.
+        """The residual as a share of the data, less the noise or the scatter seen in the air.
 
         Detail as fine as an element is sampled too coarsely to agree between views, so it counts as
         noise too.
@@ -69,7 +69,7 @@ class Pilot:
     def residual(
         self, small: Array, geometry: Geometry | None = None, closest: bool = False
     ) -> Array:
-        """What a `tv` image leaves of a small copy, or the `closest` non-negative image.
+        """The residual of a small copy's `tv` image, or of the `closest` non-negative image.
 
         `tv` weighs fine detail most, so thin things and noise keep it further from the data.
         """
@@ -86,7 +86,7 @@ class Pilot:
 
 
 def _least_squares(problem: Problem, start: Tensor) -> Tensor:
-    """Accelerated projected gradient steps on the plain squared residual."""
+    """Minimise the unweighted squared residual by accelerated projected gradient steps."""
     step = 1 / problem.AT(problem.ray_lengths()).clamp(min=1e-6)
     x = z = start
     for iteration in range(_CLOSEST_ITERATIONS):
@@ -118,7 +118,7 @@ class Sketch:
 
     @cached_property
     def of_squares(self) -> Array:
-        """The image of the squared line integrals."""
+        """The FBP of the squared line integrals."""
         return self.projector.fbp(self.pilot.shrink(self.sinogram.clip(min=0) ** 2))
 
     @cached_property
@@ -130,7 +130,7 @@ class Sketch:
 
     @cached_property
     def material(self) -> float:
-        """The attenuation below which half of the object's mass lies."""
+        """The mass-weighted median of the attenuation, which stands for the main material."""
         values = np.sort(self.image[self.field].clip(min=0))
         mass = np.cumsum(values, dtype=np.float64)
         return float(values[np.searchsorted(mass, mass[-1] / 2)])

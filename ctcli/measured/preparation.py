@@ -1,4 +1,4 @@
-"""From a loaded scan to the one that is solved: repaired, binned, and on a wide enough grid."""
+"""Preparing a loaded scan for the solver: repairing it, binning it and widening its grid."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ from ctcli.models.problem import Hints
 from ctcli.projector.cone import slabs
 
 _MUCH_FINER = 2.5  # elements a pixel
-_SLIVER = 0.01  # of a view's sum: so little of the object may lie outside the image
+_SLIVER = 0.01  # a share of a view's sum: so little of the object may lie outside the image
 _BORDER = 1.03  # times the object's radius, for a grid that must hold it
 
 
@@ -36,11 +36,11 @@ class Prepared:
         return replace(self, scan=sampling.take_views(self.scan, count)) if count else self
 
     def where_cut(self, is_cut: bool) -> "Prepared":
-        """The same scan, for only the slices that the detector cuts off, or only the others."""
+        """A copy for only the slices that the detector truncates, or for only the others."""
         return self if is_cut == self.is_cut else replace(self, is_cut=is_cut)
 
     def as_fan(self) -> "Prepared":
-        """The same scan with the geometry of the orbit's plane."""
+        """A copy with the fan geometry of the orbit's plane."""
         return replace(self, scan=replace(self.scan, geometry=self.scan.geometry.as_fan()))
 
     @property
@@ -92,7 +92,7 @@ class Prepared:
         return Hints(self.survey.real_detector, gains.leftover_variance / elements)
 
     def extension(self) -> truncation.Extension | None:
-        """How to continue the views past the detector's ends, where the object does."""
+        """The extrapolation of the views past the detector's ends, if the object is truncated."""
         if not (self.widened and self.is_cut):
             return None
         return truncation.Extension.to(self.radius, self.scan.geometry, self.survey.cut.material)
@@ -103,7 +103,8 @@ def prepare(
 ) -> Prepared:
     """Survey a scan, and apply what the survey finds if `repair` asks for it.
 
-    With `examine` alone, flaws are looked for and left in. `binning` None suits the pixels.
+    If only `examine` is set, flaws are reported and left in. If `binning` is None, it is chosen
+    to suit the pixel size.
     """
     orders = repair if isinstance(repair, Orders) else Orders.of(repair)
     examining = bool(orders.flaws) or (not scan.simulated and (orders.repair or examine))
@@ -121,7 +122,7 @@ def prepare(
 
 
 def _suitable_binning(scan: ScanData) -> int:
-    """Elements about as wide as the pixels. Exact data lose by binning, so they are left alone."""
+    """The binning that makes elements about a pixel wide. Noiseless data are never binned."""
     geometry, least = scan.geometry, _MUCH_FINER
     ratio = min(geometry.pixel_size) / geometry.ray_spacing
     if scan.is_volume:  # a volume is never solved on a finer grid, so it is binned sooner

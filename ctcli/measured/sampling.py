@@ -57,7 +57,7 @@ def bin_columns(values: Array, factor: int) -> Array:
 
 
 def binned_detector(geometry: Geometry, factor: int) -> Geometry:
-    """The geometry of `bin_columns`, with the same image grid."""
+    """The geometry whose detector is binned as by `bin_columns`, with the same image grid."""
     coarse = geometry.with_parts(geometry.detector_array.binned(factor))
     last = coarse.detector_count - 1
     return coarse if 0 <= coarse.center <= last else coarse.with_center(last * (coarse.center > 0))
@@ -90,7 +90,7 @@ def binned(scan: ScanData, factor: int) -> ScanData:
 
 
 def kept(scan: ScanData) -> ScanData:
-    """The scan, with each row worked out once and then read from a spool."""
+    """The scan with a cache, so that each row is computed once and then read from a spool."""
     known = scan.variance
     spools = [Spool((scan.slices, *scan.geometry.sinogram_shape)) for _ in range(2 if known else 1)]
     done = np.zeros(scan.slices, bool)
@@ -109,7 +109,7 @@ def kept(scan: ScanData) -> ScanData:
 def _mapped(
     scan: ScanData, geometry: Geometry, change: Callable[[Array], Array], rays: int
 ) -> ScanData:
-    """`change` makes each new ray as the mean of so many `rays`."""
+    """The scan with `change` applied to each row, where a new ray averages `rays` old ones."""
     known = scan.variance
     return replace(
         scan,

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 
 def running_mean(values: NDArray[Any], width: int) -> NDArray[Any]:
-    """With the ends repeated."""
+    """The moving average along the last axis, with the end values repeated."""
     return _filtered(values, np.full(width, 1 / width))
 
 
 def blurred(values: NDArray[Any], sigma: float) -> NDArray[Any]:
-    """By a Gaussian, with the ends repeated."""
+    """The values smoothed by a Gaussian along the last axis, with the end values repeated."""
     reach = round(4 * sigma)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return _filtered(values, taps / taps.sum())

@@ -1,4 +1,4 @@
-"""What a scan's own data say of its flaws, of its object's width and of its geometry."""
+"""Examining a scan's own data for flaws, for truncation and for errors in the geometry."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,14 +17,14 @@ from ctcli.measured.repairs.chain import Chain, fit_detector_flaws
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
 from ctcli.measured.verdict import geometry as geometry_checks
 
-_PILOT_ERROR = 0.003  # the share of flawless data that a pilot leaves
+_PILOT_ERROR = 0.003  # the pilot's residual on flawless data, as a share of the data
 
 
 class Survey:
     """The findings on a scan. They come from an overview of every row and a close look at a few.
 
-    With `orders.repair` off, flaws are only named. With `examining` off they are not looked for,
-    which suits a scan that has none by its origin.
+    If `orders.repair` is off, flaws are only reported. If `examining` is off they are not looked
+    for, which suits a simulated scan.
     """
 
     def __init__(self, scan: ScanData, orders: Orders, examining: bool = True) -> None:
@@ -76,7 +76,7 @@ class Survey:
 
         In a cone beam that is only so in the orbit's plane.
         """
-        rows, geometry = self.overview.telling_rows(), self.scan.geometry
+        rows, geometry = self.overview.sample_rows(), self.scan.geometry
         if not self.scan.is_volume:
             return rows, True
         plane = round(geometry.row_center)
@@ -99,7 +99,7 @@ class Survey:
         return self._without_detector_flaws(index).values
 
     def _with_level_plane(self, sample: Sample) -> Sample:
-        """On a tilted detector, the orbit's plane crosses several rows."""
+        """The sample with its first row resampled to the orbit's plane, on a tilted detector."""
         geometry, first = self.scan.geometry, sample.rows[0]
         if not (geometry.detector_tilt and sample.exact):
             return sample
@@ -108,7 +108,7 @@ class Survey:
         return replace(sample, rows=[first.changed(plane), *sample.rows[1:]])
 
     def _fit_spectrum(self) -> Chain:
-        """The findings on metal and on hardening, which come from the X-rays' many energies."""
+        """Fit metal and beam hardening, the two flaws that come from a polychromatic beam."""
         sketches = [Sketch(self.pilot, row.values, bool(self.cut)) for row in self.sample.rows]
         found = metal.fit(self.sample, sketches, "metal" in self.orders.flaws)
         chain, sample, sketch = Chain({"metal": found}), self.sample, sketches[0]

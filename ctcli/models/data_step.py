@@ -28,7 +28,7 @@ def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
 class Preconditioner:
     """An approximate inverse of A Aᵀ + diag(damping): a filter between two scalings of each ray.
 
-    `stripes` damps what an element has in common over all views, as `damping` does each ray.
+    `stripes` is the damping of a column's offset common to all views, as `damping` is of a ray.
     """
 
     def __init__(self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0) -> None:
@@ -54,7 +54,7 @@ class Preconditioner:
 def damping(
     problem: Problem, of_noise: Tensor | float = 1.0, of_model: Tensor | float = 1.0
 ) -> Tensor:
-    """Σ / τ² + εN, each term with a factor that a network may learn."""
+    """The damping Σ / τ² + εN, with a factor on each term that a network may learn."""
     return of_noise * problem.variance / IMAGE_ERROR**2 + of_model * MODEL_ERROR * problem.width
 
 
@@ -70,7 +70,7 @@ def fitted(
     iterations: int,
     of_noise: Tensor | float = 1.0,
 ) -> Tensor:
-    """Aᵀ (A Aᵀ + diag(damping))⁻¹ residual, by preconditioned conjugate gradients.
+    """Compute Aᵀ (A Aᵀ + diag(damping))⁻¹ residual by preconditioned conjugate gradients.
 
     The step sizes are constants to autograd, which makes the solver a linear map with a
     tame gradient.

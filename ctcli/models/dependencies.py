@@ -20,7 +20,7 @@ _INSTALLED = (
 _LIBRARIES = {"site-packages", "dist-packages"}
 _COMPILED = (".pyc", ".nbi", ".nbc")  # Python's and Numba's caches
 
-# Methods share modules, which load only once. So these are of all methods together.
+# Methods share modules, which load only once, so these sets cover all methods together.
 _packages: set[str] = set()
 _opened: set[str] = set()
 _watchers: list[object] = []

@@ -14,7 +14,7 @@ _MARGIN = 1.05
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], problem: Problem) -> Tensor:
     """Each system's largest eigenvalue of a symmetric map on images, by Lanczos's method.
 
-    As many steps of power iteration come out a third too low.
+    Power iteration with as many steps comes out a third too low.
     """
     previous = problem.zeros()
     random = torch.Generator().manual_seed(0)

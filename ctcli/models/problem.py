@@ -19,7 +19,7 @@ class Hints:
     """What the survey of a measured scan knows beyond each ray's variance."""
 
     real_detector: bool = False  # the data hold small errors that no simulation has
-    stripe_variance: float = 0.0  # of an offset that an element has in every view
+    stripe_variance: float = 0.0  # the variance of a column's offset common to all views
     first_guess: Tensor | None = None  # attenuation per mm, for a scan that leaves much open
     scale: float | None = None  # the typical attenuation, where a scan is solved in slabs
 
@@ -62,7 +62,7 @@ class Problem:
         return replace(self, y=self.y[part], variance=self.variance[part], scale=self.scale[part])
 
     def refined(self, factor: int) -> "Problem":
-        """The same scan, with each pixel split into `factor` × `factor`."""
+        """A copy of the problem with each pixel split into `factor` × `factor`."""
         projector, variance = self.projector.refined(factor), self.variance * factor**2
         return replace(self, projector=projector, y=self.y * factor, variance=variance)
 
@@ -89,7 +89,7 @@ class Problem:
         return values.mean(self.axes, keepdim=True)
 
     def noise_level(self) -> Tensor:
-        """Each system's noise in a ray through the object, as noise in its pixels."""
+        """The noise of a ray through the object in each system, expressed as noise in a pixel."""
         weights = self.y.clamp(min=0) + 1e-12
         variance = self.mean(self.variance * weights) / self.mean(weights)
         return (variance / self.width / self.sampling.rows_a_slice).sqrt()
@@ -98,7 +98,7 @@ class Problem:
         return self.y.new_zeros(len(self), 1, *self.projector.domain_shape)
 
     def start(self) -> Tensor:
-        """Where an iterative method begins: at the first guess, or else at zero."""
+        """The image at which an iterative method starts: the first guess, or else zero."""
         guess = self.hints.first_guess
         if guess is None:
             return self.zeros()

@@ -1,4 +1,4 @@
-"""The seam between the operator and the code that runs on a device."""
+"""The interface between the operator and the code that runs on a device."""
 
 from abc import ABC, abstractmethod
 
@@ -21,7 +21,7 @@ class Backend(ABC):
 
     @classmethod
     def refusal(cls, geometry: Geometry) -> str | None:
-        """Why it cannot take a geometry, or None."""
+        """The reason why this backend cannot take a geometry, or None if it can."""
         return None
 
     def __init__(self, geometry: Geometry, device: torch.device) -> None:
@@ -45,7 +45,7 @@ class Backend(ABC):
 
 
 def pixel_grid(geometry: Geometry) -> list[NDArray[np.float32]]:
-    """(cos, sin) of each view, then y of each row and x of each column in mm."""
+    """The cosine and sine of each view, the y of each row and the x of each column, in mm."""
     angles = np.radians(geometry.view_angles())
     (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
     turns = np.stack([np.cos(angles), np.sin(angles)], axis=1)

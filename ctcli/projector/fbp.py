@@ -29,7 +29,7 @@ def fft_length(least: int) -> int:
 
 
 class Filtration:
-    """Turns a sinogram into the filtered views of a `widened` detector.
+    """FBP's weighting and filter, which turn a sinogram into the views of a `widened` detector.
 
     The filter's tails reach past the detector's ends. An image's corners need them, and so does
     everything beyond the short side of an offset detector.
@@ -51,13 +51,13 @@ class Filtration:
         self.response = torch.tensor(response, dtype=torch.float32, device=device)
 
     def __call__(self, sinogram: Tensor, views: slice = slice(None)) -> Tensor:
-        """`views` says which of the geometry's the sinogram holds."""
+        """Weight and filter a sinogram that holds these `views` of the geometry."""
         padded = torch.nn.functional.pad(sinogram * self.weights[views], (self.before, 0))
         spectrum = torch.fft.rfft(padded, self.length) * self.response
         return torch.fft.irfft(spectrum, self.length)[..., : self.widened.detector_count]
 
     def transposed(self, filtered: Tensor, views: slice = slice(None)) -> Tensor:
-        """The filter is even, so it is its own transpose."""
+        """Apply the transpose. The filter is even, so only the weights and padding differ."""
         values = torch.fft.irfft(torch.fft.rfft(filtered, self.length) * self.response, self.length)
         return values[..., self.before :][..., : self.weights.shape[1]] * self.weights[views]
 
@@ -90,7 +90,7 @@ def _reach(geometry: Geometry) -> float:
 def _response(
     geometry: Geometry, window: Callable[[Floats], Floats], length: int, longest_lag: int
 ) -> Floats:
-    """The ramp is sampled in space: sampled in frequency, it would shift every value."""
+    """The filter's response. The ramp is sampled in space, which avoids an offset in the image."""
     lags = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(lags % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0.0)
     taps[0] = 1 / 4

@@ -29,7 +29,7 @@ class Extension:
 
 
 def extend(projector: Projector, factor: int, device: torch.device) -> Extension:
-    """The operator's Extension by `factor`, made once."""
+    """The scan with `factor` times the views, which is made once and kept with the operator."""
 
     def make() -> Extension:
         geometry = projector.geometry

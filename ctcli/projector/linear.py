@@ -12,7 +12,7 @@ Map = Callable[[Tensor], Tensor]
 
 
 class HasMaps(Protocol):
-    """What owns some linear maps on stacks, each under a name and with its transpose."""
+    """An object that owns linear maps on stacks, each under a name and with its transpose."""
 
     handle: int
 
@@ -45,7 +45,7 @@ def _run(stack: Tensor, owner: HasMaps, name: str, transposed: bool) -> Tensor:
 
 
 class _Linear(torch.autograd.Function):
-    """A linear map is its own derivative, and its gradient is its transpose, to any order."""
+    """Autograd for a linear map, whose derivative is itself and whose gradient is its transpose."""
 
     @staticmethod
     def forward(stack: Tensor, owner: HasMaps, name: str, transposed: bool) -> Tensor:

@@ -12,7 +12,7 @@ _TAPER = 30.0  # degrees over which a short scan fades in and out
 _NARROWEST_WEDGE = 5.0  # degrees: the views beside a narrower gap can stand in for it
 _VIEWS_A_STRETCH = 3  # on average: views that come in pairs are uneven, and leave out no wedge
 _NEARLY_CLOSED = 335.0  # degrees: a full turn that has lost a few frames
-_WIDE_OFFSET = 0.15  # of the detector: past this, opposite views see different halves
+_WIDE_OFFSET = 0.15  # a share of the detector: past this, opposite views see different halves
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,10 @@ class Coverage:
 
 
 def coverage(angles: Floats, period: float = 360.0) -> Coverage:
-    """Gaps that are more than twice as wide as all the others are taken as unscanned."""
+    """Find the part of a circle that these view angles cover.
+
+    Gaps that are more than twice as wide as all the others are taken as unscanned.
+    """
     folded = np.round(angles % period, 7) % period
     distinct, which, repeats = np.unique(folded, return_inverse=True, return_counts=True)
     after = np.diff(distinct, append=distinct[0] + period)
@@ -74,7 +77,7 @@ def is_full_turn(geometry: Geometry) -> bool:
 
 
 def scanned_arc(geometry: Geometry) -> float:
-    """Degrees of rotation. A parallel beam that sees every direction counts as a full turn."""
+    """The scanned rotation in degrees. A parallel beam that sees every direction counts as 360."""
     angles = geometry.view_angles()
     turn, half = coverage(angles), coverage(angles, 180)
     if geometry.beam == "parallel" and half.closed:
@@ -85,7 +88,7 @@ def scanned_arc(geometry: Geometry) -> float:
 
 
 def ray_weights(geometry: Geometry) -> Floats:
-    """(views, detectors), in radians.
+    """FBP's redundancy weight for each ray, in radians, as (views, detectors).
 
     A ray and its opposite share their line in proportion to a window that falls smoothly to zero
     where the data ends: at the first and the last view of each scanned stretch, or at an offset

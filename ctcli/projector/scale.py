@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from ctcli.projector.operator import Projector
 
-SCALE_ROWS = 32  # of a volume's detector rows, so many are used
+SCALE_ROWS = 32  # the most detector rows of a volume that are used
 _COARSE_SIDE = 48
 
 

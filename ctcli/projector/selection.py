@@ -84,10 +84,7 @@ def _load(name: str, cone: bool = False) -> type[Backend]:
 
 @cache
 def self_check(name: str, device: torch.device, cone: bool = False) -> str | None:
-    """What is wrong with a backend's four maps on small scans, against the CPU's.
-
-    None if nothing.
-    """
+    """How a backend's four maps differ from the CPU's on small scans, or None if they agree."""
     small = {
         "image_size": (24, 32),
         "pixel_size": 8.0,

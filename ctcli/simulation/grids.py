@@ -14,7 +14,7 @@ from ctcli.imaging.volume import Array, Volume
 
 
 def resize(images: Tensor, shape: tuple[int, int]) -> Tensor:
-    """(slices, rows, columns) over the same field: area means to shrink, bicubic to enlarge."""
+    """Resample images over the same field, by area means to shrink and bicubically to enlarge."""
     rows, columns = images.shape[-2:]
     if (rows, columns) == shape:
         return images
@@ -28,7 +28,7 @@ def resize(images: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 def resize_stack(volume: Tensor, slices: int) -> Tensor:
-    """(slices, rows, columns) with another number of slices over the same height."""
+    """Resample (slices, rows, columns) to another number of slices over the same height."""
     if slices == len(volume):
         return volume
     lines = volume.transpose(0, 1)
@@ -74,7 +74,7 @@ def geometry_for(
 
 
 def _slice_spacing(volume: Volume, scanner: Geometry, sizes: tuple[float, float]) -> float:
-    """The input's own, or else the geometry's."""
+    """The spacing of the input's slices in mm, or the geometry's if the input states none."""
     stated, zoom = volume.slice_spacing, sizes[0] / (volume.pixel_size or sizes)[0]
     if volume.placement and len(volume) > 1:
         steps = np.diff(volume.placement.positions, axis=0)
@@ -94,5 +94,5 @@ def _slice_spacing(volume: Volume, scanner: Geometry, sizes: tuple[float, float]
 
 
 def attenuation_of(hu: Array, geometry: Geometry, device: torch.device) -> Tensor:
-    """(slices, rows, columns) in HU, to attenuation per mm on the geometry's grid."""
+    """Convert (slices, rows, columns) in HU to attenuation per mm on the geometry's grid."""
     return resize(to_attenuation(torch.from_numpy(hu).to(device)), geometry.image_size).clamp(min=0)

@@ -15,7 +15,7 @@ _FINE_SLICES, _FINE_VIEWS = 32, 64  # at a time
 
 
 class FineProjector:
-    """Projects from a grid twice as fine, with several rays across each detector element.
+    """A projector from a grid twice as fine, with several rays across each detector element.
 
     No reconstruction uses this model, so none is flattered by data that fits its own.
     """
@@ -26,13 +26,13 @@ class FineProjector:
         self.projector = Projector(fine, backend)
 
     def __call__(self, attenuation: Tensor) -> Tensor:
-        """(slices, rows, columns), on either grid."""
+        """Project (slices, rows, columns), which may be on the usual grid or on the fine one."""
         fine = resize(attenuation, self.projector.geometry.image_size).clamp(min=0)
         return torch.mean(self.projector(fine).unflatten(-1, (-1, self.rays)), dim=-1)
 
 
 def fine_cone(projector: Projector, volumes: Tensor) -> Tensor:
-    """The same for a batch of volumes: voxels half as large, and 3 × 2 rays across each element.
+    """Project volumes from voxels half as large, with 3 × 2 rays across each detector element.
 
     It works in slabs, because the fine volume is eight times as large.
     """

@@ -58,7 +58,7 @@ def parsing(path: Path) -> Iterator[None]:
 
 
 def looks_like_dicom(path: Path) -> bool:
-    """A look at a file's first bytes, which does not make it an input."""
+    """Whether a file's first bytes look like DICOM. This does not register it as an input."""
     with reading(str(path), "DICOM"), path.open("rb") as file:
         start = file.read(132)
     bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00"
@@ -66,7 +66,7 @@ def looks_like_dicom(path: Path) -> bool:
 
 
 def read_header(path: Path) -> pydicom.FileDataset:
-    """Large values stay on disk, so a length that a damaged file claims is never allocated."""
+    """Read a file with large values left on disk, so that no false length is ever allocated."""
     dataset = pydicom.dcmread(path, force=True, defer_size=1 << 20)
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit, little = dataset.original_encoding
@@ -123,7 +123,7 @@ def undecodable(path: Path, syntax: uid.UID) -> InputError:
 
 
 def _unit(dataset: pydicom.FileDataset, rescale_type: str, rescaled: bool) -> str | None:
-    """CT is in HU unless its Rescale Type names another unit. US stands for unspecified."""
+    """The unit of the values, which is HU unless Rescale Type names another or is unspecified."""
     if rescale_type.upper() in ("US", "UNSPECIFIED", "NORMALIZED"):
         return "mu" if is_ours(dataset) else None
     if not rescale_type:

@@ -75,7 +75,7 @@ def _decode_with_imagecodecs(dataset: pydicom.FileDataset, data: bytes) -> NDArr
 
 @lru_cache(maxsize=1)
 def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
-    """The frames of one file are read in a row, so the last file stays open."""
+    """Open a file, and cache the last one, since a file's frames are read one after another."""
     return read_header(path)
 
 

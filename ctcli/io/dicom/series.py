@@ -104,7 +104,7 @@ def _places(frames: list[Frame]) -> list[list[Frame]]:
 
 
 def _phases(frames: list[Frame]) -> list[list[Frame]]:
-    """Split only where positions repeat: a step-and-shoot scan numbers every step anew."""
+    """Split frames into acquisitions, only where positions repeat: step-and-shoot numbers vary."""
     places = _places(frames)
     deepest = max(map(len, places))
     if deepest == 1:
@@ -119,7 +119,7 @@ def _phases(frames: list[Frame]) -> list[list[Frame]]:
 
 
 def choose(name: Path, found: list[Series], wanted: str | None) -> Series:
-    """By its row in the table, counted from 1, or by its UID."""
+    """The series that `wanted` names, by its row in the table (from 1) or by its UID."""
     matches = [
         s for row, s in enumerate(found, 1) if wanted in (None, str(row), s.frames[0].series)
     ]

@@ -93,7 +93,7 @@ def _series(layout: Layout) -> Dataset:
 
 
 def _slope(peak: float, layout: Layout) -> float:
-    """Whole HU where they fit in 16 bits."""
+    """The rescale slope, which is 1 where whole HU fit in 16 bits."""
     if layout.units == "hu" and peak <= _LARGEST:
         return 1.0
     return float(f"{1.001 * max(peak, 1e-20) / _LARGEST:.4g}")
@@ -103,7 +103,7 @@ def _slope(peak: float, layout: Layout) -> float:
 def _spooled(
     output: Path, layout: Layout, slices: Iterable[Array]
 ) -> Iterator[tuple[float, Iterator[Array]]]:
-    """The one slope of all slices, which is known only after the last of them, and those again.
+    """Spool the slices, and yield the one slope that fits them all and an iterator over them.
 
     Readers such as ITK choose the type of a whole volume from its first slice's slope.
     """
@@ -124,7 +124,7 @@ def _stored(values: Array, slope: float, zero: int = 0) -> bytes:
 
 
 def _groups(layout: Layout, slope: float) -> dict[str, Dataset]:
-    """What all frames share. A single frame has the same attributes at its top level."""
+    """The attributes that all frames share. A single frame has them at its top level."""
     low, high = layout.window or (NAMED["soft"] if layout.units == "hu" else (0, slope * _LARGEST))
     center, width, thickness, slope_text = _decimals(
         [(low + high) / 2, high - low, layout.placement.thickness or layout.slice_spacing, slope]
@@ -178,7 +178,7 @@ def _write_slice(
 
 
 def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
-    """A new folder with one file a slice."""
+    """Write a new folder with one file a slice."""
     folder.mkdir()
     with _spooled(folder, layout, slices) as (slope, again):
         series, digits = _series(layout), max(4, len(str(layout.shape[0])))
@@ -188,7 +188,7 @@ def write_series(folder: Path, layout: Layout, slices: Iterable[Array]) -> None:
 
 
 def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
-    """One file, with a frame a slice."""
+    """Write one file, with a frame a slice."""
     if layout.shape[0] == 1:
         (values,) = slices
         _write_slice(
@@ -221,7 +221,7 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
 
 
 def _lossy_in_an_unknown_way(like: Dataset | None) -> bool:
-    """Enhanced CT cannot be marked as lossy without the method and the ratio."""
+    """Whether a series is lossy but lacks the method or the ratio, which Enhanced CT requires."""
     details = ("LossyImageCompressionRatio", "LossyImageCompressionMethod")
     return (
         like is not None

@@ -22,7 +22,7 @@ class Flips:
     columns: bool = False
 
     def undone(self, stack: Stack) -> Stack:
-        """`stack` is (rows, frames, columns)."""
+        """The stack of (rows, frames, columns) with the flips undone."""
         count, step = stack.shape[0], -1 if self.columns else 1
         if not (self.rows or self.columns):
             return stack
@@ -38,7 +38,7 @@ class Flips:
 
 
 def read(tree: Tree, frames: str) -> Flips:
-    """From the detector that holds the frames. Its transformations win over the older flags."""
+    """Read the flips of the frames' detector. Its transformations win over the older flags."""
     groups = list(map(group_of, tree.aliases(frames)))
     # An NXdata group may hold a copy of the frames, and no link to its entry's detector.
     groups += [f"{group_of(group)}/instrument/detector".lstrip("/") for group in groups]
@@ -58,7 +58,7 @@ def read(tree: Tree, frames: str) -> Flips:
 
 
 def _is_set(flag: Any) -> bool:
-    """A flag may be stored as a boolean, a number or a word."""
+    """Whether a flag is set, which may be stored as a boolean, a number or a word."""
     if not isinstance(flag, h5py.Dataset) or not flag.size:
         return False
     value = flag[(0,) * flag.ndim]
@@ -68,7 +68,7 @@ def _is_set(flag: Any) -> bool:
 
 
 def _of_rotations(tree: Tree, rotations: dict[str, Any]) -> Flips:
-    """A half turn about one axis reverses the other two."""
+    """The flips that these rotations make. A half turn about one axis reverses the other two."""
     across, up = (1, 2) if _has_esrf_axes(tree, list(rotations)) else (0, 1)
     rows = columns = False
     for key, array in rotations.items():

@@ -44,7 +44,7 @@ def read(path: Path, choice: Choice) -> Measurement:
 
 
 def _pick(tree: Tree, choice: Choice, exchange: bool) -> dict[str, str]:
-    """A broken link matters only where it stands for a part of the scan."""
+    """The keys of the scan's parts. A broken link is an error only if it stands for one of them."""
     shapes = {key: array.shape for key, array in tree.arrays.items()}
     if not choice.dataset:
         if exchange:
@@ -69,7 +69,7 @@ def _pick(tree: Tree, choice: Choice, exchange: bool) -> dict[str, str]:
 
 
 def _stack(tree: Tree, key: str, exchange: bool) -> Stack:
-    """Data Exchange keeps a projection a plane, unless its `axes` says that rows come first."""
+    """Open an array. Data Exchange has a projection a plane, unless `axes` puts rows first."""
     dataset = tree.arrays[key]
     if exchange and dataset.ndim == 3 and not attribute(dataset, "axes").startswith("y"):
         return storage.open_rows(tree.path, key, dataset)

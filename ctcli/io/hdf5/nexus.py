@@ -96,10 +96,10 @@ def _frames(tree: Tree, choice: Choice) -> str:
 
 
 def _closest(tree: Tree, keys: list[str], frames: str) -> list[str]:
-    """Those in a group that holds the frames, or else those nearest to one."""
+    """The keys in a group that holds the frames, or else those nearest to such a group."""
     aliases = tree.aliases(frames)
-    beside = [key for key in keys if group_of(key) in map(group_of, aliases)]
-    return tree.distinct(beside or [key for alias in aliases for key in nearest(keys, alias)])
+    siblings = [key for key in keys if group_of(key) in map(group_of, aliases)]
+    return tree.distinct(siblings or [key for alias in aliases for key in nearest(keys, alias)])
 
 
 def _values(tree: Tree, key: str) -> NDArray[Any]:
@@ -108,7 +108,7 @@ def _values(tree: Tree, key: str) -> NDArray[Any]:
 
 
 def _image_key(tree: Tree, frames: str) -> NDArray[Any]:
-    """ESRF's `image_key_control` also marks the extra frames that were taken for alignment."""
+    """The kind of each frame. ESRF's `image_key_control` also marks frames taken for alignment."""
     count = len(tree.arrays[frames])
     for name in ("image_key_control", "image_key"):
         if keys := _closest(tree, [k for k in _lists(tree, count) if leaf(k) == name], frames):
@@ -137,7 +137,7 @@ def _separate(tree: Tree, frames: str, part: str) -> Any:
 
 
 def _angles(tree: Tree, frames: str, projections: NDArray[np.bool_]) -> dict[str, Any]:
-    """`rotation_angle`, or else the one motor beside the frames that turns during the scan."""
+    """The angles from `rotation_angle`, or else from the motor that turns during the scan."""
 
     def during(key: str) -> NDArray[Any]:
         values = _values(tree, key)

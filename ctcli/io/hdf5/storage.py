@@ -49,7 +49,7 @@ def check_stored(path: Path, key: str, dataset: Any, depth: int = 0) -> None:
 
 
 def _check_part(path: Path, key: str, holder: Path, file_name: str, name: str, depth: int) -> None:
-    """One source of a virtual array, looked for where HDF5 looks."""
+    """Check one source of a virtual array, which is looked for where HDF5 looks."""
     if "%b" in file_name + name:  # a numbered series, which ends at its first missing part
         return
     prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent))
@@ -101,7 +101,7 @@ def open_planes(path: Path, key: str, dataset: Any) -> Stack:
 
 
 def open_rows(path: Path, key: str, dataset: Any, frames: NDArray[np.intp] | None = None) -> Stack:
-    """(frames, rows, columns), read as (rows, frames, columns). `frames` keeps some of them."""
+    """Open (frames, rows, columns) as (rows, frames, columns), with only `frames` if given."""
     count, rows, columns = check_array(path, dataset.shape, dataset.dtype)
     limits.check_sinogram(path, rows, count if frames is None else len(frames), columns)
     check_stored(path, key, dataset)

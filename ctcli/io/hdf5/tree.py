@@ -15,7 +15,7 @@ _MOST_ITEMS = 20_000
 
 @dataclass
 class Tree:
-    """`arrays` holds an array of numbers once for each path that leads to it."""
+    """A file's numeric `arrays`, each listed once for each path that leads to it."""
 
     path: Path
     file: Any

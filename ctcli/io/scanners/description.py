@@ -41,7 +41,7 @@ class Sections:
 
     @property
     def sections(self) -> list[str]:
-        """Their names, in lower case and without spaces."""
+        """The sections' names, in lower case and without spaces."""
         return list(dict.fromkeys(section for section, _ in self.values))
 
     def text(self, key: str, section: str | None = None) -> str:
@@ -52,7 +52,7 @@ class Sections:
         return next(wanted, "")
 
     def number(self, key: str, section: str | None = None, default: float | None = None) -> float:
-        """The same as a number. Windows writes a decimal comma in many countries."""
+        """The key's value as a number, which may have a decimal comma."""
         text = self.text(key, section)
         if not text and default is not None:
             return default

@@ -8,7 +8,7 @@ HELICAL = ".xtekhelixct"
 
 
 def describe(file: Sections) -> ScannerDescription:
-    """Angles are even steps: readers disagree on whether .ang and _ctdata.txt are right."""
+    """Describe a Nikon scan with even angular steps, as readers disagree on its angle files."""
     views, across = file.count("Projections"), file.positive("DetectorPixelSizeX")
     down = file.positive("DetectorPixelSizeY")
     keys = {

@@ -4,9 +4,9 @@ import numpy as np
 
 from ctcli.io.measurement import Stack
 
-_VIEWS, _TILES = 5, 8  # so many projections are looked at, in so many tiles a side
-_ALIKE = 0.99  # of the brightest tile: noise alone keeps the tiles of air this close
-# Of the largest count. Scanners set air near 0.9, so anything darker than this is the sample.
+_VIEWS, _TILES = 5, 8  # the projections that are examined, and the tiles along each side
+_ALIKE = 0.99  # a share of the brightest tile: noise alone keeps the tiles of air this close
+# This share of the largest count is the least for air, which scanners set near 0.9.
 _DIMMEST = 0.75
 
 

@@ -9,7 +9,7 @@ _MOST_ROLL = 5.0
 
 
 def refusal(setting: str, orbit: str) -> str:
-    """Why a scan cannot be solved. `setting` quotes the file."""
+    """The message that refuses an orbit. `setting` quotes the file."""
     return (
         f"{setting} describes {orbit}, and ctcli solves only an upright circle. Use the "
         "scanner's software."

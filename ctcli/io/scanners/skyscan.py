@@ -18,7 +18,7 @@ def wrote(file: Sections) -> bool:
 
 
 def describe(file: Sections) -> ScannerDescription:
-    """`Image Pixel Size` is at the rotation axis, and holds the camera's binning."""
+    """Describe a Skyscan scan. `Image Pixel Size` is at the rotation axis, after binning."""
     source, camera = file.positive("Object to Source (mm)"), file.positive("Camera to Source (mm)")
     views, rows = file.count("Number of Files"), file.count("Number of Rows")
     spacing = file.positive("Image Pixel Size (um)") / 1000 * camera / source
@@ -49,9 +49,10 @@ def describe(file: Sections) -> ScannerDescription:
 
 
 def _with_parts(found: ScannerDescription, file: Sections) -> ScannerDescription:
-    """Connected scans have a log each, and a main log that is a copy of the first.
+    """The description, with a refusal or a caution if it belongs to several connected scans.
 
-    So only a log's own name tells whether it is a part's.
+    Those have a log each, and a main log that is a copy of the first. So only a log's own name
+    tells whether it is a part's.
     """
     own, prefix = _PART.fullmatch(file.path.stem), _PART.fullmatch(found.prefixes[0])
     base, _, end = own.groups() if own else (file.path.stem, "", "")
@@ -81,7 +82,7 @@ def _with_parts(found: ScannerDescription, file: Sections) -> ScannerDescription
 
 
 def _with_written_views(found: ScannerDescription, file: Sections) -> ScannerDescription:
-    """The 1172 states one file more than it writes. The step between views stays as stated."""
+    """The description with one view fewer, where a file fewer was written, as the 1172 does."""
     stated = found.keys["views"]
     if stated < 2 or len(found.projections()) != stated - 1:
         return found
@@ -93,7 +94,7 @@ def _with_written_views(found: ScannerDescription, file: Sections) -> ScannerDes
 
 
 def _with_offset_positions(found: ScannerDescription, file: Sections) -> ScannerDescription:
-    """A wide sample is seen from several camera positions side by side.
+    """The description with the joined width, if the camera took several positions side by side.
 
     The log does not say how far they overlap, so only joined projections can give the width.
     """

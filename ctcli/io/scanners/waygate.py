@@ -14,12 +14,12 @@ _MODES = {
 
 
 def describe(file: Sections) -> ScannerDescription:
-    """`NumberImages` stands in the calibration's section too, where it is not the scan's."""
+    """Describe a Waygate scan. The calibration's section has a `NumberImages` too, unused here."""
     source, detector = file.positive("FOD"), file.positive("FDD")
     columns, rows = file.count("DimX"), file.count("DimY")
 
     def spacing(axis: str) -> float:
-        """The detector's pixel size may be the unbinned one. The voxel size never is."""
+        """The element spacing from the voxel size, since the stated one may be unbinned."""
         voxel = file.number(f"VoxelSize{axis}", default=file.number("VoxelSizeX", default=0))
         if voxel <= 0:
             return file.positive(f"Pixelsize{axis}")

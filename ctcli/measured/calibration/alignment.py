@@ -1,4 +1,4 @@
-"""A scan's rotation axis on the detector: its place, and in a cone beam its tilt."""
+"""Finding where the rotation axis projects onto the detector, and a cone beam's detector tilt."""
 
 import math
 from dataclasses import replace
@@ -11,8 +11,8 @@ from ctcli.imaging.volume import Array
 from ctcli.measured.calibration import center, tilt
 from ctcli.projector.redundancy import coverage, is_full_turn
 
-_BAND = 1 / 48  # of the rows: so many are averaged
-_CLEARLY = 0.85  # of the disagreement, which a better geometry may leave at most
+_BAND = 1 / 48  # the share of the detector's rows that are averaged
+_CLEARLY = 0.85  # a better geometry must cut the disagreement to this share
 
 
 def is_possible(scan: ScanData) -> bool:
@@ -40,7 +40,7 @@ def axis_shift(geometry: Geometry, row: float) -> float:
 
 
 def find_alignment(scan: ScanData) -> dict[str, float]:
-    """`detector_offset`, and a cone beam's `detector_tilt` if the data settle it."""
+    """Estimate `detector_offset`, and a cone beam's `detector_tilt` if the data determine it."""
     geometry = scan.geometry
     if geometry.is_cone:
         found, settled = _with_tilt(scan)
@@ -59,7 +59,7 @@ def _centred(geometry: Geometry, index: float) -> Geometry:
 
 
 def _with_tilt(scan: ScanData) -> tuple[Geometry, bool]:
-    """The centre from opposite rays near the orbit's plane, the tilt, and the centre again.
+    """Find the centre from opposite rays near the orbit's plane, then the tilt, then refine both.
 
     The second value says whether the tilt was found. If not, it stays as it was stated.
     """

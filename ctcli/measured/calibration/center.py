@@ -11,9 +11,9 @@ from ctcli.measured.repairs import truncation
 from ctcli.measured.smoothing import blurred
 from ctcli.projector.redundancy import coverage
 
-_MOST_VIEWS = 48  # that are compared with their opposites, which bounds the time
+_MOST_VIEWS = 48  # only this many are compared with their opposites, to bound the time
 _COARSE_TRIALS = 160  # centres across the detector, before the search narrows
-_CLEARLY = 0.85  # of the disagreement, which a better centre may leave at most
+_CLEARLY = 0.85  # a better centre must cut the disagreement to this share
 _SIGMAS = 4.0  # times its uncertainty, by which a centre must be off
 _PRECISE = 0.2  # elements: centres of mass that are this certain need no second opinion
 _DENSE_STEP = 2.0  # degrees: finer than this, a half turn's last view nearly mirrors its first
@@ -22,9 +22,9 @@ _DENSE_STEP = 2.0  # degrees: finer than this, a half turn's last view nearly mi
 def find_center(
     sinogram: Array, geometry: Geometry, name: str, within: float | None = None
 ) -> float:
-    """Where rays agree best with their opposites, which measure the same line.
+    """The detector index of the axis at which opposite rays, which share a line, agree best.
 
-    With `within`, only so many elements about the geometry's own centre are searched.
+    If `within` is given, only that many elements around the geometry's centre are searched.
     """
     turn = coverage(geometry.view_angles())
     if turn.arc < 175 or geometry.views < 4 or np.ptp(sinogram) == 0:
@@ -91,7 +91,7 @@ def evident_error(sinogram: Array, geometry: Geometry) -> float:
 
 
 def likeliest_error(sinogram: Array, geometry: Geometry) -> float:
-    """The same as a guess that needs no proof. It is 0 where there is nothing to go by."""
+    """The best estimate of the centre's error in elements, significant or not, or 0 if none."""
     try:
         return find_center(sinogram, geometry, "") - geometry.center
     except InputError:
@@ -104,7 +104,7 @@ def _has_opposites(geometry: Geometry) -> bool:
 
 
 def _from_mass(sinogram: Array, geometry: Geometry) -> float:
-    """In a parallel beam the centre of mass swings about the axis as a sinusoid."""
+    """Find the centre of a parallel beam from the sinusoid that the centre of mass traces."""
     rim = max(1, sinogram.shape[1] // 50)
     mass = sinogram - np.median(np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]], axis=1))
     # Only the object counts: far out, the air's slightest offset would have a long lever.

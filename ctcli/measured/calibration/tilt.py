@@ -1,4 +1,4 @@
-"""A cone beam's tilt, from the mean projection of a full turn."""
+"""Estimating a cone beam's detector tilt from the mean projection of a full turn."""
 
 import numpy as np
 import scipy
@@ -14,8 +14,8 @@ _LEAST_SHIFT = 0.2  # elements at the detector's ends: a smaller tilt is not wor
 _BLUR = 1.0  # binned elements, which takes out the noise and the trace of single views
 _PROBE = 1.0  # binned elements at the detector's ends, by which the tilt is changed to test it
 _NO_OVERLAP = 1e9  # the asymmetry where hardly any element has a mirror image
-_CLEARLY = 0.7  # of the asymmetry at such a tilt, which the best one may leave at most
-_NOT_LEVEL = 0.85  # of an upright detector's asymmetry, which a tilt may leave at most
+_CLEARLY = 0.7  # the best tilt must cut the asymmetry at the probed tilts to this share
+_NOT_LEVEL = 0.85  # a tilt must cut an untilted detector's asymmetry to this share
 
 
 def from_mean_projection(mean: Floats, geometry: Geometry) -> float | None:
@@ -70,8 +70,8 @@ def from_mean_projection(mean: Floats, geometry: Geometry) -> float | None:
     best = scipy.optimize.minimize(asymmetry, start, method="Nelder-Mead", options=settings)
     (offset, tilt), per_degree = best.x, np.radians(1) * len(mean) / 2
     probe = _PROBE * step / per_degree
-    beside = min(best_at(tilt + way * probe, offset) for way in (-1, 1))
-    if best.fun > _CLEARLY * beside or beside < 1e-4 or abs(tilt) > 2 * STEEPEST:
+    probed = min(best_at(tilt + way * probe, offset) for way in (-1, 1))
+    if best.fun > _CLEARLY * probed or probed < 1e-4 or abs(tilt) > 2 * STEEPEST:
         return None
     level = abs(tilt) * per_degree < _LEAST_SHIFT or best.fun > _NOT_LEVEL * best_at(0.0, offset)
     return 0.0 if level else round(float(tilt), 2)

@@ -1,1 +1,1 @@
-"""From a detector's frames to line integrals: fields, the logarithm, and dead parts."""
+"""Turning detector frames into line integrals: flat and dark fields, logarithm, dead pixels."""

@@ -16,7 +16,7 @@ Field = Callable[[int], Floats]  # a flat or a dark field's mean, by detector ro
 
 
 def without_defects(scan: ScanData, examined: range) -> ScanData:
-    """For a scan that holds line integrals already. Defects are sought in the rows `examined`."""
+    """Mend a scan of line integrals, whose defects are looked for in the rows `examined`."""
 
     def values(row: int) -> Array:
         with np.errstate(over="ignore"):
@@ -29,7 +29,7 @@ def without_defects(scan: ScanData, examined: range) -> ScanData:
 def from_counts(
     scan: ScanData, examined: range, flat: Field | None, dark: Field | None
 ) -> ScanData:
-    """For a scan that holds intensities."""
+    """Convert a scan of intensities to line integrals, and mend its defects."""
 
     def less_dark(values: Floats, row: int) -> Floats:
         return values - dark(row) if dark else values

@@ -11,13 +11,13 @@ from ctcli.io.measurement import Stack
 from ctcli.measured.frames.defects import filled
 from ctcli.measured.repairs.air import find_air
 
-_EDGE = 0.02  # of the detector, at each end
+_EDGE = 0.02  # a share of the detector, at each end
 
 
 def field_reader(
     field: Stack, name: str, data: Stack, by_projection: bool
 ) -> Callable[[int], Floats]:
-    """A function that gives (detectors,), the mean of a flat or dark field's frames, by slice."""
+    """A function that gives the mean frame of a flat or dark field for one detector row."""
     (planes, rows, count), slices = field.shape, data.shape[0]
     if (planes, count) == (1, 1):  # one column
         field, rows, count = Stack.of(field.read(0).T), 1, rows
@@ -44,13 +44,13 @@ def field_reader(
 
 
 def is_transmission(values: Array) -> bool:
-    """Whether intensities are divided by the open beam already, and show no air that could be."""
+    """Whether intensities look already divided by the open beam, with no air to estimate it."""
     within = values.min() > 0 and np.percentile(values, 99.9) <= 1.05
     return bool(within and find_air(-np.log(values)) is None)
 
 
 def line_integrals(signal: Floats, beam: Floats | None, dead: Mask, name: str) -> Array:
-    """-log(signal / beam), where the dark field has been subtracted from both.
+    """The line integrals -log(signal / beam). The dark field must be subtracted from both.
 
     Without a `beam`, the detector's edges give it. Dead elements take their neighbours' values.
     """

@@ -8,21 +8,21 @@ import numpy as np
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
 
-_DARK = 0.02  # of the usual frame's brightness: a frame with less had no beam
+_DARK = 0.02  # a share of the usual frame's brightness: a frame with less had no beam
 _SILENT = 0.003  # of the neighbours' brightest count. A dense wire on the axis lets more through.
-_DEAD_BEAM = 0.02  # of the typical open beam: an element whose flat field has less is dead
-_MOSTLY = 0.5  # of a row, a frame or an element's views
+_DEAD_BEAM = 0.02  # a share of the typical open beam: an element whose flat field has less is dead
+_MOSTLY = 0.5  # a share of a row, a frame or an element's views
 _WIDEST_STUCK = 3  # elements side by side. A wider stretch that never changes may be blanked air.
-_EMPTY = 0.3  # of the usual frame's contrast, which noise alone may give a frame
-_MOST_LEFT_OUT = 0.25  # of the views: more than this is no accident
-_STUCK = 0.1  # of the views: an element that changes in fewer is stuck
-_NOISY = 0.8  # of the views: an element that changes in more shows noise
-_STEADY = 0.7  # of the usual shadow, which three quarters of the frames must have
+_EMPTY = 0.3  # a share of the usual frame's contrast, which noise alone may give a frame
+_MOST_LEFT_OUT = 0.25  # a share of the views: more than this is no accident
+_STUCK = 0.1  # a share of the views: an element that changes in fewer is stuck
+_NOISY = 0.8  # a share of the views: an element that changes in more shows noise
+_STEADY = 0.7  # a share of the usual shadow, which three quarters of the frames must have
 
 
 @dataclass(frozen=True)
 class Defects:
-    """`dead` is (rows, columns) for the rows `examined`. `frames` says why a view is useless."""
+    """The `dead` elements (rows, columns) of the rows `examined`, and why `frames` are useless."""
 
     examined: range
     dead: Mask
@@ -95,7 +95,7 @@ def find_defects(
     counts: bool,
     beam: Callable[[int], Floats] | None = None,
 ) -> Defects:
-    """Look at every row once.
+    """Find dead elements and useless frames, in one pass over the rows.
 
     `read` gives line integrals, or `counts` less the dark field. `beam` gives the flat field less
     the dark.
@@ -155,7 +155,7 @@ class _RowSummary:
 
 
 def _between(stuck: Mask, lively: Mask) -> Mask:
-    """The narrow runs of `stuck` that have something `lively` on both sides."""
+    """The narrow runs of `stuck` elements that have a `lively` element on both sides."""
     found = np.zeros_like(stuck)
     edges = np.flatnonzero(np.diff(stuck, prepend=False, append=False)).reshape(-1, 2)
     for start, stop in edges.tolist():

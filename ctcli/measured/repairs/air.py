@@ -11,19 +11,19 @@ from ctcli.imaging.volume import Array
 
 _BAND_SHARES = (0.05, 0.02)  # of the detector at each end: the wider band is tried first
 _FLAT = 1.0  # the steepest rise that air may show, in object contrasts a detector's width
-_LOWEST = 0.05  # of the contrast: air is no higher than this above a view's lowest part
-_AGREEING = 0.02  # of the contrast: two ends that differ by more are not both air
-_STRIPES = 0.005  # of the contrast, which stripes that escaped their repair may reach
-_FEWEST_CLEAR = 0.3  # of the views, which must have air at an end
-_HIGH = 0.3  # of the contrast: a level this high with structure in it is more of the object
+_LOWEST = 0.05  # a share of the contrast: air is no higher than this above a view's lowest part
+_AGREEING = 0.02  # a share of the contrast: two ends that differ by more are not both air
+_STRIPES = 0.005  # a share of the contrast, which stripes that escaped their repair may reach
+_FEWEST_CLEAR = 0.3  # a share of the views, which must have air at an end
+_HIGH = 0.3  # a share of the contrast: a level this high with structure in it is more of the object
 _ALWAYS = 0.95  # of the views: an end that is flat in so many is never reached by the object
-_FEWEST_AGREED = 0.2  # of the views, whose ends must agree to vouch for the others
+_FEWEST_AGREED = 0.2  # a share of the views, whose ends must agree to vouch for the others
 _GRAIN = 1.5  # times the noise, which is all the structure that air has
 
 
 @dataclass(frozen=True)
 class Air:
-    """The two ends of the detector in each view, as (views, 2)."""
+    """The level at each end of the detector in each view, as (views, 2), and which are air."""
 
     levels: Floats
     clear: NDArray[np.bool_]  # whether that end sees nothing but air
@@ -62,7 +62,7 @@ def find_air(sinogram: Array) -> Air | None:
 
 
 def _noise(band: Array, contrast: float) -> float:
-    """How far a band's rays scatter. What stands still counts only as far as stripes may reach."""
+    """The noise deviation of a band's rays. Fixed patterns count only up to a stripe's size."""
     steps = np.diff(band)
     changing = robust_deviation(np.diff(steps, axis=0)) / 2
     standing = robust_deviation(np.diff(steps)) / 6**0.5 if steps.shape[1] > 1 else changing

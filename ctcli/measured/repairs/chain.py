@@ -33,7 +33,7 @@ class Chain:
 
 
 def fit_detector_flaws(sample: Sample, ordered: Iterable[str]) -> tuple[Chain, Sample]:
-    """The findings on rings, outliers and drift, and the sample with those taken out."""
+    """Fit rings, outliers and drift in turn. Return the findings and the corrected sample."""
     chain = Chain()
     for flaw, fit in _DETECTOR_FLAWS.items():
         finding = fit(sample, flaw in ordered)

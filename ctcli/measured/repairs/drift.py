@@ -19,30 +19,30 @@ from ctcli.measured.sampling import bin_columns
 
 _SIGMAS = 3.0  # standard errors, by which a slope is significant
 _VARYING = 2.0  # times the variance that noise alone gives the air's level
-_SHARED = 0.25  # of that variance, which the two ends must have in common
-_ALIKE = 0.07  # of the contrast: ends that differ by less both see air, or nearly
-_FAINTEST = 1e-3  # of the contrast: a lower steady level is not worth a correction
-_LOW = 0.05  # of the contrast: so low a level is harmless to subtract, whatever it is
-_HIGH = 0.3  # of the contrast: so high a level needs proof where a flat field set the zero
+_SHARED = 0.25  # a share of that variance, which the two ends must have in common
+_ALIKE = 0.07  # a share of the contrast: ends that differ by less both see air, or nearly
+_FAINTEST = 1e-3  # a share of the contrast: a lower steady level is not worth a correction
+_LOW = 0.05  # a share of the contrast: so low a level is harmless to subtract, whatever it is
+_HIGH = 0.3  # a share of the contrast: so high a level needs proof where a flat field set the zero
 _BANDS = (0.16, 0.08, 0.04, 0.02)  # of the detector, over which the slope at its ends is measured
 _WIDEST_BATH = 8.0  # fields: a flatter slope than such a sample's is taken for none
 _USUAL_BATH = 3.0  # fields: a test that would miss such a sample's slope proves nothing
-_OPEN_SHARE = 0.4  # of the columns, which must lie below ends that slope upward
-_DEEPEST = 0.25  # of the level, by which those columns may lie below it
+_OPEN_SHARE = 0.4  # a share of the columns, which must lie below ends that slope upward
+_DEEPEST = 0.25  # a share of the level, by which those columns may lie below it
 _UNEVEN_SUMS = 0.2  # of their mean: levelling that makes the views' sums differ so much is wrong
 _SECANT = 0.1  # a plate's level changes by more than this share, and follows 1 / cos within it
 _SUDDEN = 8.0  # times the scatter across the detector, by which a jump must stand out
 _EVIDENCE = "The air does not read zero in every view, which draws a halo."
 _MORE_UNEVEN = 1.3  # times as much as before, since an offset detector's sums differ anyway
-_FEWEST_FOR_TILT = 0.3  # of the views, which must have air at both ends to show a tilt
-_MOSTLY_ALIKE = 0.9  # of the views, in which the ends must be alike to be compared
+_FEWEST_FOR_TILT = 0.3  # a share of the views, which must have air at both ends to show a tilt
+_MOSTLY_ALIKE = 0.9  # a share of the views, in which the ends must be alike to be compared
 _FEWEST_FOR_SLOPE = 0.15  # of the views, which must have air at an end for its slope to count
-_FLATTER = 0.6  # of a wider band's slope: a bath's own slope changes less than this
+_FLATTER = 0.6  # a share of a wider band's slope: a bath's own slope changes less than this
 
 
 @dataclass(frozen=True)
 class _Measure:
-    """What a row's air is judged by, which is the same for the whole scan."""
+    """The properties of the whole scan that are needed to judge the air in any one row."""
 
     contrast: float
     stripe_variance: float
@@ -102,7 +102,7 @@ def _lower_end(sinogram: Array) -> Array:
 
 
 def _offsets_from_air(sinogram: Array, measure: _Measure) -> Array | None:
-    """(views, columns): what the beam added. None if the air reads zero, or if there is none."""
+    """The drift's offset on each ray, or None if the air reads zero or there is no air."""
     air = find_air(sinogram)
     if air is None:
         return None
@@ -143,7 +143,7 @@ def _is_plate(sinogram: Array, level: Floats, angles: Floats) -> bool:
 
 
 def _air_levels(air: Air, contrast: float, stripe_variance: float) -> tuple[Floats, float]:
-    """Each view's level, and the rise from one end to the other. What noise explains is zero."""
+    """Each view's air level, and the rise across the detector. Insignificant ones are zero."""
     both, seen = air.clear.all(axis=1), air.clear.any(axis=1)
     error, tilt = air.error, 0.0
     if both.sum() >= 8:  # blurred noise makes the ends differ more than white noise would
@@ -161,7 +161,7 @@ def _air_levels(air: Air, contrast: float, stripe_variance: float) -> tuple[Floa
     agreed = both & (np.ptp(levels, axis=1) <= 4 * error)
     level = np.where(agreed, levels.mean(axis=1), lower)[seen]
     alike = np.ptp(levels, axis=1) < _ALIKE * contrast
-    # By percentiles, so that a few views in which something grazes both ends make no drift. They
+    # Percentiles keep a few views that graze both ends from passing for drift. These two
     # lie 2.68 standard deviations apart.
     if (np.ptp(np.percentile(level, [5, 85])) / 2.68) ** 2 <= _VARYING * error**2:
         steady = np.median(level)
@@ -205,7 +205,7 @@ def _is_flat(levelled: Floats, air: Air, level: float, needs_proof: bool) -> boo
 
 
 def _sudden_changes(sinogram: Array, angles: Floats) -> Array | None:
-    """(views, 1): the change that all columns share, where it has jumps that prove drift."""
+    """The offset that all columns share, as (views, 1), or None if no jump in it proves drift."""
     views, count = sinogram.shape
     if views < 12 or count < 16:
         return None

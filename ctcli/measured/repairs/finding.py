@@ -1,4 +1,4 @@
-"""What every repair takes and gives."""
+"""The types that every repair takes and returns."""
 
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -12,7 +12,7 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.volume import Array
 
-NOTABLE = 0.01  # of the object's contrast: a flaw of this size shows in the image
+NOTABLE = 0.01  # a share of the object's contrast: a flaw of this size shows in the image
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Correction(Protocol):
     """A repair that has been fitted to a scan."""
 
     def apply(self, row: Sinogram) -> Sinogram:
-        """Any row of that scan, with the flaw taken out."""
+        """Return any row of that scan with the flaw taken out."""
 
 
 class Status(Enum):

@@ -1,4 +1,4 @@
-"""The evidence for gain errors in a mean view: what nothing round on the axis could have caused."""
+"""The evidence for gain errors in a mean view, as distinct from round objects on the axis."""
 
 import numpy as np
 import scipy
@@ -18,7 +18,7 @@ _ERROR_SLACK, _MEDIAN_SIGMAS = 1.2, 4.0
 _CLEANER = 5.0  # times less power than in the object, which clean air has at most
 # Of the object's columns: where more show round structure, aliasing may pass for gain errors.
 _MOST_ROUND = {True: 0.3, False: 0.6}  # by whether the air can judge instead
-_FINE = 0.01  # of the detector: over half a turn, detail this fine is symmetric
+_FINE = 0.01  # a share of the detector: over half a turn, detail this fine is symmetric
 # Times more power, from each band to the next, than independent offsets have. It holds for 256
 # elements, and a finer detector shows the same blur over more of them.
 _MOST_BLUR = 4.0
@@ -28,22 +28,22 @@ _SIGMAS_IF_KNOWN = 3.5  # in its place, once the detector is known to have strip
 _FLANK = 3  # elements on each side of a stripe
 _SMOOTH_FLANKS = 0.05  # of a stripe's height. A thin tube's edge leaves a step of 0.1 or more.
 _ROUGH_FLANKS = 0.2  # in its place, likewise
-_MIRRORED = 0.3  # of a peak: a tube's other side has at least this, however it is sampled
-_FLANK_SCATTER = 0.8  # of the elements' own scatter, which a parabola leaves of six of them
+_MIRRORED = 0.3  # a share of a peak: a tube's other side has at least this, however it is sampled
+_FLANK_SCATTER = 0.8  # a share of the elements' own scatter, which a parabola leaves of six of them
 
 
 def are_proved(variances: Floats) -> bool:
-    """With clean air, what shows in the object alone may be layers that are not quite round."""
+    """Whether the air shows gain errors. Structure in the object alone may be its own layers."""
     return bool(variances[0, 0] > 0)
 
 
 def is_complete(geometry: Geometry) -> bool:
-    """On a shorter arc, things that are not round stand still too."""
+    """Whether the arc is complete. On a shorter one, objects that are not round draw stripes."""
     return scanned_arc(geometry) >= COMPLETE_ARC
 
 
 def gain_variances(views: list[MeanView]) -> Floats:
-    """(bands, 2): what the air and the object's columns prove, in all these rows together."""
+    """The gain errors' variance in air and in the object, as (bands, 2), pooled over the rows."""
     geometry = views[0].geometry
     complete = is_complete(geometry)
     air = np.concatenate([view.air for view in views])

@@ -24,17 +24,17 @@ _WEAKEST, _STRONGEST = 0.015, 3.0  # less does not show, and more is no X-ray tu
 _SERIOUS = 0.05  # which cups water by tens of HU
 _HINT_SIGMAS = 2.5  # standard errors, from which a curvature is suspected
 _SIGMAS = 6.0  # standard errors, by which the curvature must differ from zero
-_EXPLAINED = 0.5  # of the inconsistency's power, which the curvature must account for
+_EXPLAINED = 0.5  # the curvature must explain this share of the inconsistency's power
 _REAL_DETECTOR = 0.005  # of the sums, by which a flawed detector's views disagree for other reasons
 _UNMISTAKABLE = 0.85  # the share that it must account for if they disagree by less than that
-_ROUND = 0.002  # of the sums: an object whose paths differ less between views is round
+_ROUND = 0.002  # a share of the sums: an object whose paths differ less between views is round
 _FEW_VIEWS = 0.1  # the share of the views that the evidence must do without
 _FEWEST_SPARE = 8  # degrees of freedom that the views must have beyond the conditions
 _INDEPENDENT_VIEWS = 40  # the residuals of more views than this are taken to be correlated
-_PILOT_MISFIT = 0.009  # of the data, or three times what a pilot leaves of a flawless scan
-_PILOT_GAIN = 0.75  # of its residual, which the correction may leave at most
+_PILOT_MISFIT = 0.009  # a share of the data, or three times what a pilot leaves of a flawless scan
+_PILOT_GAIN = 0.75  # the correction must cut the pilot's residual to this share
 _TRIAL = 0.3  # the strength that is tried on the pilot
-_CUPPED = 0.45  # of the variance in an even material that the curvature must account for
+_CUPPED = 0.45  # a share of the variance in an even material that the curvature must account for
 _FEWEST_PIXELS = 30  # of that material, for a regression
 _EVEN = 0.25  # of the main material's value: pixels this close to it belong to that material
 _EVIDENCE = "The beam hardens, which draws cupping and dark bands."
@@ -47,8 +47,8 @@ class Parabola:
     curvature: float
 
     def apply(self, row: Sinogram) -> Sinogram:
-        bend = self.curvature * row.values.clip(min=0)
-        return row.changed(row.values * (1 + bend), row.variance * (1 + 2 * bend) ** 2)
+        gain = self.curvature * row.values.clip(min=0)
+        return row.changed(row.values * (1 + gain), row.variance * (1 + 2 * gain) ** 2)
 
 
 @dataclass(frozen=True)
@@ -101,38 +101,39 @@ def _longest(sinogram: Floats) -> float:
 
 
 def from_views(sample: Sample) -> Estimate:
-    """The strength under which the views are most consistent."""
+    """Estimate the hardening strength that makes the views' sums most consistent."""
     y, geometry = sample.rows[0].values.astype(np.float64), sample.geometry
     if not (sample.exact and truncation.sees_whole_object(sample.rows[0].values, geometry)):
         return Estimate()
     conditions = Consistency(geometry)
     # Smoothed, or a ray's own noise and its chance hit on an edge would count in both terms.
     squares = scipy.ndimage.uniform_filter1d(y, 3).clip(min=0) * y / _longest(y)
-    plain, bent = conditions.residuals(np.stack([y, squares]))[:, 0]
+    linear, quadratic = conditions.residuals(np.stack([y, squares]))[:, 0]
     mass = conditions.mass(y)
-    if conditions.freedom < _FEWEST_SPARE or bent.std() < _ROUND * mass:
+    if conditions.freedom < _FEWEST_SPARE or quadratic.std() < _ROUND * mass:
         return Estimate()
-    independent, spread = min(conditions.freedom / 2, _INDEPENDENT_VIEWS), plain.std()
+    independent, spread = min(conditions.freedom / 2, _INDEPENDENT_VIEWS), linear.std()
     # A view with sharp edges has a less certain sum.
     sharpness = np.sum(np.diff(y, n=2) ** 2, axis=1)
     weights = 1 / (sharpness + np.median(sharpness) + 1e-30)
-    plain, bent = ((v - np.average(v, weights=weights)) * weights**0.5 for v in (plain, bent))
-    whole = _regression(plain, bent, independent)
+    centred = (v - np.average(v, weights=weights) for v in (linear, quadratic))
+    linear, quadratic = (v * weights**0.5 for v in centred)
+    whole = _regression(linear, quadratic, independent)
     # An edge that lies along a ray is sampled badly, so a few views must not carry the evidence.
-    usual = np.argsort(plain * bent)[math.ceil(_FEW_VIEWS * len(bent)) :]
-    plain, bent = (v[usual] - v[usual].mean() for v in (plain, bent))
-    rest = _regression(plain, bent, independent)
+    usual = np.argsort(linear * quadratic)[math.ceil(_FEW_VIEWS * len(quadratic)) :]
+    linear, quadratic = (v[usual] - v[usual].mean() for v in (linear, quadratic))
+    rest = _regression(linear, quadratic, independent)
     if not rest.strength > max(whole.strength / 2, _SIGMAS / 2 * rest.error) and whole.is_proved:
         return replace(whole, error=max(whole.error, whole.strength / 2))
     small = spread < _REAL_DETECTOR * mass and whole.explained < _UNMISTAKABLE
     return replace(whole, slight=bool(small and sample.stripe_variance))
 
 
-def _regression(plain: Floats, bent: Floats, independent: float) -> Estimate:
-    """The multiple of `bent` whose addition makes `plain` smallest."""
-    power, total = float(bent @ bent) + 1e-60, float(plain @ plain) + 1e-60
-    strength = -float(plain @ bent) / power
-    left = float(np.sum((plain + strength * bent) ** 2))
+def _regression(linear: Floats, quadratic: Floats, independent: float) -> Estimate:
+    """Fit the multiple of `quadratic` whose addition minimises the norm of `linear`."""
+    power, total = float(quadratic @ quadratic) + 1e-60, float(linear @ linear) + 1e-60
+    strength = -float(linear @ quadratic) / power
+    left = float(np.sum((linear + strength * quadratic) ** 2))
     return Estimate(strength, math.sqrt(left / power / independent), 1 - left / total)
 
 
@@ -147,16 +148,16 @@ def _from_pilot(sample: Sample, sketch: Sketch) -> float:
     if not (sample.exact and sketch.is_faithful and truncation.stands_out(row.values)):
         return 0.0
 
-    # The residual is not scaled to the data, or stretching a dense part would always seem to help.
+    # The residual is not normalised, because then stretching a dense part always seems to help.
     def left(strength: float, closest: bool = False) -> Array:
         small = pilot.shrink(Parabola(strength / _longest(row.values)).apply(row).values)
         return pilot.residual(small, closest=closest)
 
-    plain = left(0.0)
-    if pilot.unexplained(row.values, plain, row.variance) < _PILOT_MISFIT:
+    before = left(0.0)
+    if pilot.unexplained(row.values, before, row.variance) < _PILOT_MISFIT:
         return 0.0
-    change = left(_TRIAL) - plain
-    strength = -_TRIAL * float((plain * change).sum() / max((change * change).sum(), 1e-30))
+    change = left(_TRIAL) - before
+    strength = -_TRIAL * float((before * change).sum() / max((change * change).sum(), 1e-30))
     if not _SERIOUS < strength < _STRONGEST:
         return 0.0
     confirmed = (
@@ -170,10 +171,10 @@ def _from_cupping(sketch: Sketch, longest: float) -> Estimate:
     """The strength that makes the main material most even (Kachelrieß and others, 2006)."""
     if not sketch.is_faithful:
         return Estimate()
-    image, bent = sketch.image, sketch.of_squares / longest
+    image, quadratic = sketch.image, sketch.of_squares / longest
     even = np.abs(image - sketch.material) < _EVEN * sketch.material
     even = scipy.ndimage.binary_erosion(even & sketch.field, iterations=2)
     if even.sum() < _FEWEST_PIXELS:
         return Estimate()
-    plain, bent = (values[even] - values[even].mean() for values in (image, bent))
-    return _regression(plain, bent, len(plain))
+    linear, quadratic = (values[even] - values[even].mean() for values in (image, quadratic))
+    return _regression(linear, quadratic, len(linear))

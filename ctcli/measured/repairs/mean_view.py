@@ -1,4 +1,4 @@
-"""What stands still in a sinogram: its mean over views, in bands of detail along the detector.
+"""The static part of a sinogram: its mean over views, in wavelet bands along the detector.
 
 The bands are those of the à trous wavelet transform. Each view's band is averaged with the highest
 and the lowest quarter of the views left out, so that an edge that passes by leaves no trace.
@@ -18,7 +18,7 @@ from ctcli.measured.repairs.finding import Sinogram
 _BANDS = 5  # the broadest holds detail about 32 elements wide
 _MOST_VIEWS = 384  # more would cost time and add little
 _RUNS = 6  # of neighbouring views. Broad detail lingers, so only such runs are independent.
-_AIR = 0.03  # of the contrast: a column that is no higher above the lowest one sees air
+_AIR = 0.03  # a share of the contrast: a column that is no higher above the lowest one sees air
 _OFF_CENTER = 4  # elements, within which another centre of symmetry is looked for
 _SIGMAS = 3.5  # times the correlation that gain errors have by chance
 _SYMMETRIC = 4.0  # times the antisymmetric power, which gain errors seldom reach in a few elements
@@ -66,7 +66,7 @@ class Band:
         return scipy.ndimage.map_coordinates(self.values, [places], order=5, mode="constant")
 
     def nearby(self, values: Floats, scales: int) -> Floats:
-        """The mean over so many of the band's scales on each side."""
+        """The running mean over `scales` times the band's scale on each side."""
         return scipy.ndimage.uniform_filter1d(values, 2 * scales * self.scale + 1)
 
     @cached_property
@@ -76,11 +76,11 @@ class Band:
 
     @cached_property
     def mirrored_energy(self) -> Floats:
-        """The same at the mirror image, which may lie an element off. It is 0 if there is none."""
+        """The energy within an element of each mirror position, or 0 if it is off the detector."""
         return self.mirror(scipy.ndimage.maximum_filter1d(self.energy, 3)) * self.paired
 
     def antisymmetric(self) -> tuple[Floats, Floats]:
-        """The part that nothing round explains, scaled to the band's power, and its variance."""
+        """The band's antisymmetric part, which no round object causes, and that part's variance."""
         return (self.values - self.mirrored) / 2**0.5, (self.error + self.mirror(self.error)) / 2
 
     def symmetric_power(self, usual: Floats) -> Floats:
@@ -126,7 +126,7 @@ class MeanView:
         return ~scipy.ndimage.maximum_filter1d(inside, 5)
 
     def clear_of_air(self, elements: int) -> Mask:
-        """The columns that lie more than so many elements inside the object's shadow."""
+        """The columns that lie more than `elements` inside the object's shadow."""
         return ~scipy.ndimage.maximum_filter1d(self.air, 2 * elements + 1)
 
     def near_outline(self, scale: int) -> Mask:
@@ -144,7 +144,7 @@ class MeanView:
         return self.bands[0].is_symmetric() | self.bands[1].is_symmetric()
 
     def circles(self, least: float) -> int:
-        """How many symmetric peaks over `least` the fine detail has."""
+        """The number of symmetric peaks above `least` in the finest band."""
         band = self.bands[0]
         peaks = band.values == scipy.ndimage.maximum_filter1d(band.values, 5)
         high = band.values > np.maximum(least / 4, 5 * np.sqrt(band.error))

@@ -20,15 +20,15 @@ from ctcli.projector import Projector
 
 _DENSE = 4.5  # times the body's attenuation. Bone in soft tissue stays below that.
 _THICK = 0.8  # the line integral of the metal alone, below which it hardly changes the spectrum
-_BODY_SHARE = 0.25  # of the mass: with less around it, the dense part is the object itself
-_SMALL = 0.15  # of the body's area, which metal takes up at most
-_OF_PEAK = 0.3  # of the densest value, so that a streak is not taken for metal
+_BODY_SHARE = 0.25  # a share of the mass: with less around it, the dense part is the object itself
+_SMALL = 0.15  # a share of the body's area, which metal takes up at most
+_OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for metal
 _WIDEST_GRID = 512  # pixels a side, on which the metal is outlined
 
 
 @dataclass(frozen=True)
 class TraceInterpolation:
-    """Replaces the rays through whatever is denser than `threshold`, per mm."""
+    """A correction that interpolates the rays through anything denser than `threshold` per mm."""
 
     projector: Projector
     threshold: float

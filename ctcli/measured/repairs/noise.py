@@ -1,4 +1,4 @@
-"""How much noisier a detector is than its finest differences show.
+"""Estimating how far a detector's noise exceeds what differences between neighbours show.
 
 A scintillator blurs its noise, which hides it from an estimate by fine differences. So the noise
 is measured again over a few elements: in the air if there is any, and else in the object.
@@ -66,7 +66,7 @@ def _in_air(row: Sinogram, air: Air) -> float:
 
 
 def _in_object(row: Sinogram) -> float:
-    """It counts only if the roughness is as even over frequencies as noise is."""
+    """The blur factor measured in the object, or 1 unless its roughness is as white as noise."""
     coarse = bin_columns(row.values, _BLOCK)
     tensor, fine = torch.from_numpy(coarse), float(row.variance.mean())
     if coarse.shape[1] < _FEWEST_BLOCKS or not fine or not is_white(tensor, tensor, _WHITE):

@@ -19,7 +19,7 @@ from ctcli.measured.repairs.finding import NOTABLE, Finding, Sample, Sinogram, S
 from ctcli.projector import Projector
 
 _SIGMAS = 6.0  # standard deviations, which noise reaches once in a billion rays
-_SMALLEST = 0.005  # of the sinogram's range: a smaller spike leaves no visible line
+_SMALLEST = 0.005  # a share of the sinogram's range: a smaller spike leaves no visible line
 _OVER_NEIGHBOURS = 2.5  # times the largest spike nearby in the views on either side
 _OVER_NEIGHBOURS_IF_LIKELY = 1.6  # in its place for a single element, or a dip among zingers
 _END = 3  # elements at each end of the detector, where a slope that is cut off looks like a spike
@@ -33,13 +33,13 @@ _NO_TRACE, _FAINT_TRACE, _CLEAR_TRACE = 0.06, 0.12, 0.3
 _OVER_ROWS = 4.0  # times the spike in the rows above and below, which an object would reach too
 _SERIOUS = 20 * NOTABLE  # of the contrast: one ray must be this far off to draw a line
 _AT_THE_ENDS = 0.25  # the share of a dip that counts at the detector's ends
-_SINGLE = 0.7  # of a spike, by which one element must stand over both of its neighbours
-_SHOULDERS = 1.5  # times the bend beside a dip, which is half of the dip's own bend
+_SINGLE = 0.7  # a share of a spike, by which one element must stand over both of its neighbours
+_SHOULDERS = 1.5  # times the second difference beside a dip, which is half of the dip's own
 
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Replaces a row's outliers from the rays beside them, and trusts those values less."""
+    """A correction that interpolates a row's outliers, and raises those rays' variance."""
 
     projector: Projector
     ordered: bool = False
@@ -84,7 +84,7 @@ def fit(sample: Sample, ordered: bool = False) -> Finding:
 
 
 def _spiking_rays(sinogram: Array, variance: Array, geometry: Geometry) -> tuple[Mask, Mask]:
-    """Zingers, and the other spikes that the neighbouring views have nothing like."""
+    """Masks of the zingers, and of the other spikes that the neighbouring views lack."""
     found = np.zeros(sinogram.shape, bool)
     if geometry.views < 6 or geometry.detector_count < 16 or np.ptp(sinogram) == 0:
         return found, found
@@ -129,7 +129,7 @@ def _is_single(sinogram: Array, spikes: Array) -> Mask:
 
 
 def _traces_of(sinogram: Array, zingers: Mask, spikes: Mask, projector: Projector) -> Array:
-    """What the other views reconstruct along the rays of the `spikes`, and infinity elsewhere.
+    """The share of each of the `spikes` that the other views confirm, and infinity elsewhere.
 
     A crack or a foil spikes only where it is seen edge on, but all views show a trace of it.
     """
@@ -178,7 +178,7 @@ def _line_shares(image: Array, geometry: Geometry, rays: NDArray[np.intp], heigh
 
 
 def _spikes(sinogram: Array) -> Array:
-    """What stands out from the running median: features up to three elements wide."""
+    """The sinogram less its running median, which leaves features up to three elements wide."""
     padded = torch.from_numpy(np.pad(sinogram, ((0, 0), (3, 3)), mode="reflect"))
     lines = list(padded.unfold(1, sinogram.shape[1], 1).unbind(1))
     for a, b in _MEDIAN_OF_SEVEN:
@@ -201,7 +201,7 @@ def _steps(sinogram: Array) -> Array:
 
 
 def _dips(sinogram: Array) -> Array:
-    """How far each ray lies below the line between its neighbours, where both of them bend up."""
+    """How far each ray lies below the mean of its neighbours, where both are concave shoulders."""
     second_difference = np.pad(np.diff(sinogram, n=2), ((0, 0), (2, 2)))
     return np.minimum(
         second_difference[:, 1:-1] / 2,

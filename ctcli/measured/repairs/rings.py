@@ -31,9 +31,9 @@ _WORSE_ROW = 4.0  # times the usual variance: such a row is filtered by its own
 _ON_BOTH_SIDES, _ON_ONE_SIDE = 2.0, 5.0
 _BROADEST_ORDERED = 4  # the scale up to which an order removes detail. Broader is the shape.
 _LEFTOVER = 0.27  # of the broad stripes' variance. More flattens real structure near the axis.
-_MOST_ALLOWED = 0.008  # of the contrast. A larger allowance fades a round object.
+_MOST_ALLOWED = 0.008  # a share of the contrast. A larger allowance fades a round object.
 _MOST_HIDDEN = 0.3  # of the gain errors' power, which may stay in without a word to the user
-_LEFT_IN = 0.02  # of the contrast: stripes that are left this strong spoil the image
+_LEFT_IN = 0.02  # a share of the contrast: stripes that are left this strong spoil the image
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Gains:
         return float(variance) if is_complete(self.geometry) else 0.0
 
     def stripes(self, view: MeanView) -> Stripes:
-        """The estimate for one row."""
+        """Estimate the stripes in one row from its mean view."""
         own = gain_variances([view])
         worse = are_proved(own) and own[0, 1] > _WORSE_ROW * self.variances[0, 1]
         variances = own if worse else self.variances

@@ -24,16 +24,16 @@ from ctcli.projector.redundancy import is_full_turn, is_half_acquisition
 _CUT = 0.07  # of the object's typical line integral: more than this at an end is a cut object
 _CUT_VIEWS = 0.05  # the share of views that must be cut, so that a few zingers make no truncation
 _SIGMAS = 5.0  # times the noise, which an end must exceed too
-_GRAZING = 0.005  # of the largest line integral
+_GRAZING = 0.005  # a share of the largest line integral
 _PROBED = 4  # rows with high ends, which are corrected and looked at again
 _NEAR = 9  # elements, over which the object's edge fades into the air
 _OFF_CENTER = 0.02  # of the detector: past this, a full turn's short side is not the field's edge
 _GUESS_SIDE = 96  # pixels of the first guess, which only needs the object's outline
 WIDEST = 2.0  # fields, however wide the object seems
-_SOLID = 0.05  # of the largest line integral: a ray with more than this meets the object
-_KEPT = 0.9  # of the mass, which must lie near the solid rays, or else the object is faint
+_SOLID = 0.05  # a share of the largest line integral: a ray with more than this meets the object
+_KEPT = 0.9  # a share of the mass, which must lie near the solid rays, or else the object is faint
 _SPARE = 1.15  # times the cylinders' reach, since few objects end as abruptly
-_CLEAR_OF_SOURCE = 0.68  # of its distance, so that the grid's corners stay inside the orbit
+_CLEAR_OF_SOURCE = 0.68  # a share of its distance, so that the grid's corners stay inside the orbit
 
 
 def open_ends(geometry: Geometry) -> tuple[bool, bool]:
@@ -45,13 +45,13 @@ def open_ends(geometry: Geometry) -> tuple[bool, bool]:
 
 
 def end_levels(sinogram: Array) -> Array:
-    """(2, views): the line integrals at the two ends of the detector."""
+    """The line integrals at the two ends of the detector, as (2, views)."""
     band = max(1, sinogram.shape[1] // 100)
     return np.stack([sinogram[:, :band].mean(axis=1), sinogram[:, -band:].mean(axis=1)])
 
 
 def cut_level(ends: Array, geometry: Geometry) -> Array:
-    """From `end_levels` with any leading axes: the level that the most cut views reach."""
+    """The level at the field's edge in the most truncated views, given any `end_levels`."""
     highest = ends[..., list(open_ends(geometry)), :].max(axis=-2)
     return np.quantile(highest, 1 - _CUT_VIEWS, axis=-1, method="lower")
 
@@ -115,7 +115,7 @@ class Cut:
     def of(
         cls, ends: Array, geometry: Geometry, read: Callable[[int], Array], strongest: int
     ) -> "Cut":
-        """From every row's `end_levels` as they were measured, and a reader of corrected rows.
+        """Find the truncation from every row's raw `end_levels` and a reader of corrected rows.
 
         The ends only name the candidates, since drift raises them too. A row that is faint beside
         the `strongest` is judged by that one's measure.
@@ -182,7 +182,7 @@ def seen_radius(sinogram: Array, geometry: Geometry) -> float:
 
 
 def without_air(sinogram: Array) -> Array:
-    """With zeros far from the object, where noise would have a long lever on a centre of mass."""
+    """The sinogram with zeros far from the object, where noise would shift a centre of mass."""
     near = running_mean((_solid(sinogram) > 0).astype(np.float32), _NEAR) > 0
     masked = sinogram * near
     return masked if masked.sum() > _KEPT * sinogram.sum() else sinogram
@@ -197,7 +197,7 @@ def _solid(sinogram: Array) -> Array:
 
 
 def _cylinders(sinogram: Array, geometry: Geometry, material: float) -> tuple[Floats, ...]:
-    """For each view and end: the value there, and a cylinder of `material` that continues it.
+    """The value at each end of each view, and a cylinder of `material` that continues it.
 
     A cylinder is its radius and how far inside the end its middle lies, both in elements.
     """

@@ -1,4 +1,4 @@
-"""Everything that a scan's data hold against its image, before any method has run."""
+"""The faults that a scan's data reveal before any method has run."""
 
 from dataclasses import dataclass, field
 
@@ -40,7 +40,7 @@ class _Judge:
     def __post_init__(self) -> None:
         self.survey = self.prepared.survey
 
-    def doubt(self, cause: str, text: str) -> None:
+    def add_doubt(self, cause: str, text: str) -> None:
         self.faults.append(Fault("doubtful", cause, text))
 
     def flaws(self) -> None:
@@ -51,13 +51,13 @@ class _Judge:
             elif finding.status is not Status.ABSENT and not finding.correction:
                 self.suspected.add(flaw)
             if applied and finding.remainder:
-                self.doubt(flaw, finding.remainder)
+                self.add_doubt(flaw, finding.remainder)
             elif finding.serious and not applied:
                 remedy = "Leave out --no-repair" if finding.correction else f"Try --repair {flaw}"
-                self.doubt(flaw, f"{finding.evidence} {remedy}.")
+                self.add_doubt(flaw, f"{finding.evidence} {remedy}.")
 
     def field(self) -> None:
-        """Whether the views, the detector and the image take in the whole object."""
+        """Check that the views, the detector and the image cover the whole object."""
         survey, scan = self.survey, self.prepared.scan
         radius = survey.cut.radius or self.prepared.seen_radius
         # A choice of views can hide a wedge that the whole scan shows, and can make a new one.
@@ -67,7 +67,7 @@ class _Judge:
         if self.prepared.is_cut:
             widened = self.prepared.widened
             effect = "Values may be off by a constant" if widened else "The rim will be too bright"
-            self.doubt(
+            self.add_doubt(
                 "truncation",
                 f"The object is about {2 * radius:.4g} mm wide, and the detector sees "
                 f"{survey.geometry.field_width:.4g} mm. {effect}: check them against a known "
@@ -96,7 +96,7 @@ class _Judge:
             if shift and shift > motion.NOTABLE_SHIFT
         ]
         if moved:
-            self.doubt(
+            self.add_doubt(
                 "motion",
                 f"The views are shifted {' and '.join(moved)}, which blurs the image and draws "
                 "streaks. The object or its stage may have moved.",
@@ -114,7 +114,7 @@ class _Judge:
         if strength is None:
             self.unchecked.add("scatter")
         elif strength > scatter.NOTABLE_HALO:
-            self.doubt(
+            self.add_doubt(
                 "scatter",
                 "The air beside the object is brighter than the open beam, which shows scatter or "
                 "a beam that is uneven. Dense parts will read low.",
@@ -124,7 +124,7 @@ class _Judge:
         check, causes = self.survey.check, {fault.cause for fault in self.faults}
         if not check.judged:
             self.unchecked.add("geometry")
-        # A flaw that is named already explains a poor fit, but no far better one elsewhere.
+        # A flaw that is already reported explains a poor fit, but not a better geometry.
         explained = causes & ({"motion"} if check.specific else _FLAWS_THAT_MISFIT)
         if check.text and ((check.specific and check.is_wrong) or not explained):
             if check.is_wrong:  # the angles that would leave a wedge may be the mistake
@@ -141,7 +141,7 @@ class _Judge:
         if found is None:
             self.unchecked.add("tilt")
         elif abs(np.radians(found - scan.geometry.detector_tilt)) * scan.slices / 2 > _NOTABLE_TILT:
-            self.doubt(
+            self.add_doubt(
                 "geometry",
                 f"The detector seems to be tilted by {found:.2f} degrees, and not by "
                 f"{scan.geometry.detector_tilt:g}. Try --center auto.",

@@ -6,14 +6,14 @@ from ctcli.geometry import Geometry
 from ctcli.measured.verdict.grades import Fault
 from ctcli.projector.redundancy import coverage
 
-_RIM = 0.7  # of the object's radius: lines further out are too short to matter
+_RIM = 0.7  # a share of the object's radius: lines further out are too short to matter
 _FEWEST_STEPS = 1.5  # between views: a narrower wedge is only a frame that was left out
 _NARROWEST = 4.0  # degrees
 _WIDEST_STEP = 40.0  # degrees between directions: past this, every gap is a missing wedge
 
 
 def missing_directions(geometry: Geometry, distance: float) -> float:
-    """The degrees, out of 180, in which no line at `distance` mm from the axis was measured."""
+    """The number of degrees, out of 180, with no measured line at `distance` mm from the axis."""
     angles, seen = geometry.view_angles(), geometry.ray_distances()
     fan = np.degrees(np.arcsin(distance / geometry.source_distance))
     # The ray on the other side of the axis measures the same line from the opposite direction.
@@ -26,7 +26,7 @@ def missing_directions(geometry: Geometry, distance: float) -> float:
 
 
 def check_coverage(geometry: Geometry, radius: float) -> list[Fault]:
-    """What is missing for an object that reaches `radius` mm from the axis."""
+    """The faults in angular coverage for an object that reaches `radius` mm from the axis."""
     radius = min(radius, geometry.field_width / 2)
     middle, rim = (missing_directions(geometry, distance) for distance in (0.0, _RIM * radius))
     directions = np.unique(np.round(geometry.view_angles() % 180, 3) % 180)

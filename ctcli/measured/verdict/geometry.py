@@ -1,4 +1,4 @@
-"""Whether the geometry is wrong: by what a pilot leaves, and by alternatives that leave less."""
+"""Checking the geometry, by comparing a pilot's residual with those of alternative geometries."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,14 +19,14 @@ from ctcli.projector.redundancy import COMPLETE_ARC, coverage, scanned_arc
 NOTHING_FITS = 0.04
 FITS_POORLY = 0.02
 _WORTH_TRYING = 0.006  # from here on, the alternatives are tried
-_WINS = 0.7  # of the residual, which an alternative may leave at most
-_CONFIRMS = 0.85  # the same for the closest image, which takes up more of a mistake
-_CLOSER = 2.0  # times less than `tv`, which the closest image leaves of a mistake
-_LEAST_GAIN = 0.005  # of the data, by which an alternative must fit better
+_WINS = 0.7  # an alternative must cut the residual to this share
+_CONFIRMS = 0.85  # or to this share for the least-squares image, which absorbs more of a mistake
+_CLOSER = 2.0  # the least-squares image leaves this many times less of a mistake than `tv`
+_LEAST_GAIN = 0.005  # a share of the data, by which an alternative must fit better
 _WRONG_CENTER, _DOUBTFUL_CENTER = 2.0, 0.7  # elements
 _CENTER_STEP = 3  # elements, by which the centre is moved where the data suggest no other
-_ROUND = 0.03  # of the data, by which the views of a round object differ at most
-_DOUBTFUL_ARC = 0.015  # of the rotation
+_ROUND = 0.03  # a share of the data, by which the views of a round object differ at most
+_DOUBTFUL_ARC = 0.015  # a share of the rotation
 _FEWEST_FOR_ARC = 16  # views, or the moments' harmonics fit anything
 _FAN_DISTANCE = 1.5  # fields, from the axis to a usual scanner's source
 _ARC_FACTORS = (35 / 36, 36 / 35, 0.92, 1.08, 0.5, 2.0)
@@ -34,7 +34,7 @@ _ARC_FACTORS = (35 / 36, 36 / 35, 0.92, 1.08, 0.5, 2.0)
 
 @dataclass(frozen=True)
 class GeometryCheck:
-    """`text` says what is amiss and what to try, and `grade` how badly.
+    """The result of checking a geometry. `text` gives the fault and advice, `grade` its severity.
 
     A check is `specific` if it names the mistake. Otherwise any flaw could be the cause.
     """
@@ -125,7 +125,7 @@ def _wins(small: Array, own: Array, other: Array, share: float) -> bool:
 
 
 def _best_alternative(small: Array, pilot: Pilot, error: float) -> _Alternative:
-    """The one that leaves least. Another arc can mimic a moved centre, so it must win clearly."""
+    """The alternative with the least residual. Arcs can mimic a moved centre, which is favoured."""
 
     def left(alternative: _Alternative) -> float:
         norm = float(np.linalg.norm(pilot.residual(small, alternative.geometry)))
@@ -135,7 +135,7 @@ def _best_alternative(small: Array, pilot: Pilot, error: float) -> _Alternative:
 
 
 def _alternatives(small: Array, pilot: Pilot, error: float) -> Iterator[_Alternative]:
-    """The pilot's geometry with each common mistake undone, and how to say so."""
+    """Yield the pilot's geometry with each common mistake undone, and the advice to give."""
     geometry = pilot.geometry
     guess = error / pilot.factor or center.likeliest_error(small, geometry)
     shifts = [guess] if error else [guess, *np.array([-1, 1]) * _CENTER_STEP / pilot.factor]

@@ -24,10 +24,11 @@ class Fault:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`misfit` is the distance of the image's projections from the data, as a share of the data.
+    """The judgement on an image: its faults, its repairs, and the checks that could not be made.
 
-    `suspected` are flaws that the data hint at and that were left in. `unchecked` are the checks
-    that cannot judge this scan. Neither lowers the grade by itself.
+    `misfit` is the norm of the image's residual, as a share of the data's. `suspected` are flaws
+    that the data hint at and that were left in. `unchecked` are the checks that cannot judge this
+    scan. Neither lowers the grade by itself.
     """
 
     faults: list[Fault] = field(default_factory=list)

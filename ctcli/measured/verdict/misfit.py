@@ -1,4 +1,4 @@
-"""How far an image is from the data that it came from. A network that strays shows here."""
+"""Measuring an image's residual against its data, which exposes a network that strays."""
 
 import math
 from dataclasses import dataclass
@@ -10,26 +10,26 @@ from ctcli.models.classical.tv import tv
 from ctcli.models.problem import Problem
 from ctcli.projector import Projector
 
-# Shares of the data, beyond the noise.
-TOO_FAR = 0.01  # for a network, beside `tv`
+# These limits are on the residual beyond the noise, as a share of the data.
+TOO_FAR = 0.01  # a network's residual may exceed `tv`'s by this much
 MISFIT = 0.03  # for a method that fits its data. Converged ones leave under 0.02.
 FBP_MISFIT = 0.1  # for FBP, which is far from its data even where its streaks are faint
 _SMOOTHED_ELEMENTS, _SMOOTHED_PIXELS = 5, 3.5  # whichever is wider
 _NOISE_ALLOWANCE = 1.5
 _MADE_UP = 0.1  # of the largest line integral: a ray that may be further off is no measurement
 _DENSEST = 10.0  # times the largest line integral, which no single voxel's can be
-_TOO_FINE = 0.05  # of the second difference's power: detail that no pixel can hold
+_TOO_FINE = 0.05  # a share of the second difference's power: detail that no pixel can hold
 _SECOND_OPINION_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """Root mean squares over rays, in line integrals."""
+    """The root mean squares of the data, the residual and the noise, in line integrals."""
 
     data: float = 0.0
     residual: float = 0.0
     noise: float = 0.0
-    unexplained: float = 0.0  # of the smoothed residual, what noise does not account for
+    unexplained: float = 0.0  # the part of the smoothed residual that noise does not account for
 
     @property
     def share(self) -> float:
@@ -53,7 +53,7 @@ def misfit(projector: Projector, image: Tensor, sinogram: Tensor, variance: Tens
 
 
 def overshoot(projector: Projector, image: Tensor, sinogram: Tensor, variance: Tensor) -> Misfit:
-    """The same for a part of a volume, whose projections may fall short of the data."""
+    """The misfit of a part of a volume, counting only projections that exceed the data."""
     predicted = projector(image)
     # One wild ray draws a line that the other views see through, so the voxels are bounded too.
     densest = float(image.abs().max()) * min(projector.geometry.pixel_size)
@@ -82,7 +82,7 @@ def _measure(projector: Projector, residual: Tensor, sinogram: Tensor, variance:
 
 
 class Monitor:
-    """Follows a reconstruction, and keeps the slice that is furthest from its data."""
+    """A record of the slice with the largest residual, kept during a reconstruction."""
 
     def __init__(self) -> None:
         self.worst = Misfit()
@@ -91,7 +91,7 @@ class Monitor:
     def add(self, projector: Projector, images: Tensor, data: Tensor, variances: Tensor) -> None:
         for residual, *rays in zip(projector(images) - data, data, variances, strict=True):
             found, worst = _measure(projector, residual, *rays), self.worst
-            # Ranked in absolute terms, or a slice of air would always be the worst.
+            # Slices are ranked in absolute terms, because air has the worst relative residual.
             if (found.unexplained, found.residual) >= (worst.unexplained, worst.residual):
                 self.worst, self._data = found, (projector, rays[0][None], rays[1][None])
 
@@ -101,9 +101,9 @@ class Monitor:
             self.worst, self._data = found, None
 
     def has_strayed(self) -> bool:
-        """Whether the image is much further from the data than `tv` comes.
+        """Whether the image's residual is much larger than that of `tv`.
 
-        What `tv` leaves too is the data's own fault, and not the model's.
+        The residual that `tv` leaves too is the fault of the data, and not of the model.
         """
         if self._data is None or self.worst.excess <= TOO_FAR:
             return False

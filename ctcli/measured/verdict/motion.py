@@ -9,7 +9,7 @@ from ctcli.measured.consistency import Consistency
 NOTABLE_SHIFT = 0.25  # elements RMS: less hardly blurs the image
 _FEWEST_ROWS, _FEWEST_VIEWS = 8, 12
 _HARMONICS = 4  # of the angle: so smoothly does a cone beam's magnification move things up and down
-_EXPLAINED = 0.5  # of the views' disagreement, which shifts must account for
+_EXPLAINED = 0.5  # a share of the views' disagreement, which shifts must account for
 _SIGMAS = 3.0  # times the shifts that noise and coarse sampling would give
 
 

@@ -13,7 +13,7 @@ from ctcli.measured.repairs.air import robust_deviation
 
 _SOLID = 0.02  # of the mean projection's highest value: a ray with more than this meets the object
 _FRINGE = 2  # elements beside the shadow, which are left out
-_HALO_WIDTH = 0.15  # of the detector
+_HALO_WIDTH = 0.15  # a share of the detector
 _MOST_ELEMENTS = 256  # a side, to which the projection is thinned
 _SIGMAS = 5.0
 _FEWEST_AIR = 12  # elements
@@ -21,7 +21,7 @@ NOTABLE_HALO = 0.003  # of the darkest rays' intensity. The halo is weakest wher
 
 
 def halo(mean: Array, longest: float) -> float | None:
-    """How much brighter the air is near the object than far from it, beside the darkest rays.
+    """The scatter halo in the air near the object, relative to the darkest rays' intensity.
 
     `mean` is the mean projection as (rows, columns), and `longest` the largest line integral.
     The answer is None where the object leaves too little air to tell.

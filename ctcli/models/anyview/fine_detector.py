@@ -16,8 +16,8 @@ _MOST_SPLITS = 4
 _LARGEST_SIDE = 1024
 _CLOSE_FIT_DAMPING = 0.01
 _CLOSE_FIT_ITERATIONS = 24
-# Of the sinogram's second difference over a pixel. On ct/val, data from the grid itself leave
-# mostly under 0.01, and data from a finer grid 0.013 to 0.27.
+# The residual that counts as explained, as a share of the sinogram's second difference over a
+# pixel. On ct/val, data from the grid itself mostly leave under 0.01, and finer data 0.013 to 0.27.
 _EXPLAINED = 0.012
 
 

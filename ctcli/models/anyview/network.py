@@ -28,10 +28,10 @@ from ctcli.models.network import State
 from ctcli.models.problem import Problem
 from ctcli.models.traits import Cost, Traits
 
-# More than a third, because the planes mostly mend different things. Chosen on volumes/val.
+# Each plane's weight exceeds a third, as the planes mend different things. Chosen on volumes/val.
 _OF_EACH_PLANE = 0.5
 _FEWEST_SLICES = 16  # coronal and sagittal passes need at least this many
-# A volume starts from so many iterations of `tv`. Thin structures need many, but training is short.
+# A volume starts from this many iterations of `tv`. Thin structures need many; training is short.
 _VOLUME_ITERATIONS, _TRAINING_ITERATIONS = 90, 30
 # Factors on the stages and on the iterations.
 _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
@@ -91,17 +91,17 @@ class AnyView(Stages):
                 state["x"] = state["x"].clamp(min=0)
         if not self.config.closing or problem.sampling.is_volume:
             return state["x"]
-        # It gives back contrast that the last U-Net took from faint things.
+        # A closing data step restores contrast that the last U-Net took from faint features.
         return (
             state["x"]
             + self.toward_data(problem, state["x"], stages, 1, _CLOSING_VARIANCE_FACTOR)[0]
         )
 
     def start(self, problem: Problem, planes: int = 3, effort: float | None = None) -> State:
-        """The first state. `tv` fills what a short arc leaves unmeasured.
+        """Make the first state. On a short arc, `tv` fills in the missing wedge.
 
         A volume starts from `tv` too, with `effort` times its usual iterations, or fewer to train.
-        It is seen in up to so many `planes`, each with a memory of its own.
+        It is processed in up to `planes` orientations, each with a memory of its own.
         """
         if volumes := self._volume_network(problem):
             return volumes.start(problem, effort)
@@ -139,19 +139,19 @@ class AnyView(Stages):
         memory: Tensor,
         condition: Tensor,
         stage: int,
-        beside: Tensor | None = None,
+        neighbours: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The U-Net's change to some slices of one system, and their next memory."""
         inputs = self.inputs(x, step, memory, stage)
         with mixed_precision(x.device):
-            extra = None if beside is None or self.beside is None else self.beside(beside)
+            extra = None if neighbours is None or self.beside is None else self.beside(neighbours)
             outputs = self.unet.features(inputs, condition, extra)
         return results(outputs, x, stage)
 
     def _refine_in_planes(
         self, x: Tensor, step: Tensor, state: State, condition: Tensor, stage: int
     ) -> State:
-        """With the changes to the axial, the coronal and the sagittal slices."""
+        """Apply the U-Net to the axial, coronal and sagittal slices, and add up its changes."""
         axes = [axis for axis in (2, 3, 4) if f"memory{axis}" in state]
         following, changed = {}, x.clone()
         for axis in axes:

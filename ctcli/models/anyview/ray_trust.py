@@ -1,4 +1,4 @@
-"""How far each ray is to be believed, beyond what its variance says."""
+"""Down-weighting rays that are less reliable than their variance says."""
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ def _second_difference(values: Tensor) -> Tensor:
 
 
 def without_impossible_rays(problem: Problem) -> Tensor:
-    """The data, with the median of their neighbours for lone rays brighter than the open beam."""
+    """The data, with isolated rays brighter than the open beam replaced by a local median."""
     y = problem.y
     if y.shape[-1] < 8:
         return y

@@ -1,4 +1,4 @@
-"""What a stage is made of, for slices and for volumes: a data step, and a U-Net with a memory."""
+"""The parts of a stage, for slices and for volumes: a data step, and a U-Net with a memory."""
 
 import math
 from typing import Annotated
@@ -28,13 +28,13 @@ class Config(Settings):
     channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
-    volume_stages: Count | None = None  # of a volume that is seen in planes, if not as many
+    volume_stages: Count | None = None  # the stages of a volume processed in planes, if different
     iterations: Count = 4
     neighbours: Annotated[Natural, Field(le=4)] = 0  # slices on either side, in a volume
     robust: bool = False  # whether it weighs each ray by how well it can be fitted
     closing: bool = False  # whether a slice ends with a data step
     volume_network: bool = False  # whether volumes have a network of their own
-    planes: Annotated[Count, Field(le=3)] = 3  # without it, a volume is seen in so many
+    planes: Annotated[Count, Field(le=3)] = 3  # the planes for a volume, without that network
 
 
 class Stages(Unrolled):
@@ -47,12 +47,12 @@ class Stages(Unrolled):
         )
         self.trust = zeroed(nn.Linear(_CONDITIONS, 2))
         self.unet = unet(3 + config.memory, 1 + config.memory, config.channels, (2, 2), _CONDITIONS)
-        beside = 4 * (2 * config.neighbours + config.memory)
-        self.beside = zeroed(conv(beside, config.channels[0])) if config.neighbours else None
+        inputs = 4 * (2 * config.neighbours + config.memory)
+        self.beside = zeroed(conv(inputs, config.channels[0])) if config.neighbours else None
         self.ray_trust = RayTrust(_CONDITIONS) if config.robust else None
 
     def depth(self, problem: Problem) -> float:
-        """A factor on the number of stages. With fewer views, more of them keep paying."""
+        """A factor on the number of stages, which grows as the views get fewer."""
         return min(max((problem.width / problem.sampling.views / 8) ** 0.8, 0.75), 2.0)
 
     def toward_data(
@@ -63,7 +63,7 @@ class Stages(Unrolled):
         iterations: int | None,
         variance_factor: float = 1.0,
     ) -> tuple[Tensor, Tensor]:
-        """Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), and the condition that steers this stage.
+        """The data step Aᵀ (A Aᵀ + Σ / τ² + εN)⁻¹ (y − A x), and this stage's conditioning vector.
 
         `variance_factor` is a factor on Σ.
         """
@@ -79,7 +79,7 @@ class Stages(Unrolled):
         return data_step.fitted(problem, residual, damping, iterations, of_noise), condition
 
     def inputs(self, x: Tensor, step: Tensor, memory: Tensor, stage: int) -> Tensor:
-        """Some slices as the U-Net takes them.
+        """Assemble the U-Net's input from some slices, their data step and their memory.
 
         Each stage sees them a quarter turn further, so that one set of weights acts as four.
         """
@@ -87,7 +87,7 @@ class Stages(Unrolled):
         return _joined(fold(seen.rot90(stage, (2, 3)), 2), memory)
 
     def neighbours(self, slices: Tensor, memory: Tensor, part: slice, stage: int) -> Tensor | None:
-        """How the slices on either side, and the nearest two's memory, differ from each one's."""
+        """The differences from each slice to its neighbours, and to the nearest two's memory."""
         reach = self.config.neighbours
         if not reach:
             return None
@@ -109,31 +109,31 @@ class Stages(Unrolled):
 def results(outputs: Tensor, like: Tensor, stage: int) -> tuple[Tensor, Tensor]:
     """The U-Net's outputs as a change to some slices, and as their next memory."""
     change = crop_like(unfold(outputs[:, :4], 2).float().rot90(-stage, (2, 3)), like)
-    # On all channels, and with them last, both of these run several times faster.
+    # Both operations run several times faster on all channels, in channels-last layout.
     memory = outputs.tanh().permute(0, 2, 3, 1)[..., 4:].rot90(1, (1, 2)).contiguous()
     return change, memory.permute(0, 3, 1, 2)
 
 
 def slices_of(volumes: Tensor, axis: int) -> Tensor:
-    """(batch, 1, slices, rows, columns) as a batch of the slices across an axis."""
+    """Reshape volumes of (batch, 1, slices, rows, columns) into a batch of slices along `axis`."""
     return volumes.movedim(axis, 1).flatten(0, 1)
 
 
 def parts_of(volumes: Tensor, axis: int) -> list[slice]:
-    """A volume's slices across an axis, as many at a time as the U-Net takes."""
+    """The index ranges that split a volume along `axis` into batches for the U-Net."""
     count = volumes.shape[axis]
     at_once = max(1, _PIXELS_AT_ONCE * count // volumes[0].numel())
     return [slice(first, min(first + at_once, count)) for first in range(0, count, at_once)]
 
 
 def _joined(*parts: Tensor) -> Tensor:
-    """The channels of all, in the type and the layout that a layer takes without a copy."""
+    """Concatenate along the channels, in the type and layout that a layer takes without a copy."""
     kind = layer_type(parts[0].device)
     return torch.cat([p.permute(0, 2, 3, 1).to(kind) for p in parts], dim=3).permute(0, 3, 1, 2)
 
 
 def _describe(problem: Problem, stage: int) -> Tensor:
-    """(slices, 8): how sparse, noisy, coarse and incomplete the scan is, and how far along we are.
+    """Eight numbers a slice that give the scan's sparsity, noise, sampling and arc, and the stage.
 
     Each is held to the range seen in training, and the stage saturates, so that any number may run.
     """

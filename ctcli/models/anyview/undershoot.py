@@ -1,10 +1,10 @@
-"""Thin walls in air ring, and clipping their undershoot alone would add much mass."""
+"""Removing the undershoot around thin walls in air, where clipping it would add much mass."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-_NOTABLE = 0.02  # of the image's mass: a patient's slice has far less than this below zero
+_NOTABLE = 0.02  # a share of the image's mass: a patient's slice has far less than this below zero
 _NEIGHBOURHOOD = 7  # pixels, which hold an edge's undershoot and its overshoot
 
 

@@ -20,7 +20,7 @@ from ctcli.models.layers.stack_unet import StackUNet
 from ctcli.models.network import State
 from ctcli.models.problem import Problem
 
-# Of `tv`. Thin structures need many, but training would spend its time on them.
+# A volume starts from this many iterations of `tv`. Thin structures need many; training is short.
 _ITERATIONS, _TRAINING_ITERATIONS = 60, 40
 # Its weights start as those for slices, whose first stages smooth away what `tv` has found.
 _SKIPPED_STAGES = 4

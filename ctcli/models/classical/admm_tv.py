@@ -1,4 +1,4 @@
-"""`tv`'s objective by ADMM with z = ∇x: the algorithm that the ADMM networks unroll."""
+"""Minimising `tv`'s objective by ADMM with z = ∇x, which the ADMM networks unroll."""
 
 import torch
 from torch import Tensor

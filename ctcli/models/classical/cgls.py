@@ -9,7 +9,7 @@ from ctcli.models.traits import Cost, Traits
 
 @Traits(Cost(7, 8, iterations=40, pairs=0.8), takes_first_guess=True)
 def cgls(problem: Problem, iterations: int = 40) -> Tensor:
-    """Conjugate gradients on Aᵀ A x = Aᵀ y."""
+    """Solve the normal equations Aᵀ A x = Aᵀ y by conjugate gradients."""
     x = problem.start()
     residual = problem.y - problem.A(x)
     direction = gradient = problem.AT(residual)

@@ -13,17 +13,17 @@ from ctcli.projector.cpu.compiled import kernel, run, subroutine
 
 
 def dual_step(dimensions: float) -> float:
-    """Just under 1 / (2 × dimensions), the bound for projected gradient on TV's dual."""
+    """The step size on TV's dual, just under the bound of 1 / (2 × dimensions)."""
     return 0.496 / dimensions
 
 
 def gradient(x: Tensor) -> Tensor:
-    """(batch, 1, *shape) to a channel of forward differences an axis, zero past the border."""
+    """The forward differences of (batch, 1, *shape), one channel an axis, zero at the border."""
     return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(2, x.ndim)], dim=1)
 
 
 def divergence(field: Tensor) -> Tensor:
-    """Minus the transpose of `gradient`."""
+    """The divergence of a field, which is minus the transpose of `gradient`."""
     terms = (
         _padded(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
         for axis, part in enumerate(field.split(1, dim=1), 2)
@@ -41,7 +41,7 @@ def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 
 class Denoiser:
-    """argmin ½‖x − v‖² + weight · TV(x) over x ≥ 0, by projected gradient on the dual.
+    """A solver of argmin ½‖x − v‖² + weight · TV(x) over x ≥ 0, by projected dual gradients.
 
     The dual is kept from call to call. Inside an outer iteration, a few steps then suffice. In a
     volume, differences between slices count `upward` times as much as those in them.
@@ -53,7 +53,7 @@ class Denoiser:
         self.dual, self.steps = torch.cat([torch.zeros_like(like)] * (like.ndim - 2), dim=1), steps
 
     def __call__(self, v: Tensor, weight: Tensor) -> Tensor:
-        """`weight` has one value a system."""
+        """Denoise `v`, with one value of `weight` for each system in the batch."""
         if v.device.type != "cpu":
             return self.with_tensors(v, weight)
         x = torch.empty_like(v, memory_format=torch.contiguous_format)
@@ -101,7 +101,7 @@ def _dual_row(x: Any, below: Any, down: Any, across: Any, step: Any) -> None:
 
 @kernel
 def _denoise(v: Any, dual: Any, x: Any, weight: Any, step: Any, steps: int) -> None:
-    """`Denoiser.with_tensors` for one slice.
+    """Do what `Denoiser.with_tensors` does, for one slice on the CPU.
 
     Each step trails the last by a row, so all stay in cache.
     """

@@ -38,7 +38,7 @@ def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
 
 @Traits(Cost(3, 40, iterations=1, pairs=6), is_direct=True)
 def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
-    """Linear interpolation in angle, up to as many views as the image is wide."""
+    """FBP after linear interpolation in angle, to as many views as the image is wide."""
     factor = min(math.ceil(problem.width / problem.sampling.views), _MOST_FACTOR)
     extension = extend(problem.projector, factor, problem.y.device)
     return extension.projector.fbp(extension.interpolate(_sinogram(problem)), filter)

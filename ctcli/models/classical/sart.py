@@ -34,7 +34,7 @@ class Sweeps:
         return x
 
     def _pixel_weight(self, number: int, like: Tensor) -> Tensor:
-        """λ / Aᵀ 1, kept for as many updates as fit in memory."""
+        """The pixel weights λ / Aᵀ 1, which are cached for as many updates as fit in memory."""
         weight = self._pixel_weights.get(number)
         if weight is None:
             A = self.parts[number][1]
@@ -55,7 +55,7 @@ def _inverse(sums: Tensor) -> Tensor:
 
 @Traits(Cost(10, 7, iterations=20, pairs=2), takes_first_guess=True)
 def sart(problem: Problem, iterations: int = 20) -> Tensor:
-    """Sweeps over all views, from an empty image."""
+    """Run SART sweeps over all views, from the first guess or an empty image."""
     x, sweep = problem.start(), sweeps(problem)
     for _ in progress.steps(iterations):
         x = sweep(problem, x)

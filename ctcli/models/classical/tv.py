@@ -20,7 +20,7 @@ from ctcli.models.traits import Cost, Traits
 # Chosen on ct/val: `python -m benchmarks.tune DATA tv` tries their neighbours. They are the
 # best on volumes/val too: `python -m benchmarks.cone_quality DATA tune`.
 FIRST_WEIGHT = 0.1
-GUESS_WEIGHT = 0.003  # in its place after a first guess, whose outline a large one would flatten
+GUESS_WEIGHT = 0.003  # replaces it after a first guess, whose outline a large one would flatten
 LAST_WEIGHT = 0.001
 NOISE_WEIGHT = 0.04
 PRIOR = 2.0  # weight / τ²: what TV counts for against the log-likelihood
@@ -32,7 +32,7 @@ DUAL_STEPS = 3
 def objective(
     problem: Problem, iterations: int, strength: float
 ) -> tuple[Preconditioner, list[Tensor]]:
-    """W, and each iteration's weight for each system, which ends at one that follows the noise.
+    """The data weighting W, and each iteration's TV weight, which falls to suit the noise.
 
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
@@ -53,7 +53,7 @@ def objective(
 
 @Traits(Cost(11, 14, iterations=200), takes_first_guess=True)
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
-    """Accelerated proximal gradient steps, while the weight of TV falls."""
+    """Minimise the TV objective by accelerated proximal gradient steps, as TV's weight falls."""
     weigh, weights = objective(problem, iterations, strength)
     x = z = problem.start()
     step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)

@@ -1,4 +1,4 @@
-"""`Denoiser.with_tensors` for one volume on the CPU. The dual's axes are up, down and across."""
+"""TV denoising of one volume on the CPU. The dual's axes are up, down and across."""
 
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from ctcli.projector.cpu.compiled import kernel, run, spans, subroutine
 def denoise_volume(
     v: Any, dual: Any, x: Any, weight: Any, step: Any, steps: int, upward: Any
 ) -> None:
-    """Write the result into `x`, and move `dual` on."""
+    """Write the denoised volume into `x`, and update `dual` in place."""
     parts = spans(len(v), torch.get_num_threads())
     for turn in range(steps + 1):
         # A part's first slice reads the dual of the part below, so it is made before that moves.
@@ -71,7 +71,7 @@ def _sweep(
     first: int,
     moving: bool,
 ) -> None:
-    """The image's slices `begin` up to `end`. One slice behind, the dual moves from `first` on."""
+    """Update slices `begin` to `end` of the image, and one behind, the dual from `first` on."""
     nothing = np.zeros(v.shape[2], np.float32)
     for z in range(begin, end + 1):
         if z < end:

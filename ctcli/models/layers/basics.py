@@ -46,7 +46,7 @@ def crop_like(x: Tensor, like: Tensor) -> Tensor:
 
 
 def fold(x: Tensor, rows: int, columns: int | None = None) -> Tensor:
-    """Pixel unshuffle, by a factor for each axis. The result is channels-last."""
+    """Move blocks of pixels into channels (pixel unshuffle), with a channels-last result."""
     columns, last = columns or rows, torch.channels_last
     if rows == columns:  # in a third of the time
         folded = functional.pixel_unshuffle(x.contiguous(memory_format=last), rows)

@@ -10,9 +10,9 @@ from ctcli.models.problem import Problem
 
 
 class Descent(nn.Module):
-    """With no `iterations`: Aᵀ (y − A x) / ‖A‖², so that a step of 1 suits every geometry.
+    """A data step. With no `iterations` it is Aᵀ (y − A x) / ‖A‖², which suits every geometry.
 
-    Otherwise the filtered step of `data_step.correction`, with each stage's damping learned.
+    Otherwise it is the filtered step of `data_step.correction`, with each stage's damping learned.
     """
 
     def __init__(self, stages: int, iterations: int) -> None:
@@ -27,7 +27,7 @@ class Descent(nn.Module):
 
 
 def made_consistent(problem: Problem, x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-    """The image after a filtered data step, if it has `iterations`, and a network's view of it."""
+    """The image after a filtered data step, if `iterations` > 0, and a network's input from it."""
     if not iterations:
         return x, with_detail(x)
     step = _filtered_step(problem, x, iterations)
@@ -41,16 +41,17 @@ def _filtered_step(
     of_noise: Tensor | float = 1.0,
     of_model: Tensor | float = 1.0,
 ) -> Tensor:
-    """Dense views let the step fit the projector's own errors, which ring and shift soft tissue.
+    """The filtered data step, with more damping where the views are denser than in training.
 
-    A network has learned to undo that only as far as it was trained. Past that, the damping grows.
+    Dense views let the step fit the projector's own errors, which ring and shift soft tissue. A
+    network has learned to undo that only as far as it was trained.
     """
     damping = data_step.damping(problem, of_noise, of_model * problem.excess_views**2)
     return data_step.correction(problem, x, damping, iterations)
 
 
 def squared_norm(problem: Problem) -> Tensor:
-    """‖A‖², measured once for an operator."""
+    """The operator's squared norm ‖A‖², which is measured once and cached."""
 
     def measure() -> Tensor:
         return largest_eigenvalue(lambda x: problem.AT(problem.A(x)), problem.slice(0))

@@ -51,7 +51,7 @@ class ResUNet(Folded):
     def features(
         self, x: Tensor, condition: Tensor | None = None, extra: Tensor | None = None
     ) -> Tensor:
-        """`extra` is added to the first layer's features."""
+        """Run the U-Net on folded pixels, with `extra` added to the first layer's features."""
         x, skips = self.head(x.contiguous(memory_format=torch.channels_last)), []
         x = x if extra is None else x + extra
         for encoder, down in zip(self.encoders, self.downs, strict=False):

@@ -13,7 +13,7 @@ from ctcli.models.layers.basics import Folded, conv
 
 @dataclass(frozen=True)
 class Design:
-    """What all blocks have in common."""
+    """The settings that all transformer blocks have in common."""
 
     expansion: float
     kernel: int
@@ -22,7 +22,7 @@ class Design:
 
 
 def _mixed(inputs: int, outputs: int, kernel: int) -> nn.Module:
-    """Across channels, then across neighbours within each channel."""
+    """A pointwise convolution followed by a depthwise one."""
     return nn.Sequential(
         conv(inputs, outputs, 1),
         nn.Conv2d(outputs, outputs, kernel, padding=kernel // 2, groups=outputs),
@@ -53,7 +53,7 @@ class Block(nn.Module):
         return self.norms[which](x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        """MDTA (equations 10 to 14), then GDFN (15 and 16)."""
+        """Apply the attention MDTA (equations 10 to 14), then the gated network GDFN (15, 16)."""
         tokens = self.qkv(self._normed(0, x)).permute(0, 2, 3, 1).flatten(1, 2)
         query, key, value = tokens.unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         # Cosines between channels, so that the map does not depend on how many pixels there are.
@@ -75,9 +75,7 @@ class Block(nn.Module):
 
 
 class Body(nn.Module):
-    """When `wide`, the top decoder keeps both halves of its joined skip, and upsampling
-    is 3 × 3.
-    """
+    """The encoder-decoder. If `wide`, the top decoder is twice as wide and upsampling is 3 × 3."""
 
     def __init__(
         self,

@@ -9,19 +9,19 @@ from torch import Tensor, nn
 from ctcli.models.layers.basics import Pointwise, zeroed
 from ctcli.models.layers.res_unet import ResUNet, enlarge
 
-# Some adjacent slices: their skips so far, and last their features.
+# A run is some adjacent slices: their skip connections so far, and then their features.
 Run = list[Tensor]
 
 
 class Exchange(nn.Module):
-    """Adds to each slice what a layer makes of its differences from the two next to it."""
+    """A layer that adds to each slice a learned mix of its differences from its two neighbours."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.below, self.above = (zeroed(Pointwise(channels, channels)) for _ in range(2))
 
     def forward(self, runs: Iterator[Run]) -> Iterator[Run]:
-        """It reads one run ahead. The stack's ends are their own neighbours."""
+        """Yield each run updated, reading one ahead. The end slices are their own neighbours."""
         run: Run | None = next(runs)
         last = None
         while run is not None:
@@ -36,7 +36,7 @@ class Exchange(nn.Module):
 
 
 class StackUNet(ResUNet):
-    """`ResUNet` with an `Exchange` before each block. Until they are trained, the two agree."""
+    """A `ResUNet` with an `Exchange` before each block, which does nothing until it is trained."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class StackUNet(ResUNet):
         self.exchanges = nn.ModuleList(map(Exchange, [*channels, *reversed(channels[:-1])]))
 
     def stream(self, heads: Iterable[Tensor], condition: Tensor | None = None) -> Iterator[Tensor]:
-        """The outputs for the first layer's features. How they are cut into runs has no effect."""
+        """Yield the outputs for runs of first-layer features. The runs' lengths have no effect."""
         exchanges = iter(self.exchanges)
 
         def through(block: nn.Module, runs: Iterator[Run]) -> Iterator[Run]:

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 
 def partition(x: Tensor, size: int) -> Tensor:
-    """To (slices, windows, size², channels). Rows and columns are multiples of `size`."""
+    """Cut features into (slices, windows, size², channels). `size` must divide both sides."""
     slices, rows, columns, channels = x.shape
     x = x.reshape(slices, rows // size, size, columns // size, size, channels).transpose(2, 3)
     return x.reshape(slices, -1, size * size, channels)
@@ -19,7 +19,7 @@ def merge(windows: Tensor, like: Tensor, size: int) -> Tensor:
 
 
 def split_heads(x: Tensor, parts: int, heads: int) -> tuple[Tensor, ...]:
-    """(groups, tokens, parts × channels) to `parts` of (groups, heads, tokens, channels a head)."""
+    """Split (groups, tokens, parts × channels) into `parts` of (groups, heads, tokens, width)."""
     return x.unflatten(-1, (parts, heads, -1)).permute(2, 0, 3, 1, 4).unbind(0)
 
 
@@ -28,7 +28,7 @@ def join_heads(x: Tensor) -> Tensor:
 
 
 def linear_attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """φ(Q) (φ(K)ᵀ V) / (φ(Q) Σ φ(K)), with φ = ELU + 1."""
+    """Linear attention: φ(Q) (φ(K)ᵀ V) / (φ(Q) Σ φ(K)), with φ = ELU + 1."""
     query, key = functional.elu(query) + 1, functional.elu(key) + 1
     summary = key.transpose(-2, -1) @ value / key.shape[-2]
     return query @ summary / ((query * key.mean(-2, keepdim=True)).sum(-1, keepdim=True) + 1e-6)
@@ -102,7 +102,7 @@ def mlp(channels: int, ratio: int) -> nn.Module:
 
 
 class TransformerLayer(nn.Module):
-    """x ← x + attention(LN(x)), then x ← x + feed_forward(LN(x))."""
+    """A pre-norm transformer layer: x ← x + attention(LN(x)), x ← x + feed_forward(LN(x))."""
 
     def __init__(self, channels: int, attention: nn.Module, feed_forward: nn.Module) -> None:
         super().__init__()

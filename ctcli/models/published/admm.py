@@ -68,7 +68,7 @@ class Admm(Unrolled):
         return {"x": x, "z": zeros, "beta": zeros}
 
     def z_step(self, z: Tensor, shifted: Tensor, stage: int) -> Tensor:
-        """`shifted` is D x + β."""
+        """Update the sparse variable z, given `shifted`, which is D x + β."""
         raise NotImplementedError
 
     def advance(self, problem: Problem, state: State, stage: int) -> State:

@@ -34,7 +34,7 @@ class AdmmSvnet(Admm):
         return self.start_from(problem, problem.zeros())
 
     def z_step(self, z: Tensor, shifted: Tensor, stage: int) -> Tensor:
-        """z ← z + ψ (D x + β − z) − φ sgn(z)."""
+        """Take the gradient step z ← z + ψ (D x + β − z) − φ sgn(z)."""
         return (
             z + self.scalars["psi"][stage] * (shifted - z) - self.scalars["phi"][stage] * z.sign()
         )

@@ -1,6 +1,6 @@
 """DDPTransformer: an unpublished draft of 2022.
 
-One network on the sinogram, FBP, one on the image.
+It has one network on the sinogram, then FBP, then another network on the image.
 """
 
 from dataclasses import replace
@@ -97,7 +97,7 @@ class Block(nn.Module):
 
 
 class SubNet(Folded):
-    """Folding and a 1 × 1 convolution are the paper's 4 × 4 convolution with a stride of 4."""
+    """One domain's network. Its folding and 1 × 1 convolution are the paper's 4 × 4 at stride 4."""
 
     def __init__(self, inputs: int, blocks: int, config: Config) -> None:
         super().__init__(config.patch)
@@ -147,7 +147,7 @@ class DdpTransformer(Network):
         return self.refine(problem, self.first_image(problem))
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
-        """Equation 5 for the sinogram's network, and Charbonnier's (equation 6) for the image's."""
+        """The loss: equation 5 for the sinogram's network, and equation 6 for the image's."""
         self.sinogram.train(self.training and phase != "image")  # frozen, it has no dropout
         if phase == "sinogram":
             return functional.mse_loss(self.first_image(problem), target)

@@ -58,7 +58,7 @@ class Learn(Unrolled):
         return {"x": self.descent(problem, x, -1) if self.config.data_iterations else x}
 
     def advance(self, problem: Problem, state: State, stage: int) -> State:
-        """x ← x − λ Aᵀ (A x − y) − CNN(x)."""
+        """Take the step x ← x − λ Aᵀ (A x − y) − CNN(x)."""
         x = state["x"]
         regularised = x - RESIDUAL_GAIN * self.experts[stage](with_detail(x))
         seen = regularised if self.config.data_iterations else x

@@ -37,7 +37,7 @@ class Config(Settings):
     edge_enhancement: bool = True
     residual_pass: bool = True
     recformer: bool = True
-    equal_size: bool = False  # what stands in for a part is as large as that part
+    equal_size: bool = False  # a U-Net that replaces an ablated part has as many weights
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,7 +67,7 @@ class Sobel(nn.Module):
 
 
 class EdgeNetwork(Folded):
-    """Φ2: convolution blocks that each see the image and its edges again."""
+    """The edge network Φ2, whose convolution blocks each see the image and its edges again."""
 
     def __init__(self, inputs: int, config: Config) -> None:
         super().__init__(config.folding)
@@ -168,13 +168,13 @@ class Mist(Network):
         return self._both(problem)[0]
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
-        """Equation 16, with line integrals divided by the image's width."""
+        """The loss of equation 16, with line integrals divided by the image's width."""
         image, z1, dense = self._both(problem)
         projection_error = functional.mse_loss(z1, dense.A(target)) / problem.width**2
         return functional.mse_loss(image, target) + PROJECTION_WEIGHT * projection_error
 
     def _both(self, problem: Problem) -> tuple[Tensor, Tensor, Problem]:
-        """Equations 7 to 10, then the Recformer."""
+        """Run equations 7 to 10 and the Recformer. Return the image, z1 and the dense problem."""
         extension = extend(problem.projector, EXTENSION, problem.y.device)
         dense = replace(problem, projector=extension.projector)
         z0 = extension.interpolate(problem.y)

@@ -78,7 +78,7 @@ class Level(nn.Module):
 
 
 class Fusion(nn.Module):
-    """Equations 6 and 7: the skip's features ask, and the decoder's answer, window by window."""
+    """Windowed attention with queries from the skip and keys from the decoder (equations 6, 7)."""
 
     def __init__(self, width: int, config: Config) -> None:
         super().__init__()
@@ -142,7 +142,7 @@ class TieNet(Folded):
 
 
 class WeightMap(Folded):
-    """Equations 10 and 11 before their sigmoid: a residual block, then two kinds of attention."""
+    """The weight map before its sigmoid (equations 10, 11), by channel and spatial attention."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config.folding)

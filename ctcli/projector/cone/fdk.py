@@ -17,7 +17,7 @@ _FILTERED_AT_ONCE = 2**18  # rays, whose spectra then stay in the cache
 
 
 class Fdk:
-    """Filters and back projects a few views at a time, so that its memory is that of the volume."""
+    """The FDK operator. It takes a few views at a time, so it needs little beyond the volume."""
 
     def __init__(
         self, geometry: Geometry, filter: str, device: torch.device, backend: type[Backend]
@@ -40,7 +40,7 @@ class Fdk:
         return self.streamed(lambda views: stack[:, :, views])
 
     def streamed(self, read: Callable[[slice], Tensor]) -> Tensor:
-        """`read` gives (batch, rows, views, columns) for some views."""
+        """Reconstruct from `read`, which gives (batch, rows, views, columns) for some views."""
         volumes = (
             backend.backproject_pixels(self._filtered(read(views), views))
             for views, backend in self.parts

@@ -21,12 +21,12 @@ from ctcli.projector.rays import RayTable
 _SHIFT = 0.25  # slices: the most that a layer's thickness moves the steepest ray
 _THICKNESS = (0.5, 8.0)  # pixels
 _PHASE = 0.381966  # of a layer, so that no regular grid has its pixels on the layers' borders
-_NEAREST = 0.1  # of the source's distance
+_NEAREST = 0.1  # a share of the source's distance
 
 
 @dataclass(frozen=True)
 class Layers:
-    """Layer n holds the depths from `near + n × thickness`, in mm from the source."""
+    """The layers of depth. Layer n begins `near + n × thickness` mm from the source."""
 
     near: float
     thickness: float
@@ -68,7 +68,7 @@ def overlap(distance: Any, cell: Any, step: Any) -> Any:
 
 
 def slant(geometry: Geometry) -> Floats:
-    """(rows, columns): how many times longer each ray is than its path in the plane."""
+    """The ratio of each ray's length to that of its path in the plane, as (rows, columns)."""
     rise = (
         geometry.row_heights()[:, None] * np.cos(geometry.fan_angles()) / geometry.source_distance
     )

@@ -47,6 +47,6 @@ def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) ->
 
 
 def runs(whole: range, most: int) -> list[range]:
-    """A range in as few nearly equal parts as keep each within `most`."""
+    """Split a range into the fewest nearly equal parts that are at most `most` long."""
     parts = -(-len(whole) // max(most, 1))
     return [whole[len(whole) * n // parts : len(whole) * (n + 1) // parts] for n in range(parts)]

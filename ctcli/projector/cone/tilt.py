@@ -33,7 +33,7 @@ def upright(geometry: Geometry, border: int = _BORDER) -> Geometry:
 def turned(
     geometry: Geometry, rows: Floats, columns: Floats, degrees: float
 ) -> tuple[Floats, Floats]:
-    """Places on the detector, turned about the point that the central ray meets."""
+    """Rotate positions on the detector about the point that the central ray meets."""
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     u = (columns - geometry.center) * geometry.detector_spacing
     v = (rows - geometry.row_center) * geometry.row_spacing
@@ -44,7 +44,7 @@ def turned(
 
 
 class Resampling:
-    """From one detector's projections (batch, rows, views, columns) to another's, and back."""
+    """The resampling of projections (batch, rows, views, columns) from one detector to another."""
 
     def __init__(self, source: Geometry, target: Geometry) -> None:
         self.source, self.target = source, target

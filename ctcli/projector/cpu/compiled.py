@@ -41,12 +41,12 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """Called from kernels only, and cached as part of them."""
+    """Compile a function that only kernels call, and that is cached as part of them."""
     return numba.njit(**_OPTIONS)(function)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """A subroutine that allocates nothing, so its arrays need no reference counts."""
+    """Compile a subroutine that allocates nothing, so its arrays need no reference counts."""
     return numba.njit(_nrt=False, **_OPTIONS)(function)
 
 
@@ -78,7 +78,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _load_quickly(cache: Any) -> None:
-    """Numba loads its whole compiler to read its cache. Cached code needs only the runtime."""
+    """Make the cache load only Numba's runtime, where it would load the whole compiler."""
     load_fully = cache.load_overload
 
     def load(signature: Any, context: Any) -> Any:
@@ -95,7 +95,7 @@ def _load_quickly(cache: Any) -> None:
 
 @inline
 def aligned_zeros(size: int) -> Any:
-    """float32 zeros that start on a cache line, so that no 16-lane cell straddles two."""
+    """A float32 array of zeros aligned to a cache line, so no 16-lane cell straddles two."""
     spare = np.zeros(size + 16, np.float32)
     skip = (-np.int64(spare.ctypes.data) & 63) // 4
     return spare[skip : skip + size]

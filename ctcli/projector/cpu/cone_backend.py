@@ -1,4 +1,4 @@
-"""The cone beam on the CPU. Threads share out the views one way, and the tiles the other."""
+"""The cone beam on the CPU. Threads divide the views to project, and tiles to back project."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
@@ -29,7 +29,7 @@ class NumbaCone(Backend):
     """The four maps of a cone beam, on the CPU."""
 
     def _shared_bands(self, for_rays: bool) -> tuple[cone_plan.Band, cone_plan.Band]:
-        """They do not depend on the views, so the parts of one scan have them in common."""
+        """The resampling bands, which do not depend on the views, so a scan's parts share them."""
         return _bands(self.geometry.with_parts(self.geometry.orbit.at(0)), for_rays)
 
     def _patches(self, side: int) -> Any:

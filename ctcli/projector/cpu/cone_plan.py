@@ -79,9 +79,10 @@ def _stacked(tiles: list[tuple[Floats, ...]]) -> Band:
 
 
 def walks(geometry: Geometry, layers: Layers) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
-    """For each (view, column): steep or not, then start and slope across the image and in layers.
+    """Each ray's steepness flag, and its start and slope across the image and across the layers.
 
-    These four are fixed point, so both directions use the same weights. Also each step's length.
+    The last four are fixed point, so both directions use the same weights. The second array holds
+    the length of each ray's step.
     """
     table, far = ray_table(geometry), 2 * sum(geometry.image_size)
     layer, deeper = layers.along(geometry, table)

@@ -16,7 +16,7 @@ _FRACTION, _UNIT = 2**BITS - 1, np.float32(2.0**-BITS)
 
 @inline
 def _within(first: int, end: int, start: int, slope: int, low: int, high: int) -> tuple[int, int]:
-    """Those of the steps at which `start + slope × step` is from `low` up to `high`."""
+    """The range of steps in which `start + slope × step` lies from `low` up to `high`."""
     if slope > 0:
         return max(first, -((start - low) // slope)), min(end, -((start - high) // slope))
     return max(first, (start - high) // -slope + 1), min(end, (start - low) // -slope + 1)
@@ -178,7 +178,7 @@ def backproject(
     to_slices: Any,
     given: Any,
 ) -> None:
-    """The transpose of `project`: write these patches of the volume."""
+    """Write these patches of the volume, as the transpose of `project`."""
     cells, lines, packets, window, state = _buffers(patches, len(given))
     for patch in patches:
         tile = patch[0]

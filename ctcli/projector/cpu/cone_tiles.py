@@ -18,7 +18,7 @@ _LINE, _PACKET = (0,) * (HEIGHT // 2), (0,) * (WIDTH // 2)
 
 @inline
 def line(array: Any, number: int) -> Any:
-    """`HEIGHT` values along z."""
+    """Load a line of `HEIGHT` values along z."""
     return simd.load(array, 2 * number, _LINE)
 
 
@@ -40,7 +40,7 @@ def no_line() -> Any:
 
 @inline
 def lines_to_packets(lines: Any, start: int, packets: Any) -> None:
-    """(WIDTH, HEIGHT) from line `start` on, to (HEIGHT, WIDTH)."""
+    """Transpose the (WIDTH, HEIGHT) values from line `start` on into (HEIGHT, WIDTH) packets."""
     for column in range(0, WIDTH, 8):
         for z in range(0, HEIGHT, 8):
             at = (start + column) * HEIGHT + z

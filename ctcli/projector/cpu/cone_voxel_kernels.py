@@ -21,7 +21,7 @@ _WIDTH = np.uint64(WIDTH)
 def _shadows(
     patch: Any, grid: Any, scanner: Any, view: int, count: int, found: Any, weights: Any
 ) -> Any:
-    """Each voxel line's layer and column in `found`, and the weights of that column and the next.
+    """Put each voxel line's layer and column in `found`, and its two columns' `weights`.
 
     Columns count from one before the detector. Returns the ranges of layers and of packets.
     """
@@ -91,7 +91,7 @@ def _mark(
 def _resample(
     band: Any, tile: int, span: Any, used: Any, window: Any, packets: Any, lines: Any, spread: bool
 ) -> None:
-    """From the window's rows to lines, or back, for each packet of each layer that is used."""
+    """Resample the window's rows to lines, or back, for each used packet of each layer."""
     first, last, width, height, low = span
     for layer in range(first, last + 1):
         for packet in range(width):

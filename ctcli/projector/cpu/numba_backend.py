@@ -1,4 +1,4 @@
-"""The CPU backend: hands slices to the kernels in groups that fill vector lanes and threads."""
+"""The CPU backend, which hands slices to the kernels in groups that fill lanes and threads."""
 
 from functools import cached_property, partial
 from typing import Any

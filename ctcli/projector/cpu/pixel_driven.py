@@ -1,4 +1,4 @@
-"""Drives FBP's back projection on the CPU. Symmetric views share lanes, as symmetric rays do."""
+"""Running FBP's back projection on the CPU, where symmetric views share vector lanes."""
 
 from functools import partial
 from typing import Any

@@ -26,7 +26,7 @@ _ARCTANGENT = _fit_arctangent()
 
 @subroutine
 def _locate(scanner: Any, turn: Any, y: Any, xs: Any, cells: Any, left: Any, right: Any) -> None:
-    """For one row of pixels in one view: the detector cell, and the weights of it and the next."""
+    """Find the detector cell of each pixel of a row in one view, and its two weights."""
     kind, count = scanner[0], scanner[1]
     center, per_mm, source = scanner[2], scanner[3], scanner[4]
     cos, sin, one = turn[0], turn[1], np.float32(1)

@@ -53,7 +53,7 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, value: Any, lanes: Any) -> Any:
-    """One value in every lane of a pair."""
+    """Make a pair with one value in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _splat(builder, args[0], 2 * len(lanes))
@@ -77,7 +77,7 @@ def hat(_: Any, position: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
-    """Cells `cell` and `cell + 1`."""
+    """Load cells `cell` and `cell + 1`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(
@@ -89,7 +89,7 @@ def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
-    """One cell in both halves."""
+    """Load one cell into both halves of a pair."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         one = builder.load(
@@ -129,13 +129,13 @@ def add_halves(_: Any, array: Any, cell: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a × b + c."""
+    """Compute a × b + c in every lane."""
     return a(a, b, c), lambda context, builder, signature, args: _fused(builder, *args)
 
 
 @intrinsic
 def blend(_: Any, left: Any, right: Any, lanes: Any) -> Any:
-    """`left` in the first half and `right` in the second."""
+    """Make a pair with `left` in its first half and `right` in its second."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         both = ir.VectorType(_FLOAT, 2)(ir.Undefined)

@@ -19,7 +19,7 @@ _TICKS = 10**6  # per degree; an error of one tick moves a ray by under 1e-4 pix
 
 @dataclass(frozen=True)
 class Symmetry:
-    """Pixel (i, j) of the copy is element `origin + i * down + j * right` of the flat image."""
+    """A turned copy, whose pixel (i, j) is the flat image's `origin + i * down + j * right`."""
 
     origin: int
     down: int
@@ -41,11 +41,11 @@ def symmetries(geometry: Geometry) -> list[Symmetry]:
         for quarters in range(0, 4, 1 if square else 2):
             rays = _mapped_rays(geometry, mirrored, quarters) if mirrored or quarters else None
             if rays is not None:
-                origin, below, beside = (
+                origin, below, right = (
                     _source_pixel(rows, columns, mirrored, quarters, *pixel)
                     for pixel in ((0, 0), (1, 0), (0, 1))
                 )
-                found.append(Symmetry(origin, below - origin, beside - origin, rays))
+                found.append(Symmetry(origin, below - origin, right - origin, rays))
     return found
 
 
@@ -68,7 +68,7 @@ def families(maps: Indices, rank: Indices) -> tuple[Indices, Indices]:
 
 
 def lane_strides(copies: Indices, slices: int, pixels: int) -> Indices:
-    """(origin, down, right) for each lane: every slice's first copy, then every slice's second."""
+    """The strides (origin, down, right) of each lane, ordered by copy and then by slice."""
     strides = np.repeat(copies, slices, axis=0)
     strides[:, 0] += np.tile(np.arange(slices) * pixels, len(copies))
     return strides

@@ -55,7 +55,7 @@ def _mover(rearrange: Any, add: bool) -> Any:
 
 
 def _zipped(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Interleave n vectors. For 16 of them, that is a transposition."""
+    """Interleave the vectors, which for 16 of them is a transposition."""
     half = len(vectors) // 2
     orders = [
         _ORDER([start + n // 2 + n % 2 * BLOCK for n in range(BLOCK)]) for start in (0, BLOCK // 2)
@@ -93,7 +93,7 @@ _copy_unzipped = _mover(_unzipped, False)
 
 @inline
 def shape(columns: int, width: int) -> tuple[int, int]:
-    """(rows, cells a row). An odd number of cache lines a row spreads a column over the cache."""
+    """A tile's rows and cells a row. An odd count of cache lines spreads columns over the cache."""
     lines = ((columns + 2) * width + 15) // 16 | 1
     return min(max(_TILE_LINES // lines // BLOCK, 1), 8) * BLOCK, lines * 16 // width
 
@@ -110,7 +110,7 @@ def pack(
     blocks: Any,
     lanes: Any,
 ) -> None:
-    """`blocks` is room for one block of each lane."""
+    """Interleave some rows of the images into a tile. `blocks` has room for a block a lane."""
     width, last, area = len(lanes), BLOCK - 1, BLOCK * BLOCK
     for above in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):

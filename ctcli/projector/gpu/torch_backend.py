@@ -24,11 +24,11 @@ def split_position(position: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 class TorchBackend(Backend):
-    """Each map reads two neighbouring cells a sample, and its transpose adds to the same two."""
+    """The four maps in tensor operations, by linear interpolation between neighbouring cells."""
 
     @cached_property
     def _rays(self) -> list[tuple[Tensor, Tensor]]:
-        """For the steep rays and for the rest: their numbers, and (middle, slope, length)."""
+        """The indices and the (middle, slope, length) of the steep rays, and then of the rest."""
         steep, table = centred_rays(self.geometry)
         parts = (np.flatnonzero(steep), np.flatnonzero(~steep))
         return [

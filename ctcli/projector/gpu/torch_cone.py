@@ -20,7 +20,7 @@ Samples = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
 
 def centred_layers(geometry: Geometry) -> np.ndarray:
-    """(2, rays): each ray's layer at the image's middle, and how a step changes it."""
+    """Each ray's layer at the image's middle and its change in a step, as (2, rays)."""
     table = ray_table(geometry)
     first, deeper = Layers.of(geometry).along(geometry, table)
     middle = first + deeper * (np.where(table.steep, *geometry.image_size) - 1) / 2
@@ -28,7 +28,7 @@ def centred_layers(geometry: Geometry) -> np.ndarray:
 
 
 class TorchCone(Backend):
-    """A view at a time. Lines along z are summed by layer and column, and each layer resampled."""
+    """The cone beam a view at a time. It sums lines along z by layer, then resamples the layers."""
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array.astype(np.float32), device=self.device)
@@ -38,7 +38,7 @@ class TorchCone(Backend):
         return Layers.of(self.geometry)
 
     def _taps(self, for_rays: bool) -> list[tuple[Tensor, Tensor]]:
-        """For each tap (layers, outputs): the input and its weight. Rays give rows, FDK slices."""
+        """Each resampling tap's input index and weight, by layer and row, or for FDK by slice."""
         g, step = self.geometry, self._layers.steps[:, None]
         cell = np.ones_like(step) if for_rays else step
         origin = g.slice_center - step * g.row_center
@@ -70,7 +70,7 @@ class TorchCone(Backend):
         return self._tensor(table.reshape(-1, *g.sinogram_shape, 1)), self._tensor(slant(g))
 
     def _crossings(self, view: int) -> Samples:
-        """From the padded image's cells to (layer, column)."""
+        """One view's samples, which map the padded image's cells to (layer, column)."""
         (rows, columns), count = self.geometry.image_size, self.geometry.detector_count
         steep, middle, slope, length, layer, deeper = self._rays[0][:, view]
         steep, index = steep > 0, torch.arange(max(rows, columns), device=self.device)
@@ -85,7 +85,7 @@ class TorchCone(Backend):
         return slot.flatten(), cell.flatten(), (cell + across).flatten(), *_pair(length, share)
 
     def _shadows(self, view: int) -> Samples:
-        """From (layer, padded column) to the image's pixels."""
+        """One view's samples, which map (layer, padded column) to the image's pixels."""
         g, layers = self.geometry, self._layers
         turns, ys, xs = map(self._tensor, pixel_grid(g))
         cos, sin = turns[view]

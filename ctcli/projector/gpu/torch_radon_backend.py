@@ -98,10 +98,7 @@ def _operator(geometry: Geometry, side: int, count: int, angles: Tensor) -> Any:
 
 @cache
 def _angle_sign(device: torch.device) -> int:
-    """Version 1 negates its angles and version 2 does not, and their forks differ.
-
-    So it is measured.
-    """
+    """The sign of torch-radon's angles, which is measured since its versions and forks differ."""
     geometry = Geometry.load("parallel", image_size=32, detector_count=48, angles=[30, 75])
     image = torch.zeros(1, 32, 32, device=device)
     image[:, 4:10, 18:28] = 1

@@ -32,7 +32,7 @@ def rays(
     transpose: tl.constexpr,
     block: tl.constexpr,
 ) -> None:
-    """One program takes `block` rays of one detector row.
+    """Project or back project `block` rays of one detector row in each program.
 
     `table` is that of `centred_rays`, followed by that of `centred_layers`.
     """

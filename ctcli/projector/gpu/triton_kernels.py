@@ -48,7 +48,7 @@ def rays(
     transpose: tl.constexpr,
     block: tl.constexpr,
 ) -> None:
-    """One program takes `block` rays of one slice. `table` is `centred_rays`'s."""
+    """Project or back project `block` rays of one slice. `table` comes from `centred_rays`."""
     ray, index = tl.program_id(0) * block + tl.arange(0, block), tl.program_id(1).to(tl.int64)
     live = ray < count
     steep = tl.load(steeps + ray, mask=live, other=0) != 0
@@ -76,7 +76,7 @@ def rays(
 
 @triton.jit
 def _arctangent(t: tl.tensor) -> tl.tensor:
-    """For |t| ≤ 1: two halvings of the angle, then Taylor's series. The interpreter has no atan."""
+    """The arctangent for |t| ≤ 1, by two halvings and a series, since the interpreter has none."""
     t = t / (1 + tl.sqrt(1 + t * t))
     t = t / (1 + tl.sqrt(1 + t * t))
     s = t * t
