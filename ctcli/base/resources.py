@@ -1,4 +1,4 @@
-"""Where the presets, the weights and their manifest are, in a wheel or in a checkout."""
+"""The paths of the presets, the weights and their manifest, in a wheel or in a checkout."""
 
 from pathlib import Path
 

@@ -9,20 +9,9 @@ from typing import Any
 
 Row = dict[str, Any]
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "±": r"$\pm$",
-}
-_LATEX |= {
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "\n": " ",
-}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {"±": r"$\pm$", "[": "{[}", "]": "{]}", "\n": " "}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
@@ -57,11 +46,8 @@ def to_csv(rows: list[Row]) -> str:
         if isinstance(value, dict):
             return json.dumps(value)
         # A spreadsheet would run such text as a formula.
-        return (
-            f"'{value}"
-            if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
-            else _strict(value)
-        )
+        is_formula = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+        return f"'{value}" if is_formula else _strict(value)
 
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, columns(rows), lineterminator="\n")
@@ -80,11 +66,8 @@ def to_markdown(rows: list[Row], caption: str = "") -> str:
         return f"| {' | '.join(escaped)} |"
 
     keys = columns(rows)
-    lines = [
-        line(keys),
-        "|" + "---|" * len(keys),
-        *(line([row.get(key) for key in keys]) for row in rows),
-    ]
+    body = [line([row.get(key) for key in keys]) for row in rows]
+    lines = [line(keys), "|" + "---|" * len(keys), *body]
     return "\n".join([*lines, "", caption] if caption else lines)
 
 
@@ -96,14 +79,7 @@ def to_latex(rows: list[Row], caption: str = "") -> str:
 
     keys = columns(rows)
     body = [line([row.get(key) for key in keys]) for row in rows]
-    table = [
-        r"\begin{tabular}{l" + "r" * (len(keys) - 1) + "}",
-        r"\hline",
-        line(keys),
-        r"\hline",
-        *body,
-        r"\hline",
-        r"\end{tabular}",
-    ]
+    begin = r"\begin{tabular}{l" + "r" * (len(keys) - 1) + "}"
+    table = [begin, r"\hline", line(keys), r"\hline", *body, r"\hline", r"\end{tabular}"]
     title = [rf"\caption{{{caption.translate(str.maketrans(_LATEX))}}}"] if caption else []
     return "\n".join([r"\begin{table}", r"\centering", *title, *table, r"\end{table}"])

@@ -1,7 +1,6 @@
-"""`ctcli doctor`."""
+"""The `ctcli doctor` command, which checks and times each device and backend."""
 
 import time
-from functools import partial
 
 import typer
 
@@ -23,10 +22,8 @@ def doctor(
     from ctcli.base import runtime
     from ctcli.projector import selection
 
-    devices = [
-        torch.device("cpu"),
-        *(torch.device("cuda", n) for n in range(torch.cuda.device_count())),
-    ]
+    devices = [torch.device("cpu")]
+    devices += [torch.device("cuda", n) for n in range(torch.cuda.device_count())]
     devices += [torch.device("mps")] * torch.backends.mps.is_available()
     geometry = ctcli.Geometry.load(detector="flat")
 
@@ -39,44 +36,24 @@ def doctor(
     for device in devices:
         for name in [name for name in selection.HOMES if name != "numba" or device.type == "cpu"]:
             missing = selection.unavailable(name, device)
-            fault = (
-                None
-                if missing
-                else selection.self_check(name, device)
-                or (
-                    selection.self_check(name, device, True)
-                    if name in selection.CONE_HOMES
-                    else None
-                )
-                or runtime.device_fault(device)
-            )
-            speed = None
+            fault = speed = None
+            if not missing:
+                fault = selection.self_check(name, device)
+                if name in selection.CONE_HOMES:
+                    fault = fault or selection.self_check(name, device, True)
+                fault = fault or runtime.device_fault(device)
             if not (missing or fault or (name == "triton" and device.type == "cpu")):
-                timed = partial(
-                    seconds,
-                    ctcli.Projector(geometry, name),
-                    torch.ones(geometry.image_size, device=device),
-                )
-                speed = round(1000 * min(timed() for _ in range(_REPEATS)), 1)
+                projector = ctcli.Projector(geometry, name)
+                image = torch.ones(geometry.image_size, device=device)
+                speed = round(1000 * min(seconds(projector, image) for _ in range(_REPEATS)), 1)
             check = "unavailable" if missing else "failed" if fault else "passed"
-            rows.append(
-                {
-                    "device": str(device),
-                    "backend": name,
-                    "check": check,
-                    "milliseconds": speed,
-                    "note": missing or fault,
-                }
-            )
+            row = {"device": str(device), "backend": name, "check": check}
+            rows.append(row | {"milliseconds": speed, "note": missing or fault})
     caption = [
         f"ctcli {ctcli.__version__}, torch {torch.__version__}. Times are a forward plus a back "
         "projection, 512 x 512 at 64 views."
     ]
-    print_rows(
-        rows,
-        json,
-        csv,
-        "\n".join([*caption, *(f"{device}: {runtime.describe(device)}" for device in devices)]),
-    )
+    caption += [f"{device}: {runtime.describe(device)}" for device in devices]
+    print_rows(rows, json, csv, "\n".join(caption))
     if any(row["check"] == "failed" for row in rows):
         raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""`ctcli models` and `ctcli presets`: what is installed."""
+"""The `ctcli models` and `ctcli presets` commands, which list what is installed."""
 
 from ctcli.base.rows import Row
 from ctcli.cli import options
@@ -27,13 +27,8 @@ def models(json: options.Json = False, csv: options.Csv = False) -> None:
             }
         )
     if not (json or csv):  # to fit a terminal
-        headings = {
-            "name": "name",
-            "kind": "kind",
-            "configuration": "weights",
-            "parameters": "parameters",
-            "summary": "summary",
-        }
+        shown = ("name", "kind", "configuration", "parameters", "summary")
+        headings = {key: "weights" if key == "configuration" else key for key in shown}
         rows = [{heading: row[key] for key, heading in headings.items()} for row in rows]
     print_rows(rows, json, csv, "Compact weights are far smaller than their papers'.")
 
@@ -43,15 +38,9 @@ def presets(json: options.Json = False, csv: options.Csv = False) -> None:
     from ctcli import geometry
     from ctcli.base import resources
 
-    keys = [
-        "beam",
-        "detector",
-        "detector_count",
-        "detector_spacing",
-        "source_to_center",
-        "source_to_detector",
-    ]
-    keys += ["views", "arc", "image_size", "pixel_size", "detector_rows", "slice_count"]
+    keys = ["beam", "detector", "detector_count", "detector_spacing"]
+    keys += ["source_to_center", "source_to_detector", "views", "arc"]
+    keys += ["image_size", "pixel_size", "detector_rows", "slice_count"]
     rows: list[Row] = []
     for name in resources.preset_names():
         values = geometry.Geometry.load(resources.PRESETS / f"{name}.yaml").to_dict()

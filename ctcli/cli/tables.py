@@ -49,9 +49,8 @@ def _fitted(columns: list[Sequence[str]], width: int) -> list[list[Sequence[str]
     """
 
     def needs(part: list[Sequence[str]]) -> int:
-        return sum(
-            2 + min(max(map(len, c)), _PROSE_WIDTH if c[0] in _PROSE else width) for c in part
-        )
+        widths = (min(max(map(len, c)), _PROSE_WIDTH if c[0] in _PROSE else width) for c in part)
+        return sum(2 + n for n in widths)
 
     named = (
         n

@@ -29,18 +29,11 @@ def compare(
     images = [_matched(reference, _turned_like(reference, image)) for image in images]
     for index, truth in enumerate(reference):
         if index == pictured:
-            pictures.append(
-                Pictures(
-                    f"{reference.name}, slice {index}",
-                    [truth],
-                    [reference.pixel_size or (1.0, 1.0)],
-                )
-            )
+            spacing = reference.pixel_size or (1.0, 1.0)
+            pictures.append(Pictures(f"{reference.name}, slice {index}", [truth], [spacing]))
         for image in images:
             values = image.read(index)
-            scores = scoring(
-                torch.from_numpy(truth).to(device), torch.from_numpy(values).to(device)
-            )
+            scores = scoring(*(torch.from_numpy(array).to(device) for array in (truth, values)))
             if index == pictured:
                 pictures[-1].images[image.name] = [values], f"{scores['psnr']:.2f} dB"
             yield {"image": image.name, "slice": index, **scores}
@@ -76,17 +69,13 @@ def _turned_like(reference: Volume, image: Volume) -> Volume:
     if not (reference.placement and image.placement and image.pixel_size):
         return image
     turn = np.round(reference.placement.axes @ image.placement.axes.T, 3)
-    if (
-        not np.isin(turn, (-1, 0, 1)).all()
-        or abs(np.linalg.det(turn)) < 0.5
-        or (turn == np.eye(2)).all()
-    ):
+    permutes_axes = np.isin(turn, (-1, 0, 1)).all() and abs(np.linalg.det(turn)) >= 0.5
+    if not permutes_axes or (turn == np.eye(2)).all():
         return image
     across, down = turn.sum(axis=0).astype(int)
     order, swapped = int(np.round(np.linalg.det(turn))), turn[0, 0] == 0
-    far = (
-        (np.array(image.shape[:0:-1]) - 1) * image.pixel_size[::-1] * (np.array([across, down]) < 0)
-    )
+    sides = (np.array(image.shape[:0:-1]) - 1) * image.pixel_size[::-1]
+    far = sides * (np.array([across, down]) < 0)
     positions = (np.array(image.placement.positions) + far @ image.placement.axes)[::order]
 
     def read(index: int) -> np.ndarray:
@@ -94,18 +83,10 @@ def _turned_like(reference: Volume, image: Volume) -> Volume:
         return values.T if swapped else values
 
     placement = Placement(positions=positions.tolist(), orientation=reference.placement.orientation)
-    shape, sizes = (
-        (image.shape[:0:-1], image.pixel_size[::-1])
-        if swapped
-        else (image.shape[1:], image.pixel_size)
-    )
-    return replace(
-        image,
-        shape=(len(image), shape[0], shape[1]),
-        source=read,
-        pixel_size=sizes,
-        placement=placement,
-    )
+    shape, sizes = image.shape, image.pixel_size
+    if swapped:
+        shape, sizes = (shape[0], shape[2], shape[1]), sizes[::-1]
+    return replace(image, shape=shape, source=read, pixel_size=sizes, placement=placement)
 
 
 def _matched(reference: Volume, image: Volume) -> Volume:
@@ -118,22 +99,14 @@ def _matched(reference: Volume, image: Volume) -> Volume:
     if image.shape != reference.shape:
         raise refuse(f"its shape is {image.shape}, not {reference.shape}")
     slack = _PLACE_TOLERANCE / max(image.shape[1:])
-    if (
-        image.pixel_size
-        and reference.pixel_size
-        and not np.allclose(image.pixel_size, reference.pixel_size, rtol=slack, atol=0)
-    ):
-        raise refuse(
-            "its pixels are {:.5g} x {:.5g} mm, not {:.5g} x {:.5g}".format(
-                *image.pixel_size, *reference.pixel_size
-            )
-        )
+    own, wanted = image.pixel_size, reference.pixel_size
+    if own and wanted and not np.allclose(own, wanted, rtol=slack, atol=0):
+        raise refuse("its pixels are {:.5g} x {:.5g} mm, not {:.5g} x {:.5g}".format(*own, *wanted))
     if image.placement and reference.placement:
         if not np.allclose(image.placement.axes, reference.placement.axes, atol=1e-3):
             raise refuse("its slices have another orientation")
-        distance = np.linalg.norm(
-            np.subtract(image.placement.positions, reference.placement.positions), axis=1
-        ).max()
+        shifts = np.subtract(image.placement.positions, reference.placement.positions)
+        distance = np.linalg.norm(shifts, axis=1).max()
         if distance > _PLACE_TOLERANCE * min(reference.pixel_size or (1.0,)):
             raise refuse(f"its slices lie up to {distance:.3g} mm from the reference's positions")
     return image

@@ -43,9 +43,8 @@ def _region(reference: np.ndarray, window: Window, zoom: Zoom | None) -> tuple[s
         side, smooth = max(2, min(reference.shape) // 4), ndimage.gaussian_filter(reference, 1.5)
         inside = ndimage.minimum_filter((smooth > window[0]) & (smooth < window[1]), 7)
         detail = np.sqrt(ndimage.gaussian_gradient_magnitude(reference, 1.5)) * inside
-        row, column = np.unravel_index(
-            ndimage.uniform_filter(detail, side, mode="constant").argmax(), detail.shape
-        )
+        nearby = ndimage.uniform_filter(detail, side, mode="constant")
+        row, column = np.unravel_index(nearby.argmax(), detail.shape)
         zoom = int(column), int(row), side
     if not (zoom[0] < reference.shape[1] and zoom[1] < reference.shape[0]):
         raise InputError(
@@ -72,13 +71,9 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
         return _three_planes(pictures, window)
     rows, columns = _region(reference, window, zoom)
     line, error = (rows.start + rows.stop) // 2, (window[1] - window[0]) / 4
-    panels = [
-        (pictures.reference_name, reference, None),
-        *(
-            (name, image[0].clip(min=floor), score)
-            for name, (image, score) in pictures.images.items()
-        ),
-    ]
+    panels: list[tuple[str, np.ndarray, str | None]] = [(pictures.reference_name, reference, None)]
+    for name, (images, label) in pictures.images.items():
+        panels.append((name, images[0].clip(min=floor), label))
     figure = Figure((_PANEL * len(panels), 4 * _PANEL), layout="constrained")
     grid = figure.add_gridspec(4, len(panels), height_ratios=[1, 1, 1, 0.75])
     profile = figure.add_subplot(grid[3, :], xlabel=f"column, along row {line}", ylabel=unit)
@@ -87,27 +82,15 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
         row: int, column: int, values: np.ndarray, low: float, high: float, colours: str = "gray"
     ) -> Any:
         axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
-        axes.imshow(
-            values,
-            colours,
-            vmin=low,
-            vmax=high,
-            aspect=pictures.spacings[0][0] / pictures.spacings[0][1],
-        )
+        down, across = pictures.spacings[0]
+        axes.imshow(values, colours, vmin=low, vmax=high, aspect=down / across)
         return axes
 
     for column, (name, hu, score) in enumerate(panels):
         whole = show(0, column, hu, *window)
         whole.set_title(_short(name) + ("" if score is None else f"\n{score}"), parse_math=False)
-        whole.add_patch(
-            Rectangle(
-                (columns.start, rows.start),
-                *(rows.stop - rows.start,) * 2,
-                fill=False,
-                color=_ACCENT,
-                lw=0.8,
-            )
-        )
+        origin, side = (columns.start, rows.start), rows.stop - rows.start
+        whole.add_patch(Rectangle(origin, side, side, fill=False, color=_ACCENT, lw=0.8))
         near = show(1, column, hu[rows, columns], *window)
         style: dict[str, Any] = {"color": "black", "lw": 2} if score is None else {"lw": 1}
         profile.plot(range(columns.start, columns.stop), hu[line, columns], **style)
@@ -117,18 +100,10 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
             scale = show(2, column, hu - reference, -error, error, "RdBu_r").images[0]
     corner = figure.add_subplot(grid[2, 0])
     corner.axis("off")
-    figure.colorbar(
-        scale,
-        corner.inset_axes((0.75, 0.05, 0.05, 0.9)),
-        label=f"image − reference ({unit})",
-        location="left",
-    )
-    _legend(
-        profile,
-        [_short(name) for name, *_ in panels],
-        loc="outside lower center",
-        ncols=len(panels),
-    )
+    bar = corner.inset_axes((0.75, 0.05, 0.05, 0.9))
+    figure.colorbar(scale, bar, label=f"image − reference ({unit})", location="left")
+    names = [_short(name) for name, *_ in panels]
+    _legend(profile, names, loc="outside lower center", ncols=len(panels))
     return _titled(figure, pictures, window)
 
 
@@ -176,17 +151,11 @@ def curves(rows: list[Row], caption: str) -> Figure:
     ]
     series: dict[str, list[Row]] = {}
     for row in sorted((row for row in rows if row[along]), key=lambda row: row[along]):
-        name = ", ".join(
-            [
-                _short(row["model"]),
-                *(f"{row[key]} {key}".removesuffix(" protocol") for key in varied),
-            ]
-        )
-        series.setdefault(name, []).append(row)
+        settings = (f"{row[key]} {key}".removesuffix(" protocol") for key in varied)
+        series.setdefault(", ".join([_short(row["model"]), *settings]), []).append(row)
     figure = Figure((3 + 4 * len(scores), max(4, 0.23 * len(series) + 0.6)), layout="constrained")
-    for axes, (key, label) in zip(
-        figure.subplots(1, len(scores), squeeze=False)[0], scores, strict=True
-    ):
+    plots = figure.subplots(1, len(scores), squeeze=False)[0]
+    for axes, (key, label) in zip(plots, scores, strict=True):
         for number, points in enumerate(series.values()):
             values = [row[key] * (100 if key == "unseen_error" else 1) for row in points]
             axes.plot([row[along] for row in points], values, marker="os^v"[number // 10 % 4])
@@ -196,10 +165,7 @@ def curves(rows: list[Row], caption: str) -> Figure:
             axes.set(xticks=sorted(views), xlabel="Views", ylabel=label)
         axes.grid(alpha=0.3)
     _legend(axes, list(series), loc="outside right center")
-    figure.suptitle(
-        "How the dose changes the image"
-        if along == "photons"
-        else "How the number of views changes the image"
-    )
+    cause = "dose" if along == "photons" else "number of views"
+    figure.suptitle(f"How the {cause} changes the image")
     figure.supxlabel(caption, parse_math=False, fontsize=8, wrap=True)
     return figure

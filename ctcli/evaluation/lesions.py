@@ -30,11 +30,8 @@ class Lesion:
 
     def mask(self, shape: tuple[int, ...], spacing: Spacing) -> Array:
         y, x = np.ogrid[: shape[0], : shape[1]]
-        return _disc(
-            np.hypot((y - self.row) * spacing[0], (x - self.column) * spacing[1]),
-            self.diameter,
-            spacing,
-        )
+        distance = np.hypot((y - self.row) * spacing[0], (x - self.column) * spacing[1])
+        return _disc(distance, self.diameter, spacing)
 
 
 def _disc(distance: NDArray[np.floating], diameter: float, spacing: Spacing) -> Array:
@@ -52,10 +49,8 @@ def plan(reference: Array, spacing: Spacing, random: np.random.Generator) -> lis
     room, lesions = _depth_in_soft_tissue(reference, spacing), []
     y, x = np.ogrid[: room.shape[0], : room.shape[1]]
     for _ in range(A_SLICE):
-        diameter, contrast = (
-            random.uniform(*DIAMETERS),
-            random.uniform(*CONTRASTS) * random.choice([-1, 1]),
-        )
+        diameter = random.uniform(*DIAMETERS)
+        contrast = random.uniform(*CONTRASTS) * random.choice([-1, 1])
         places = np.argwhere(room >= diameter / 2 + _MARGIN)
         if len(places):
             row, column = places[random.integers(len(places))].tolist()
@@ -66,10 +61,8 @@ def plan(reference: Array, spacing: Spacing, random: np.random.Generator) -> lis
 
 def insert(reference: Array, lesions: list[Lesion], spacing: Spacing) -> Array:
     """The image with the lesions added."""
-    return (
-        reference
-        + sum(lesion.contrast * lesion.mask(reference.shape, spacing) for lesion in lesions)
-    ).astype(np.float32)
+    added = sum(lesion.contrast * lesion.mask(reference.shape, spacing) for lesion in lesions)
+    return (reference + added).astype(np.float32)
 
 
 def recovered(
@@ -98,16 +91,11 @@ def false_spots(image: Array, reference: Array, spacing: Spacing) -> int:
         disc = _disc(distance, diameter, spacing)
         ring = _disc(distance, diameter + 2 * _MARGIN, spacing) - disc
         if ring.sum() > 0:
-            seen, true = (
-                signal.fftconvolve(i, disc / disc.sum() - ring / ring.sum(), "same")
-                for i in (image, reference)
-            )
-            invented = (np.minimum(abs(seen), abs(seen - true)) >= CONTRASTS[0]) & (
-                abs(true) < CONTRASTS[0] / 2
-            )
-            found = np.maximum(
-                found, abs(seen - true) * (invented & (room >= diameter / 2 + _MARGIN))
-            )
+            kernel = disc / disc.sum() - ring / ring.sum()
+            seen, true = (signal.fftconvolve(i, kernel, "same") for i in (image, reference))
+            invented = np.minimum(abs(seen), abs(seen - true)) >= CONTRASTS[0]
+            invented &= (abs(true) < CONTRASTS[0] / 2) & (room >= diameter / 2 + _MARGIN)
+            found = np.maximum(found, abs(seen - true) * invented)
     # Peaks are counted and not patches, because streaks would merge into one patch.
     nearby = ndimage.maximum_filter(found, [2 * round(DIAMETERS[0] / step) + 1 for step in spacing])
     return int(np.count_nonzero((found > 0) & (found == nearby)))

@@ -23,18 +23,11 @@ class Scoring:
     window: Window | None = None
 
     def __str__(self) -> str:
-        clipped = (
-            "HU clipped to {:g} and {:g}".format(*self.window)
-            if self.window
-            else "HU from -1000 up"
-        )
-        span = (
-            f"{self.data_range:g} HU"
-            if self.data_range
-            else "the window"
-            if self.window
-            else "each reference slice's max - min"
-        )
+        clipped, span = "HU from -1000 up", "each reference slice's max - min"
+        if self.window:
+            clipped, span = "HU clipped to {:g} and {:g}".format(*self.window), "the window"
+        if self.data_range:
+            span = f"{self.data_range:g} HU"
         return f"{clipped}; range: {span}"
 
     def __call__(self, reference: Tensor, image: Tensor) -> dict[str, float]:
@@ -72,6 +65,5 @@ def ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
     mean_a, mean_b, squares, product = moments
     c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
     luminance = (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
-    return (
-        luminance * (2 * (product - mean_a * mean_b) + c2) / (squares - mean_a**2 - mean_b**2 + c2)
-    ).mean()
+    covariance, variances = product - mean_a * mean_b, squares - mean_a**2 - mean_b**2
+    return (luminance * (2 * covariance + c2) / (variances + c2)).mean()

@@ -28,6 +28,7 @@ _SHOWN = {
 BEST = " *"
 _BETTER = {"psnr": max, "ssim": max, "fsim": max, "rmse_hu": min, "unseen_error": min}
 _SAME_SCAN = ("views", "photons", "electronic_noise", "protocol", "volume", "slice")
+_SHARED = ("protocol", "photons", "electronic_noise", "views", "slices", "volume", "lesions")
 
 
 @dataclass
@@ -38,11 +39,9 @@ class _Moments:
 
     def add(self, value: float, weight: float) -> None:
         if not math.isnan(value):
-            self.weight, self.total, self.squares = (
-                self.weight + weight,
-                self.total + weight * value,
-                self.squares + weight * value**2,
-            )
+            self.weight += weight
+            self.total += weight * value
+            self.squares += weight * value**2
 
     @property
     def mean(self) -> float:
@@ -50,11 +49,9 @@ class _Moments:
 
     @property
     def spread(self) -> float:
-        return (
-            math.sqrt(max(self.squares / self.weight - self.mean**2, 0))
-            if math.isfinite(self.mean)
-            else math.nan
-        )
+        if not math.isfinite(self.mean):
+            return math.nan
+        return math.sqrt(max(self.squares / self.weight - self.mean**2, 0))
 
 
 def summarise(rows: Iterable[Row]) -> list[Row]:
@@ -70,9 +67,8 @@ def summarise(rows: Iterable[Row]) -> list[Row]:
         if "lesions" in row:
             summary["lesions"] = summary.get("lesions", 0) + row["lesions"]
         for key in (key for key in _AVERAGED if key in row):
-            moments.setdefault(key, _Moments()).add(
-                row[key], row["lesions"] if key in _PER_LESION else 1
-            )
+            weight = row["lesions"] if key in _PER_LESION else 1
+            moments.setdefault(key, _Moments()).add(row[key], weight)
     return [
         summary
         | {key: m.mean for key, m in moments.items()}
@@ -85,22 +81,8 @@ def for_reading(
     rows: list[Row], spreads: tuple[str, ...] = ("psnr", "ssim"), marked: bool = False
 ) -> tuple[list[Row], str]:
     """Rounded rows under readable headings, and a sentence with what all of them share."""
-    common: Row = {
-        key: rows[0].get(key)
-        for key in (
-            "protocol",
-            "photons",
-            "electronic_noise",
-            "views",
-            "slices",
-            "volume",
-            "lesions",
-        )
-        if key in rows[0]
-    }
-    common = {
-        key: value for key, value in common.items() if all(row.get(key) == value for row in rows)
-    }
+    first = {key: rows[0][key] for key in _SHARED if key in rows[0]}
+    common = {key: v for key, v in first.items() if all(row.get(key) == v for row in rows)}
 
     def cell(row: Row, key: str) -> object:
         if key == "photons":
@@ -109,14 +91,10 @@ def for_reading(
             return row[key]
         if math.isnan(row[key]):
             return None
-        spread = (
-            row.get(f"{key}_std", math.nan)
-            if key in spreads and row.get("slices", 1) > 1
-            else math.nan
-        )
-        return f"{row[key]:{_SHOWN[key][1]}}" + (
-            f" ± {spread:{_SHOWN[key][1]}}" if math.isfinite(spread) else ""
-        )
+        spread, style = row.get(f"{key}_std", math.nan), _SHOWN[key][1]
+        if key in spreads and row.get("slices", 1) > 1 and math.isfinite(spread):
+            return f"{row[key]:{style}} ± {spread:{style}}"
+        return f"{row[key]:{style}}"
 
     shown = [
         {

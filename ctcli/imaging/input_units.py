@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ctcli.base.errors import InputError
 from ctcli.imaging import units
-from ctcli.imaging.volume import Volume, finite
+from ctcli.imaging.volume import Volume, finite, spread_indices
 
 _SAMPLED_SLICES = 5
 _LARGEST_ATTENUATION = 20.0  # per mm or per cm; no CT image in HU stays inside ±20
@@ -52,8 +52,7 @@ def in_hu(volume: Volume, given: str | None = None) -> Volume:
 
 def _sample(volume: Volume) -> NDArray[Any]:
     """A few slices in their stored type. A stream can show only its first."""
-    last = 0 if volume.streamed else len(volume) - 1
-    indices = np.unique(np.linspace(0, last, _SAMPLED_SLICES).round().astype(int)).tolist()
+    indices = spread_indices(1 if volume.streamed else len(volume), _SAMPLED_SLICES).tolist()
     slices = [volume.source(index) for index in indices]
     for index, values in zip(indices, slices, strict=True):
         finite(values, f"{volume.name}, slice {index}")

@@ -12,6 +12,7 @@ from ctcli.base.settings import NonNegative, Real, Settings, validate
 from ctcli.base.textfile import Document
 from ctcli.imaging.volume import Array
 
+MEDIAN_DEVIATION = 0.6745  # the median absolute value of a standard normal variable
 _MOST_PHOTONS = 1e15
 _LEVELS = 8
 _FEWEST_SAMPLES = 400
@@ -46,9 +47,8 @@ class Noise(Settings):
 
 def noise_from(photons: float | None, electronic_noise: float = 0.0) -> Noise:
     """A checked Noise from the user's numbers."""
-    return validate(
-        Noise, Document("noise", {"photons": photons, "electronic_noise": electronic_noise})
-    )
+    values = {"photons": photons, "electronic_noise": electronic_noise}
+    return validate(Noise, Document("noise", values))
 
 
 def told_noise(photons: float | None, electronic_noise: float) -> Noise | None:
@@ -64,11 +64,9 @@ def ray_variance(sinogram: Tensor, noise: Noise | None) -> Tensor:
     if sinogram.ndim > 3:
         return ray_variance(sinogram.flatten(0, -3), noise).view_as(sinogram)
     # The level is smoothed, so that a ray's own noise does not decide how far it is trusted.
-    level = (
-        functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False)
-        if sinogram.shape[-1] > 4
-        else sinogram
-    )
+    level = sinogram
+    if sinogram.shape[-1] > 4:
+        level = functional.avg_pool1d(sinogram, 5, 1, 2, count_include_pad=False)
     if noise is None or noise.photons is None:
         estimates = [_estimate(*pair) for pair in zip(sinogram.cpu(), level.cpu(), strict=True)]
         return torch.stack(estimates).to(sinogram.device)
@@ -90,12 +88,12 @@ def _estimate(sinogram: Tensor, level: Tensor) -> Tensor:
     keep = slice(None, None, len(depth) // 100_000 | 1)
     depth, order = depth[keep].sort()
     bands = max(1, min(_LEVELS, len(depth) // _FEWEST_SAMPLES))
-    pairs = list(
-        zip(rough[keep][order].chunk(bands), depth.clamp(-5, 30).chunk(bands), strict=True)
-    )
+    rough, depth = rough[keep][order], depth.clamp(-5, 30)
+    pairs = list(zip(rough.chunk(bands), depth.chunk(bands), strict=True))
     variance = torch.zeros_like(sinogram)
     for power in (0, 1, 2):
-        spreads = torch.stack([(r * torch.exp(-power * p / 2)).median() / 0.6745 for r, p in pairs])
+        medians = [(r * torch.exp(-power * p / 2)).median() for r, p in pairs]
+        spreads = torch.stack(medians) / MEDIAN_DEVIATION
         # A scanner may blank or clip its air. That says nothing of the rays through the object.
         if len(spreads) > 2 and (spreads == 0).any() and is_white(sinogram, level):
             spreads = spreads[spreads > 0]

@@ -18,6 +18,7 @@ Array = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Coordinate = Annotated[Real, Field(ge=-1e9, le=1e9)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
+Orientation = tuple[Coordinate, Coordinate, Coordinate, Coordinate, Coordinate, Coordinate]
 Pixels = tuple[tuple[int, int], tuple[float, float]]  # (rows, columns), and their spacings in mm
 
 AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
@@ -31,9 +32,7 @@ class Placement(Settings):
     """
 
     positions: Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.SLICES)]
-    orientation: tuple[Coordinate, Coordinate, Coordinate, Coordinate, Coordinate, Coordinate] = (
-        AXIAL
-    )
+    orientation: Orientation = AXIAL
     thickness: Positive | None = None
 
     @model_validator(mode="after")
@@ -123,6 +122,11 @@ class Volume:
 
     def __iter__(self) -> Iterator[Array]:
         return map(self.read, range(len(self)))
+
+
+def spread_indices(count: int, most: int) -> NDArray[np.int_]:
+    """At most `most` distinct indices, evenly spread from the first of `count` to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def finite(values: NDArray[np.generic], name: str) -> Array:

@@ -41,25 +41,18 @@ def read(path: Path, choice: Choice) -> Measurement:
         if not all(found.values()):
             return from_arrays(path, keys, arrays)
         stated: dict[str, Any] = {key: arrays[names[0]].item() for key, names in found.items()}
-        stated |= {
-            "beam": "fan",
-            "image_size": _HELSINKI_IMAGE,
-            "angles": arrays[keys.pop("angles")].ravel().tolist(),
-        }
+        angles = arrays[keys.pop("angles")].ravel().tolist()
+        stated |= {"beam": "fan", "image_size": _HELSINKI_IMAGE, "angles": angles}
         return replace(from_arrays(path, keys, arrays), stated=stated)
 
 
 def _version_7_3(path: Path) -> dict[str, Values]:
     """Read a version 7.3 file, which is HDF5 with every array's axes reversed."""
     with h5py.File(path, "r") as file:
-        found = {
-            key: dataset
-            for key, dataset in Tree(path, file).arrays.items()
-            if not key.startswith("#")
-        }
-        limits.check_loaded(
-            path, sum(math.prod(d.shape) * d.dtype.itemsize for d in found.values())
-        )
+        arrays = Tree(path, file).arrays
+        found = {key: dataset for key, dataset in arrays.items() if not key.startswith("#")}
+        size = sum(math.prod(dataset.shape) * dataset.dtype.itemsize for dataset in found.values())
+        limits.check_loaded(path, size)
         return {key: np.asarray(dataset).T for key, dataset in found.items()}
 
 
@@ -90,9 +83,8 @@ def _check_sizes(path: Path) -> None:
             if (end := file.tell() + length) > size:
                 raise ValueError(f"its header claims {end} bytes, and it holds {size}")
             if kind == _COMPRESSED:
-                _, length = struct.unpack(
-                    f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8)
-                )
+                start = zlib.decompressobj().decompress(file.read(4096), 8)
+                _, length = struct.unpack(f"{order}II", start)
             total += length
             file.seek(end)
     limits.check_loaded(path, total)

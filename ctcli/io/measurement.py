@@ -1,6 +1,6 @@
 """Whatever a file holds of a scan, before it is known to be line integrals in a known geometry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,14 +41,11 @@ class Stack:
 
     def transposed(self) -> "Stack":
         """The stack with its first two axes swapped, which turns projections into sinograms."""
-        return Stack.of_rows(
-            Transposed(
-                self.shape,
-                lambda rows: (
-                    self.read(view)[None, rows].astype(np.float32) for view in range(self.shape[0])
-                ),
-            )
-        )
+
+        def blocks(rows: slice) -> Iterator[Values]:
+            return (self.read(view)[None, rows].astype(np.float32) for view in range(self.shape[0]))
+
+        return Stack.of_rows(Transposed(self.shape, blocks))
 
 
 @dataclass(frozen=True)

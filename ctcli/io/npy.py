@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.lib import format as npy
@@ -89,9 +89,8 @@ class NpyFile:
     def read(self, index: int) -> NDArray[np.generic]:
         """Read one slice. The file is mapped anew each time, so that read pages do not pile up."""
         with reading(self.path, ".npy"):
-            whole = np.memmap(
-                self.data, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C"
-            )
+            order: Literal["F", "C"] = "F" if self.fortran else "C"
+            whole = np.memmap(self.data, self.dtype, "r", self.offset, self.shape, order)
             return np.array(whole[index])
 
 

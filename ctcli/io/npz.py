@@ -20,14 +20,12 @@ def read(path: Path, choice: Choice) -> Measurement:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
-                    headers[member.filename[:-4]] = npy.read_header(
-                        file, min(member.file_size, most)
-                    )
+                    size = min(member.file_size, most)
+                    headers[member.filename[:-4]] = npy.read_header(file, size)
         keys = pick(path, {key: header[0] for key, header in headers.items()}, choice)
         limits.check_sinogram(path, *npy.check_array(path, *headers[keys["data"]][::2]))
-        limits.check_loaded(
-            path, sum(math.prod(headers[k][0]) * headers[k][2].itemsize for k in keys.values())
-        )
+        sizes = (math.prod(headers[key][0]) * headers[key][2].itemsize for key in keys.values())
+        limits.check_loaded(path, sum(sizes))
         arrays = {}
         for key in keys.values():
             npy.check_array(f"{path}, {key}", (1, 1), headers[key][2])

@@ -38,9 +38,8 @@ def open_measurement(
     elif source == "-":
         incoming = stream.receive(sys.stdin.buffer, "sinograms")
         description = sinograms.parse_description(incoming.document) if incoming.document else None
-        found = Measurement(
-            stream.NAME, Stack(incoming.shape, incoming.read), description, streamed=True
-        )
+        data = Stack(incoming.shape, incoming.read)
+        found = Measurement(stream.NAME, data, description, streamed=True)
     elif suffix(path) in scanners.SUFFIXES and path.is_file():
         found = scanners.read(path, choice.fields)
     elif path.is_dir():
@@ -70,11 +69,8 @@ def could_be_scan(path: Path) -> bool:
 def open_stack(path: Path) -> Stack:
     """A bare array: .npy, TIFF, or a folder of TIFF files."""
     if not path.exists():
-        hint = (
-            f"Run `ctcli simulate {path}` first."
-            if str(path) in ("sample", "phantom")
-            else "Check the path."
-        )
+        is_image = str(path) in ("sample", "phantom")
+        hint = f"Run `ctcli simulate {path}` first." if is_image else "Check the path."
         raise InputError(f"{path}: no such file or folder. {hint}")
     if path.is_dir() or suffix(path) in _TIFF:
         from ctcli.io.tiff import TiffStack

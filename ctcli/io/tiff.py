@@ -104,11 +104,8 @@ class TiffStack:
 def files_in(folder: Path) -> list[Path]:
     """The TIFF files in a folder, in no order."""
     with reading(folder, "folder"):
-        return [
-            file
-            for file in folder.iterdir()
-            if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
-        ]
+        files = (file for file in folder.iterdir() if not file.name.startswith("."))
+        return [file for file in files if file.suffix.lower() in SUFFIXES]
 
 
 @lru_cache(maxsize=1)
@@ -129,9 +126,8 @@ def _plane(file: Any, path: Path, page: int, shape: tuple[int, int]) -> NDArray[
     first = file.pages.first
     if len(file.pages) == 1 and first.is_final:  # ImageJ lays large stacks behind one page
         offset = first.dataoffsets[0] + page * math.prod(shape) * first.dtype.itemsize
-        return np.array(
-            np.memmap(path, first.dtype.newbyteorder(file.byteorder), "r", offset, shape)
-        )
+        dtype = first.dtype.newbyteorder(file.byteorder)
+        return np.array(np.memmap(path, dtype, "r", offset, shape))
     if len(file.pages) == 1 and len(first.shape) == 3:
         return _only_page(file)[page]
     return file.pages[page].asarray().reshape(shape)
@@ -175,9 +171,8 @@ def _header(path: Path) -> _Header:
 
 def _shape(path: Path, file: Any, stated: dict[str, Any]) -> tuple[int, int, int]:
     first, pages = file.pages.first, len(file.pages)
-    if first.samplesperpixel != 1 and not (
-        pages == 1 and first.planarconfig == 2 and file.is_shaped
-    ):
+    is_planar_stack = pages == 1 and first.planarconfig == 2 and file.is_shaped
+    if first.samplesperpixel != 1 and not is_planar_stack:
         raise InputError(f"{path}: it is a colour picture. Save the values in one grey channel.")
     claimed = int(stated.get("images", pages)) * first.samplesperpixel
     axes = {name: int(stated.get(name, 1)) for name in ("channels", "slices", "frames")}
@@ -231,13 +226,10 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         "Properties": {_RECORD: slot.blank},
     }
     (count, rows, columns), header_bytes = layout.shape, _HEADER_BYTES + 2 * len(slot.blank)
+    is_big = count * (4 * rows * columns + _PAGE_BYTES) + header_bytes > _CLASSIC_BYTES
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
-        writer = tifffile.TiffWriter(
-            path,
-            imagej=True,
-            bigtiff=count * (4 * rows * columns + _PAGE_BYTES) + header_bytes > _CLASSIC_BYTES,
-        )
+        writer = tifffile.TiffWriter(path, imagej=True, bigtiff=is_big)
     with writer:
         writer.write(
             # As bytes: NumPy's own writing hides the cause when the disk is full.

@@ -90,12 +90,9 @@ def could_be_volume(path: Path) -> bool:
     """Whether a batch should try a folder's entry as images."""
     from ctcli.io.dicom.frames import looks_like_dicom
 
-    named = suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima")
-    return (
-        path.is_dir()
-        or named
-        or (path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path))
-    )
+    if path.is_dir() or suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima"):
+        return True
+    return path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path)
 
 
 def locate(source: str | Path) -> Path | None:

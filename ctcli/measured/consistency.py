@@ -7,6 +7,7 @@ power series in exp(-iβ) of the view angle β, whose terms fall as (radius / so
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,6 +18,11 @@ _MOMENTS = 4  # higher ones weigh the air's noise too much
 _ARC_FACTORS = np.linspace(0.86, 1.14, 29)
 _ARC_PROOF = 0.25  # another arc must cut the moments' squared residual to this share
 _LEAST_MOMENT_ERROR = 1e-3  # a share of the object's size: rounding and sampling give less
+
+
+def harmonics(angles: Floats, orders: Iterable[float]) -> Floats:
+    """The terms of a harmonic fit: the columns cos(k angle) and sin(k angle) for each order k."""
+    return np.stack([wave(k * angles) for k in orders for wave in (np.cos, np.sin)], axis=1)
 
 
 class Consistency:
@@ -88,16 +94,14 @@ def arc_factor(sinogram: Floats, geometry: Geometry) -> float:
     def left(factor: float) -> float:
         own, shifted = [], []
         for order in orders:
-            waves = range(order % 2, order + 1, 2)
-            terms = np.stack([f(k * factor * angles) for k in waves for f in (np.cos, np.sin)], 1)
+            terms = harmonics(angles, factor * np.arange(order % 2, order + 1, 2))
             # A centre that is a little off adds a share of the moment below.
             pair = np.stack([moments[order], order * moments[order - 1]], 1) / (order * size**order)
             rest = pair - terms @ np.linalg.lstsq(terms, pair, 1e-9)[0]
             own.append(rest[:, 0])
             shifted.append(rest[:, 1])
-        return float(
-            np.linalg.lstsq(np.concatenate(shifted)[:, None], np.concatenate(own))[1].sum()
-        )
+        fit = np.linalg.lstsq(np.concatenate(shifted)[:, None], np.concatenate(own))
+        return float(fit[1].sum())
 
     stated, best = left(1.0), min(_ARC_FACTORS, key=left)
     notable = stated > _LEAST_MOMENT_ERROR**2 * len(angles)

@@ -43,9 +43,8 @@ class Overview:
             spike = _largest_spike(y) if with_spikes else 0.0
             return y.mean(axis=1), weights @ y, truncation.end_levels(y), *extremes, spike
 
-        rows = [
-            summary(bounded(scan.read(row))) for row in range(1 if scan.streamed else scan.slices)
-        ]
+        count = 1 if scan.streamed else scan.slices
+        rows = [summary(bounded(scan.read(row))) for row in range(count)]
         return cls(*map(np.array, zip(*rows, strict=True)))
 
     def shows_object(self) -> np.ndarray:

@@ -51,19 +51,14 @@ class Prepared:
     @cached_property
     def seen_radius(self) -> float:
         """How far from the axis the detector sees the object reach, in mm."""
-        survey = self.survey
-        return max(
-            truncation.seen_radius(row.values, survey.geometry) for row in survey.sample.rows
-        )
+        rows = self.survey.sample.rows
+        return max(truncation.seen_radius(row.values, self.survey.geometry) for row in rows)
 
     @cached_property
     def is_cropped(self) -> bool:
         """Whether the detector sees more than a sliver of the object outside the image."""
-        survey, image = self.survey, self.scan.geometry
-        shares = (
-            truncation.share_outside(r.values, survey.geometry, image) for r in survey.sample.rows
-        )
-        return max(shares) > _SLIVER
+        fan, image, rows = self.survey.geometry, self.scan.geometry, self.survey.sample.rows
+        return max(truncation.share_outside(row.values, fan, image) for row in rows) > _SLIVER
 
     @cached_property
     def radius(self) -> float:
@@ -72,9 +67,8 @@ class Prepared:
             return 0.0
         if self.is_cut:
             return self.survey.cut.radius
-        return (
-            _BORDER * min(self.seen_radius, self.survey.geometry.field_width / 2) * self.is_cropped
-        )
+        field = self.survey.geometry.field_width / 2
+        return _BORDER * min(self.seen_radius, field) * self.is_cropped
 
     @property
     def widened(self) -> bool:

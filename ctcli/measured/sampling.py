@@ -76,9 +76,8 @@ def binned(scan: ScanData, factor: int) -> ScanData:
     @lru_cache(maxsize=1)
     def mean(index: int) -> Array:
         rows = range(index * height, (index + 1) * height)
-        return np.mean(
-            [[narrow.read(row), *([known(row)] if known else [])] for row in rows], axis=0
-        )
+        parts = [narrow.read, known] if known else [narrow.read]
+        return np.mean([[read(row) for read in parts] for row in rows], axis=0)
 
     return replace(
         narrow,

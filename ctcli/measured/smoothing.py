@@ -21,7 +21,6 @@ def blurred(values: NDArray[Any], sigma: float) -> NDArray[Any]:
 def _filtered(values: NDArray[Any], taps: NDArray[Any]) -> NDArray[Any]:
     ends = len(taps) // 2, (len(taps) - 1) // 2
     lines = np.pad(values.reshape(-1, values.shape[-1]), ((0, 0), ends), mode="edge")
-    smooth = np.convolve(
-        np.pad(lines.ravel(), (0, len(taps) - 1)), taps.astype(values.dtype), "valid"
-    )
+    joined = np.pad(lines.ravel(), (0, len(taps) - 1))
+    smooth = np.convolve(joined, taps.astype(values.dtype), "valid")
     return smooth.reshape(lines.shape)[:, : values.shape[-1]].reshape(values.shape)

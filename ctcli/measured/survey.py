@@ -15,7 +15,7 @@ from ctcli.measured.pilot import Pilot, Sketch
 from ctcli.measured.repairs import hardening, metal, noise, truncation
 from ctcli.measured.repairs.chain import Chain, fit_detector_flaws
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
-from ctcli.measured.verdict import geometry as geometry_checks
+from ctcli.measured.verdict.geometry import FITS_POORLY, GeometryCheck, check_geometry
 
 _PILOT_ERROR = 0.003  # the pilot's residual on flawless data, as a share of the data
 
@@ -55,7 +55,7 @@ class Survey:
             # The curvature would have been fitted to the mistake.
             self.spectrum = self.spectrum.then("hardening", Finding(Status.UNCHECKED))
         if self.real_detector and not self.check.is_wrong:
-            left = min(self.check.unexplained, geometry_checks.FITS_POORLY)
+            left = min(self.check.unexplained, FITS_POORLY)
             self.noise = replace(self.noise, model_error=max(left**2 - _PILOT_ERROR**2, 0) ** 0.5)
 
     def _row_reader(self) -> Callable[[int], Sinogram]:
@@ -112,14 +112,12 @@ class Survey:
         sketches = [Sketch(self.pilot, row.values, bool(self.cut)) for row in self.sample.rows]
         found = metal.fit(self.sample, sketches, "metal" in self.orders.flaws)
         chain, sample, sketch = Chain({"metal": found}), self.sample, sketches[0]
-        if "hardening" in self.orders.flaws:
+        if ordered := "hardening" in self.orders.flaws:
             sample = replace(sample, rows=[chain.apply(sample.rows[0])])
             sketch = replace(sketch, sinogram=sample.rows[0].values)
         elif found.status is Status.FOUND:
             return chain.then("hardening", Finding(Status.UNCHECKED))
-        return chain.then(
-            "hardening", hardening.fit(sample, sketch, "hardening" in self.orders.flaws)
-        )
+        return chain.then("hardening", hardening.fit(sample, sketch, ordered))
 
     @cached_property
     def plane(self) -> Sinogram:
@@ -127,18 +125,15 @@ class Survey:
         return self.noise.apply(self.spectrum.apply(self.sample.rows[0]))
 
     @cached_property
-    def check(self) -> geometry_checks.GeometryCheck:
+    def check(self) -> GeometryCheck:
         """Whether the geometry fits the data."""
         if not (self.sample.exact and self.shows_object) or min(self.geometry.sinogram_shape) < 3:
-            return geometry_checks.GeometryCheck(judged=False)
-        check = geometry_checks.check_geometry(
-            self.plane, self.geometry, self.pilot, bool(self.cut)
-        )
+            return GeometryCheck(judged=False)
+        check = check_geometry(self.plane, self.geometry, self.pilot, bool(self.cut))
         if check.text and not (check.specific or self.cut) and truncation.grazes(self.plane.values):
             # A table or a wire that leaves the field is too slight to count as truncation, but no
             # image inside the field explains it.
-            wide = Pilot.of(self.geometry, True)
-            return geometry_checks.check_geometry(self.plane, self.geometry, wide, True)
+            return check_geometry(self.plane, self.geometry, Pilot.of(self.geometry, True), True)
         return check
 
     @cached_property

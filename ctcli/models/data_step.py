@@ -84,9 +84,8 @@ def fitted(
         image, damped = problem.AT(direction), damping * direction
         if problem.hints.stripe_variance:
             damped = damped + stripes * direction.sum(-2, keepdim=True)
-        step = energy / (problem.dot(image, image) + problem.dot(direction, damped)).clamp(
-            min=1e-30
-        )
+        curvature = problem.dot(image, image) + problem.dot(direction, damped)
+        step = energy / curvature.clamp(min=1e-30)
         total = torch.addcmul(total, step, image)
         if remaining:
             residual = residual - step * (problem.A(image) + damped)

@@ -55,9 +55,8 @@ def digests() -> list[tuple[str, str]]:
     files = set(filter(_is_the_users, map(Path, _opened)))
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(file, str) and (
-            name.partition(".")[0] in _packages or _is_the_users(Path(file))
-        ):
+        watched = name.partition(".")[0] in _packages
+        if isinstance(file, str) and (watched or _is_the_users(Path(file))):
             files.add(Path(file))
     found = set()
     for file in files:

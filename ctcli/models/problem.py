@@ -50,9 +50,8 @@ class Problem:
         else:
             scale = sinogram.new_full((len(sinogram), *(1,) * sinogram.ndim), hints.scale)
         unit = scale * projector.sampling.pixel
-        return cls(
-            projector, sinogram[:, None] / unit, variance[:, None] / unit / unit, scale, hints=hints
-        )
+        y, variance = sinogram[:, None] / unit, variance[:, None] / unit / unit
+        return cls(projector, y, variance, scale, hints=hints)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -103,10 +102,8 @@ class Problem:
         if guess is None:
             return self.zeros()
         mode = "bilinear" if len(self.axes) == 2 else "trilinear"
-        return (
-            functional.interpolate(guess[:, None], self.projector.domain_shape, mode=mode)
-            / self.scale
-        )
+        resized = functional.interpolate(guess[:, None], self.projector.domain_shape, mode=mode)
+        return resized / self.scale
 
     def stripe_variance(self) -> Tensor:
         """The stripes' variance, in the units of `variance`."""
@@ -123,9 +120,8 @@ class Problem:
 
     def ray_lengths(self) -> Tensor:
         """How far each ray runs inside the image, as a batch of one."""
-        return self.projector.cached(
-            ("lengths", self.y.device), lambda: self.A(self.zeros()[:1] + 1)
-        )
+        key = "lengths", self.y.device
+        return self.projector.cached(key, lambda: self.A(self.zeros()[:1] + 1))
 
     def attenuation(self, x: Tensor) -> Tensor:
         return (x * self.scale)[:, 0]

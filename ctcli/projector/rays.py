@@ -43,6 +43,5 @@ def centred_rays(geometry: Geometry) -> tuple[NDArray[np.bool_], NDArray[np.floa
     table, (rows, columns) = ray_table(geometry), geometry.image_size
     middle = table.start + table.slope * (np.where(table.steep, rows, columns) - 1) / 2
     far = 2 * (rows + columns)
-    return table.steep, np.stack([middle.clip(-far, far), table.slope, table.length]).astype(
-        np.float32
-    )
+    walks = [middle.clip(-far, far), table.slope, table.length]
+    return table.steep, np.stack(walks).astype(np.float32)

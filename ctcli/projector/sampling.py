@@ -65,6 +65,5 @@ class Sampling:
         crowding = self.views * 180 / min(max(self.arc, 20), 180)
         together, alone = crowding / (math.pi * omega), self.width * torch.sinc(omega) ** 2
         floor = 0.6 * self.width if self.ray_spacing > 1 else 0  # rays that share no pixel
-        return (torch.hypot(together, alone) / self.ray_spacing).clamp(
-            min=floor
-        ) * self.rows_a_slice
+        eigenvalues = (torch.hypot(together, alone) / self.ray_spacing).clamp(min=floor)
+        return eigenvalues * self.rows_a_slice

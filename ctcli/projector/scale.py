@@ -25,9 +25,8 @@ def typical_attenuation(projector: Projector, sinogram: Tensor) -> Tensor:
     geometry = coarse.geometry
     reach = round(0.75 * max(geometry.pixel_size) / geometry.ray_spacing)
     reach = min(reach, (geometry.detector_count - 1) // 2)
-    blurred = functional.avg_pool1d(
-        sinogram.detach(), 2 * reach + 1, 1, reach, count_include_pad=False
-    )
+    width = 2 * reach + 1
+    blurred = functional.avg_pool1d(sinogram.detach(), width, 1, reach, count_include_pad=False)
     values = coarse.fbp(blurred).reshape(systems, -1).clamp(min=0).sort().values
     mass = values.cumsum(1)
     middle = (mass < mass[:, -1:] / 2).sum(1, keepdim=True)

@@ -85,24 +85,14 @@ def _load(name: str, cone: bool = False) -> type[Backend]:
 @cache
 def self_check(name: str, device: torch.device, cone: bool = False) -> str | None:
     """How a backend's four maps differ from the CPU's on small scans, or None if they agree."""
-    small = {
-        "image_size": (24, 32),
-        "pixel_size": 8.0,
-        "detector_count": 96,
-        "detector_spacing": 7.0,
-    }
-    small |= {"detector_offset": 1.5, "angles": [0, 37, 90, 141, 200, 315]}
-    scans = [
-        Geometry.load("clinical", **small, **kind)
-        for kind in ({}, {"detector": "flat"}, {"beam": "parallel"})
-    ]
+    small = {"image_size": (24, 32), "pixel_size": 8.0, "angles": [0, 37, 90, 141, 200, 315]}
+    small |= {"detector_count": 96, "detector_spacing": 7.0, "detector_offset": 1.5}
+    beams: list[dict[str, str]] = [{}, {"detector": "flat"}, {"beam": "parallel"}]
+    scans = [Geometry.load("clinical", **small, **beam) for beam in beams]
     if cone:
         rows = {"detector_rows": 7, "row_spacing": 24, "row_offset": 0.7, "slice_count": 5}
-        scans = [
-            scans[1].replace(
-                beam="cone", slice_spacing=16, detector_count=48, detector_spacing=14, **rows
-            )
-        ]
+        columns = {"detector_count": 48, "detector_spacing": 14}
+        scans = [scans[1].replace(beam="cone", slice_spacing=16, **columns, **rows)]
     try:
         other = "torch" if name == "numba" else "numba"
         kind, reference = _load(name, cone), _load(other, cone)
@@ -112,21 +102,14 @@ def self_check(name: str, device: torch.device, cone: bool = False) -> str | Non
             if cone:
                 image = image[:, None] * torch.tensor([0.2, 0.7, 1, 0.9, 0.5])[:, None, None]
             sinogram = known.project(image)
-            for method, given in (
-                ("project", image),
-                ("project_pixels", image),
-                ("backproject", sinogram),
-                ("backproject_pixels", sinogram),
-            ):
+            for method in ("project", "project_pixels", "backproject", "backproject_pixels"):
+                given = image if method.startswith("project") else sinogram
                 wanted = getattr(known, method)(given)
-                error = float(
-                    (getattr(tested, method)(given.to(device)).cpu() - wanted).norm()
-                    / wanted.norm()
-                )
+                found = getattr(tested, method)(given.to(device)).cpu()
+                error = float((found - wanted).norm() / wanted.norm())
                 if not error <= kind.TOLERANCE:
-                    return (
-                        f"{method} differs from the CPU's by {error:.2g} in a {geometry.beam} beam"
-                    )
+                    beam = geometry.beam
+                    return f"{method} differs from the CPU's by {error:.2g} in a {beam} beam"
     except Exception as error:  # a driver, a compiler or another's package can fail in any way
         return " ".join(f"{type(error).__name__}: {error}".split())[:300]
     return None
@@ -135,9 +118,5 @@ def self_check(name: str, device: torch.device, cone: bool = False) -> str | Non
 def _bump(rows: int, columns: int) -> torch.Tensor:
     """Two smooth slices with no symmetry, so that a mirrored or swapped result shows."""
     y, x = torch.linspace(-1, 1, rows)[:, None], torch.linspace(-1, 1, columns)
-    return torch.stack(
-        [
-            torch.exp(-8 * ((x - 0.3) ** 2 + (y + 0.2) ** 2)),
-            torch.exp(-6 * (x + 0.2) ** 2 - 12 * y**2),
-        ]
-    )
+    first = torch.exp(-8 * ((x - 0.3) ** 2 + (y + 0.2) ** 2))
+    return torch.stack([first, torch.exp(-6 * (x + 0.2) ** 2 - 12 * y**2)])

@@ -32,12 +32,11 @@ def resize_stack(volume: Tensor, slices: int) -> Tensor:
     if slices == len(volume):
         return volume
     lines = volume.transpose(0, 1)
+    shape = slices, lines.shape[-1]
     if slices < len(volume) and len(volume) % slices:
-        lines = functional.interpolate(
-            lines[None].cpu(), (slices, lines.shape[-1]), mode="bilinear", antialias=True
-        )[0]
+        lines = functional.interpolate(lines[None].cpu(), shape, mode="bilinear", antialias=True)[0]
     else:
-        lines = resize(lines, (slices, lines.shape[-1]))
+        lines = resize(lines, shape)
     return lines.transpose(0, 1).contiguous().to(volume.device)
 
 

@@ -21,6 +21,8 @@ _CT_CLASSES = (
     uid.EnhancedCTImageStorage,
     uid.LegacyConvertedEnhancedCTImageStorage,
 )
+_PHASE_KEYS = ["TemporalPositionIndex", "FrameAcquisitionNumber", "StackID"]
+_PHASE_KEYS += ["TemporalPositionIdentifier", "AcquisitionNumber"]
 _PIXEL_DATA = 0x7FE00010
 
 
@@ -171,25 +173,17 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
     (thickness,) = numbers("PixelMeasuresSequence", "SliceThickness", 1) or (0.0,)
     if index and not own and position and orientation:  # several frames under one position
         step = float(dataset.get("SpacingBetweenSlices") or thickness or 1)
-        position = tuple(
-            (position + index * step * np.cross(orientation[:3], orientation[3:])).tolist()
-        )
+        offset = index * step * np.cross(orientation[:3], orientation[3:])
+        position = tuple((position + offset).tolist())
     scale = "PixelValueTransformationSequence"
-    phase = [
-        ("FrameContentSequence", key)
-        for key in ("TemporalPositionIndex", "FrameAcquisitionNumber", "StackID")
-    ]
-    phase += [
-        ("FrameContentSequence", key) for key in ("TemporalPositionIdentifier", "AcquisitionNumber")
-    ]
+    rescaled = value(scale, "RescaleIntercept") is not None or "ModalityLUTSequence" in dataset
+    label = " ".join(str(dataset.get(key) or "") for key in ("SeriesNumber", "SeriesDescription"))
     return Frame(
         path=path,
         index=index,
         instance=str(dataset.get("SOPInstanceUID") or path),
         series=str(dataset.get("SeriesInstanceUID") or path.parent),
-        label=" ".join(
-            str(dataset.get(key) or "") for key in ("SeriesNumber", "SeriesDescription")
-        ).strip(),
+        label=label.strip(),
         shape=(dataset.Rows, dataset.Columns),
         spacing=spacing if spacing and min(spacing) > 0 else None,
         orientation=orientation,
@@ -197,11 +191,7 @@ def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
         thickness=thickness if thickness > 0 else None,
         slope=(numbers(scale, "RescaleSlope", 1) or (1.0,))[0] or 1.0,
         intercept=(numbers(scale, "RescaleIntercept", 1) or (0.0,))[0],
-        unit=_unit(
-            dataset,
-            str(value(scale, "RescaleType") or "").strip(),
-            value(scale, "RescaleIntercept") is not None or "ModalityLUTSequence" in dataset,
-        ),
-        phase=tuple(str(value(*where) or "").zfill(12) for where in phase),
+        unit=_unit(dataset, str(value(scale, "RescaleType") or "").strip(), rescaled),
+        phase=tuple(str(value("FrameContentSequence", key) or "").zfill(12) for key in _PHASE_KEYS),
         order=(int(dataset.get("InstanceNumber") or 0), index),
     )

@@ -56,9 +56,8 @@ def read_like(source: str, series: str | None, scan: ScanData) -> tuple[Dataset,
     if scan.placement is not None:
         return kept, scan.placement
     if volume.placement and volume.pixel_size and len(volume) == len(scan.image_slices):
-        return kept, volume.placement.regridded(
-            (volume.shape[1:], volume.pixel_size), grid(scan.geometry)
-        )
+        theirs = volume.shape[1:], volume.pixel_size
+        return kept, volume.placement.regridded(theirs, grid(scan.geometry))
     warn(
         f"{scan.name} has no slice positions, and {source} has none for {len(scan.image_slices)} "
         "slices: the frame of reference is new."

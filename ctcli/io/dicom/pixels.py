@@ -91,9 +91,8 @@ def read_values(frame: Frame) -> NDArray[np.floating]:
             hu = stored * frame.slope + frame.intercept
         padding = dataset.get("PixelPaddingValue")
         if isinstance(padding, int):
-            ends = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(
-                stored.dtype
-            )
+            limit = dataset.get("PixelPaddingRangeLimit", padding)
+            ends = np.array([padding, limit]).astype(stored.dtype)
             padded = (stored >= ends.min()) & (stored <= ends.max())
             if padded[0, 0]:  # some files name a padding value that is an ordinary tissue's
                 hu[padded] = np.minimum(hu[padded], AIR_HU)

@@ -11,6 +11,7 @@ import numpy as np
 from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import validate
 from ctcli.base.textfile import Document
+from ctcli.geometry import Floats
 from ctcli.imaging.volume import AXIAL, Placement, Volume
 from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames
 from ctcli.io.dicom.pixels import read_values
@@ -35,14 +36,10 @@ class Series:
             placement = validate(Placement, Document(str(first.path), values))
         spacing = (first.spacing[0], first.spacing[1]) if first.spacing else None
         shape = (len(self.frames), *first.shape)
-        return Volume(
-            name,
-            shape,
-            lambda index: read_values(self.frames[index]),
-            spacing,
-            placement,
-            unit=first.unit,
-        )
+        return Volume(name, shape, self._read, spacing, placement, unit=first.unit)
+
+    def _read(self, index: int) -> Floats:
+        return read_values(self.frames[index])
 
 
 def find_series(name: Path, files: Iterable[Path], required: bool = True) -> list[Series]:
@@ -56,13 +53,8 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
         except NotASliceError as kind:
             skipped[str(kind)] += 1
             continue
-        identity = (
-            frames[0].series,
-            frames[0].instance,
-            frames[0].position,
-            frames[0].order,
-            frames[0].phase,
-        )
+        first = frames[0]
+        identity = first.series, first.instance, first.position, first.order, first.phase
         if identity in seen:
             skipped["duplicate"] += 1
             continue
@@ -128,16 +120,10 @@ def choose(name: Path, found: list[Series], wanted: str | None) -> Series:
     lines = ["  --series  slices  size       pixel (mm)  series number and description"]
     for row, series in enumerate(found, 1):
         first = series.frames[0]
-        size, pixel = (
-            "{} x {}".format(*first.shape),
-            f"{first.spacing[0]:.3f}" if first.spacing else "?",
-        )
-        lines.append(
-            f"  {row:<8}  {len(series.frames):<6}  {size:<9}  {pixel:<10}  {first.label!r}"
-        )
-    cause = (
-        f"it holds {len(found)} series"
-        if wanted is None
-        else f"--series {wanted} does not name one series"
-    )
+        size, count = "{} x {}".format(*first.shape), len(series.frames)
+        pixel = f"{first.spacing[0]:.3f}" if first.spacing else "?"
+        lines.append(f"  {row:<8}  {count:<6}  {size:<9}  {pixel:<10}  {first.label!r}")
+    cause = f"it holds {len(found)} series"
+    if wanted is not None:
+        cause = f"--series {wanted} does not name one series"
     raise InputError(f"{name}: {cause}. Choose one with --series:\n" + "\n".join(lines))

@@ -81,13 +81,7 @@ def _series(layout: Layout) -> Dataset:
     )
     ownership.add_record(dataset, layout.record())
     if layout.like is not None:  # what the study leaves empty stays empty
-        dataset.update(
-            _item(
-                **dict.fromkeys(
-                    ("PatientName", "PatientID", "StudyID", "StudyDate", "StudyTime"), ""
-                )
-            )
-        )
+        dataset.update(_item(PatientName="", PatientID="", StudyID="", StudyDate="", StudyTime=""))
         dataset.update(layout.like)
     return dataset
 
@@ -191,9 +185,8 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     """Write one file, with a frame a slice."""
     if layout.shape[0] == 1:
         (values,) = slices
-        _write_slice(
-            path, _series(layout), layout, 0, values, _slope(float(np.abs(values).max()), layout)
-        )
+        slope = _slope(float(np.abs(values).max()), layout)
+        _write_slice(path, _series(layout), layout, 0, values, slope)
         return
     if 2 * np.prod(layout.shape, dtype=np.int64) >= 2**32 - 1:
         raise InputError(
@@ -211,23 +204,16 @@ def write_file(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
         pixels.seek(0)
         dataset = _enhanced(layout, slope) if enhanced else _secondary_capture(layout, slope)
         dataset.add_new("PixelData", "OW", pixels)
-        _save(
-            path,
-            dataset,
-            uid.EnhancedCTImageStorage
-            if enhanced
-            else uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
-        )
+        capture = uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
+        _save(path, dataset, uid.EnhancedCTImageStorage if enhanced else capture)
 
 
 def _lossy_in_an_unknown_way(like: Dataset | None) -> bool:
     """Whether a series is lossy but lacks the method or the ratio, which Enhanced CT requires."""
     details = ("LossyImageCompressionRatio", "LossyImageCompressionMethod")
-    return (
-        like is not None
-        and like.get("LossyImageCompression") == "01"
-        and not all(map(like.get, details))
-    )
+    if like is None or like.get("LossyImageCompression") != "01":
+        return False
+    return not all(map(like.get, details))
 
 
 def _multiframe(layout: Layout, shared: dict[str, Dataset], **attributes: Any) -> Dataset:
@@ -275,14 +261,8 @@ def _enhanced(layout: Layout, slope: float) -> Dataset:
         "FrameAnatomySequence": _item(AnatomicRegionSequence=[region], FrameLaterality="U"),
         "IrradiationEventIdentificationSequence": _item(IrradiationEventUID=_new_uid()),
     }
-    return _multiframe(
-        layout,
-        shared,
-        ImageType=kind,
-        ContentQualification="RESEARCH",
-        AcquisitionContextSequence=[],
-        **look,
-    )
+    own = {"ImageType": kind, "ContentQualification": "RESEARCH", "AcquisitionContextSequence": []}
+    return _multiframe(layout, shared, **own, **look)
 
 
 def _secondary_capture(layout: Layout, slope: float) -> Dataset:

@@ -160,15 +160,13 @@ def _angles(tree: Tree, frames: str, projections: NDArray[np.bool_]) -> dict[str
         if unit(key)[:3] in ("", "deg", "rad", "°") and np.ptp(during(key)) > 0
     ]
     groups = set(map(group_of, tree.aliases(frames)))
-    candidates = (
-        [key for key in moving if leaf(key) == "rotation_angle"]
-        or [
-            key
-            for key in moving
-            if unit(key) or _ROTATION_NAME.search(key.lower().split("/", 1)[-1])
-        ]
-        or [key for key in moving if group_of(key) in groups]
-    )
+
+    def may_rotate(key: str) -> bool:
+        return bool(unit(key) or _ROTATION_NAME.search(key.lower().split("/", 1)[-1]))
+
+    candidates = [key for key in moving if leaf(key) == "rotation_angle"]
+    candidates = candidates or list(filter(may_rotate, moving))
+    candidates = candidates or [key for key in moving if group_of(key) in groups]
     candidates = _closest(tree, candidates, frames)
     if not candidates:
         for key in (key for key in tree.broken if leaf(key) in NAMES["angles"]):

@@ -89,9 +89,8 @@ def open_planes(path: Path, key: str, dataset: Any) -> Stack:
         spool = Spool((count, *shape[1:]), dtype)
         for top in range(0, shape[1], step):
             where = (*(0,) * axis, slice(first, first + count), ..., slice(top, top + step))
-            spool.write(
-                _read(path, key, (*where, slice(None))).reshape(count, -1, shape[2]), 0, top
-            )
+            block = _read(path, key, (*where, slice(None)))
+            spool.write(block.reshape(count, -1, shape[2]), 0, top)
         return spool
 
     def plane(index: int) -> Values:

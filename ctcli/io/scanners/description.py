@@ -46,9 +46,8 @@ class Sections:
 
     def text(self, key: str, section: str | None = None) -> str:
         """The key's value in that section, or with None in the first that has it, or else ''."""
-        wanted = (
-            v for (s, k), v in self.values.items() if k == _plain(key) and section in (None, s)
-        )
+        key = _plain(key)
+        wanted = (v for (s, k), v in self.values.items() if k == key and section in (None, s))
         return next(wanted, "")
 
     def number(self, key: str, section: str | None = None, default: float | None = None) -> float:

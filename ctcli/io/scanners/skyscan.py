@@ -8,7 +8,7 @@ from ctcli.io.scanners import orbit
 from ctcli.io.scanners.description import ScannerDescription, Sections
 
 _PART = re.compile(r"(.*)~(\d\d)(_?)")  # the name of one of several connected scans
-_MOST_PARTS = 100  # that two digits can number
+_MOST_PARTS = 100  # as many as two digits can number
 _POSITIONS = "Horizontal Offset Positions"
 
 

@@ -46,15 +46,8 @@ def describe(file: Sections) -> ScannerDescription:
     cautions = orbit.slight_lean("Tilt", file.number("Tilt", "geometry", 0), columns)
     if _is_on(file.text("Active", "multiscan")):
         cautions += ("it belongs to a multiscan, whose parts ctcli does not join.",)
-    return ScannerDescription(
-        file.path,
-        "Waygate",
-        keys,
-        white,
-        (file.path.stem,),
-        refusal=_other_orbit(file),
-        cautions=cautions,
-    )
+    names, refusal = (file.path.stem,), _other_orbit(file)
+    return ScannerDescription(file.path, "Waygate", keys, white, names, "", refusal, cautions)
 
 
 def _is_on(value: str) -> bool:

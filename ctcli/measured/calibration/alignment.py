@@ -7,7 +7,7 @@ import numpy as np
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
-from ctcli.imaging.volume import Array
+from ctcli.imaging.volume import Array, spread_indices
 from ctcli.measured.calibration import center, tilt
 from ctcli.projector.redundancy import coverage, is_full_turn
 
@@ -51,7 +51,7 @@ def find_alignment(scan: ScanData) -> dict[str, float]:
     chosen = np.unique(np.linspace(0, last, 7)[1:-1].round().astype(int))
     mean = np.mean([scan.read(index) for index in chosen], axis=0)
     index = center.find_center(mean, geometry, scan.name)
-    return {"detector_offset": index - (geometry.detector_count - 1) / 2}
+    return {"detector_offset": geometry.detector_array.columns.centred_on(index).offset}
 
 
 def _centred(geometry: Geometry, index: float) -> Geometry:
@@ -64,7 +64,7 @@ def _with_tilt(scan: ScanData) -> tuple[Geometry, bool]:
     The second value says whether the tilt was found. If not, it stays as it was stated.
     """
     geometry, thickness = scan.geometry, max(1, round(_BAND * scan.slices))
-    probed = np.unique(np.linspace(0, scan.slices - 1, 25).round().astype(int))
+    probed = spread_indices(scan.slices, 25)
     contrasts = np.array([scan.read(row).std() for row in probed.tolist()])
     row = float(np.clip(geometry.row_center, 0, scan.slices - 1))
     if np.interp(row, probed, contrasts) < 0.3 * contrasts.max():  # the object lies above or below

@@ -41,9 +41,7 @@ def find_center(
         step = max(1.0, within / 8)
         trials = (geometry.center + np.arange(-within, within + step, step)).clip(0, count - 1)
     while True:
-        # Smoothed, because interpolation averages noise, which would favour centres between
-        # elements.
-        smooth = blurred(sinogram[opposites.order].astype(np.float64), max(step, 1.0))
+        smooth = opposites.smoothed(sinogram, max(step, 1.0))
         best = float(min(trials, key=lambda center: opposites.disagreement(smooth, center)))
         if step < 0.06:
             return round(best, 2)
@@ -53,8 +51,7 @@ def find_center(
 def disagreement(sinogram: Array, geometry: Geometry) -> float:
     """How far opposite rays differ: 0 if they agree, and about 1 if they are unrelated."""
     opposites = _Opposites(geometry)
-    smooth = blurred(sinogram[opposites.order].astype(np.float64), 1.5)
-    return opposites.disagreement(smooth, geometry.center, floor=1e-6)
+    return opposites.disagreement(opposites.smoothed(sinogram), geometry.center, floor=1e-6)
 
 
 def evident_error(sinogram: Array, geometry: Geometry) -> float:
@@ -75,16 +72,14 @@ def evident_error(sinogram: Array, geometry: Geometry) -> float:
     if coverage(geometry.view_angles()).arc < 175 or not _has_opposites(geometry):
         return 0.0
     opposites = _Opposites(geometry)
-    smooth = blurred(sinogram[opposites.order].astype(np.float64), 1.5)
+    smooth = opposites.smoothed(sinogram)
 
     def differ(center: float) -> float:
         return opposites.disagreement(smooth, center, floor=1e-6)
 
     own = differ(geometry.center)
-    if (
-        min(differ(geometry.center + shift) for shift in (-1.5, 1.5, -3, 3, -10, 10))
-        >= _CLEARLY * own
-    ):
+    nearby = min(differ(geometry.center + shift) for shift in (-1.5, 1.5, -3, 3, -10, 10))
+    if nearby >= _CLEARLY * own:
         return 0.0
     found = find_center(sinogram, geometry, "")
     return found - geometry.center if differ(found) < _CLEARLY * own else 0.0
@@ -124,29 +119,25 @@ class _Opposites:
         )
         self.closed, self.margin = turn.closed, 1.01 * turn.arc / len(self.angles)
         if self.closed:
-            self.angles, self.order = (
-                np.append(self.angles, self.angles[0] + 360),
-                np.append(self.order, self.order[0]),
-            )
+            self.angles = np.append(self.angles, self.angles[0] + 360)
+            self.order = np.append(self.order, self.order[0])
         fan = 2 * np.degrees(np.abs(geometry.fan_angles()).max())
-        paired = np.flatnonzero(
-            self.closed
-            | (np.abs(self.angles - turn.arc / 2) >= 180 - turn.arc / 2 - fan - self.margin)
-        )
-        self.views = (
-            paired[:: -(-len(paired) // _MOST_VIEWS)]
-            if len(paired)
-            else np.array([0, len(self.angles) - 1])
-        )
+        at_the_ends = np.abs(self.angles - turn.arc / 2) >= 180 - turn.arc / 2 - fan - self.margin
+        paired = np.flatnonzero(self.closed | at_the_ends)
+        step = -(-len(paired) // _MOST_VIEWS)
+        self.views = paired[::step] if len(paired) else np.array([0, len(self.angles) - 1])
+
+    def smoothed(self, sinogram: Array, sigma: float = 1.5) -> Floats:
+        """The sorted views, blurred so that interpolation cannot favour a centre by its noise."""
+        return blurred(sinogram[self.order].astype(np.float64), sigma)
 
     def disagreement(self, sinogram: Floats, center: float, floor: float = 1e-3) -> float:
         count = sinogram.shape[1]
         moved = self.geometry.with_center(center)
         mirror = 2 * center - np.arange(count)
         first = self.angles[0] - self.margin * (not self.closed)
-        angle = (
-            self.angles[self.views, None] + 180 - 2 * np.degrees(moved.fan_angles()) - first
-        ) % 360 + first
+        angle = self.angles[self.views, None] + 180 - 2 * np.degrees(moved.fan_angles())
+        angle = (angle - first) % 360 + first
         valid = (angle <= self.angles[-1] + self.margin) & (mirror >= 0) & (mirror <= count - 1)
         if not valid.any():
             return np.inf
@@ -161,8 +152,5 @@ class _Opposites:
         )
         own, opposite = sinogram[self.views][valid], near + share * (far - near)
         air = floor * np.ptp(sinogram) ** 2  # air agrees with air, and that must not count
-        return (
-            float((np.mean((own - opposite) ** 2) + air) / (own.var() + opposite.var() + air))
-            if air
-            else np.inf
-        )
+        difference, spread = np.mean((own - opposite) ** 2), own.var() + opposite.var()
+        return float((difference + air) / (spread + air)) if air else np.inf

@@ -35,9 +35,8 @@ def from_mean_projection(mean: Floats, geometry: Geometry) -> float | None:
         return None
 
     def trust(rows: Floats, columns: Floats) -> Floats:
-        inside = [
-            np.minimum(p, n - 1 - p) for p, n in zip((rows, columns), smooth.shape, strict=True)
-        ]
+        last_row, last_column = np.subtract(smooth.shape, 1)
+        inside = np.minimum(rows, last_row - rows), np.minimum(columns, last_column - columns)
         return (np.minimum(*inside) - margin + 1).clip(0, 1)
 
     def asymmetry(guess: Floats) -> float:

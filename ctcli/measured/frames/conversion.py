@@ -43,15 +43,11 @@ def from_counts(
         alive = [row for row in examined if row not in defects.dead_rows]
         typical = _usable(signal(middle := alive[len(alive) // 2]), defects, middle, scan.name)
         if dark is None and counts.is_transmission(filled(typical, defects.dead_in(middle))):
-            warn(
-                f"{scan.name}: there is no flat field and no air, so the open beam is taken "
-                "to be 1."
-            )
+            problem = "there is no flat field and no air, so the open beam is taken to be 1."
             beam = lambda row: np.ones(scan.geometry.detector_count)  # noqa: E731
         else:
-            warn(
-                f"{scan.name}: there is no flat field, so the detector's edges give the open beam."
-            )
+            problem = "there is no flat field, so the detector's edges give the open beam."
+        warn(f"{scan.name}: {problem}")
 
     def convert(values: Array, dead: Mask, row: int) -> Array:
         name = f"{scan.name}, slice {row}"

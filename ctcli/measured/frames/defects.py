@@ -141,9 +141,9 @@ class _RowSummary:
             nearby = np.lib.stride_tricks.sliding_window_view(np.pad(brightest, 4, "reflect"), 9)
             dead |= brightest <= _SILENT * np.median(nearby, axis=1).clip(min=0)
         constant = bool(np.median(changing) < _STUCK and np.ptp(np.median(values[:3], axis=0)) == 0)
-        live = (
-            ~dead if beam is None else ~dead & (beam > _DEAD_BEAM * np.median(np.nan_to_num(beam)))
-        )
+        live = ~dead
+        if beam is not None:
+            live &= beam > _DEAD_BEAM * np.median(np.nan_to_num(beam))
         some = live.any() and not live.all()
         values = values[:, live] if some else values
         clipped = (values == values.max(axis=1, keepdims=True)).mean(axis=1)

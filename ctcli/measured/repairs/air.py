@@ -72,13 +72,13 @@ def _noise(band: Array, contrast: float) -> float:
 def _ends_in_air(levels: Floats, flat: NDArray[np.bool_], tolerance: float) -> NDArray[np.bool_]:
     """Which flat ends are air. A table or an arm can be flat too, in a few views at one end."""
     always = flat.mean(axis=0) > _ALWAYS
-    if always.all() and robust_deviation(np.diff(levels)) <= tolerance / 2:
-        return flat & (np.abs(np.diff(levels) - np.median(np.diff(levels))) <= tolerance) | (
-            flat & (levels == levels.min(axis=1, keepdims=True))
-        )
+    difference = np.diff(levels)
+    if always.all() and robust_deviation(difference) <= tolerance / 2:
+        usual = np.abs(difference - np.median(difference)) <= tolerance
+        return flat & (usual | (levels == levels.min(axis=1, keepdims=True)))
     if always.sum() == 1:
         return flat & always
-    agreed = flat.all(axis=1) & (np.abs(np.diff(levels)[:, 0]) <= tolerance / 4)
+    agreed = flat.all(axis=1) & (np.abs(difference[:, 0]) <= tolerance / 4)
     if agreed.mean() < _FEWEST_AGREED:
         return np.zeros_like(flat)
     return flat & (levels <= np.percentile(levels[agreed].max(axis=1), 90))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from ctcli.measured.repairs import drift, outliers, rings
-from ctcli.measured.repairs.finding import Correction, Finding, Sample, Sinogram, Status
+from ctcli.measured.repairs.finding import Correction, Finding, Sample, Sinogram
 
 # Stripes would inflate the noise that outliers are measured by, and both would blur the air.
 _DETECTOR_FLAWS = {"rings": rings.fit, "outliers": outliers.fit, "drift": drift.fit}
@@ -18,9 +18,6 @@ class Chain:
 
     def then(self, flaw: str, finding: Finding) -> "Chain":
         return Chain(self.findings | {flaw: finding})
-
-    def with_status(self, status: Status) -> set[str]:
-        return {flaw for flaw, finding in self.findings.items() if finding.status is status}
 
     @property
     def corrections(self) -> dict[str, Correction]:

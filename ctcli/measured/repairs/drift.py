@@ -13,6 +13,7 @@ import scipy
 
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array
+from ctcli.measured.consistency import harmonics
 from ctcli.measured.repairs.air import Air, find_air, robust_deviation
 from ctcli.measured.repairs.finding import NOTABLE, Finding, Sample, Sinogram, Status
 from ctcli.measured.sampling import bin_columns
@@ -116,9 +117,8 @@ def _offsets_from_air(sinogram: Array, measure: _Measure) -> Array | None:
         return None  # the object's edge reaches into the band, and the air beyond it reads zero
     needs_proof = measure.open_beam_known and steady > _HIGH * contrast
     # A level that changes by more than its steady part is no sample's, unless that is a plate.
-    if steady > max(_LOW * contrast, float(np.ptp(level)) / 2) and not _is_flat(
-        sinogram - level[:, None], air, steady, needs_proof
-    ):
+    could_be_sample = steady > max(_LOW * contrast, float(np.ptp(level)) / 2)
+    if could_be_sample and not _is_flat(sinogram - level[:, None], air, steady, needs_proof):
         return None
     if _is_plate(sinogram, level, measure.angles):
         return None
@@ -132,7 +132,7 @@ def _is_plate(sinogram: Array, level: Floats, angles: Floats) -> bool:
     Its path grows as 1 / cos of the angle. Once it is seen edge on, only it accounts for the sums.
     """
     if level.min() > 0 and np.ptp(level) > _SECANT * level.min():
-        terms = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        terms = harmonics(angles, [1])
         left = 1 / level - terms @ np.linalg.lstsq(terms, 1 / level)[0]
         if left.std() < _SECANT * np.std(1 / level):
             return True
@@ -217,6 +217,6 @@ def _sudden_changes(sinogram: Array, angles: Floats) -> Array | None:
         return None
     level = np.cumsum(np.pad(np.median(steps, axis=1), (1, 0)))
     # What an oval or a square sample would give is left in.
-    terms = np.stack([f(k * angles) for k in (0, 2, 4) for f in (np.cos, np.sin)], axis=1)
+    terms = harmonics(angles, [0, 2, 4])
     level -= terms @ np.linalg.lstsq(terms, level)[0]
     return level[:, None].astype(np.float32)

@@ -5,13 +5,14 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ctcli.geometry import Floats, Geometry
+from ctcli.imaging.noise import MEDIAN_DEVIATION
 from ctcli.imaging.volume import Mask
 from ctcli.measured.repairs.mean_view import WHITE_POWERS, Band, MeanView
 from ctcli.projector.redundancy import COMPLETE_ARC, is_full_turn, scanned_arc
 
 _FEWEST_AIR = 6  # columns, from which a variance can be estimated
-_FEWEST_VALUES = 4  # that are independent, for a median
-_MEDIAN_SQUARE = 0.6745**2  # of a normal deviate
+_FEWEST_VALUES = 4  # a median needs this many independent values
+_MEDIAN_SQUARE = MEDIAN_DEVIATION**2
 # The values must exceed their errors by this factor, which allows for errors that are too low,
 # plus so many standard errors of a median.
 _ERROR_SLACK, _MEDIAN_SIGMAS = 1.2, 4.0
@@ -24,10 +25,10 @@ _FINE = 0.01  # a share of the detector: over half a turn, detail this fine is s
 _MOST_BLUR = 4.0
 
 _SIGMAS = 5.0  # standard errors, by which a single stripe must stand out
-_SIGMAS_IF_KNOWN = 3.5  # in its place, once the detector is known to have stripes
+_SIGMAS_IF_KNOWN = 3.5  # the limit once the detector is known to have stripes
 _FLANK = 3  # elements on each side of a stripe
 _SMOOTH_FLANKS = 0.05  # of a stripe's height. A thin tube's edge leaves a step of 0.1 or more.
-_ROUGH_FLANKS = 0.2  # in its place, likewise
+_ROUGH_FLANKS = 0.2  # the share that is allowed once the detector is known to have stripes
 _MIRRORED = 0.3  # a share of a peak: a tube's other side has at least this, however it is sampled
 _FLANK_SCATTER = 0.8  # a share of the elements' own scatter, which a parabola leaves of six of them
 
@@ -124,8 +125,7 @@ def single_stripes(view: MeanView, gain_variance: float = 0.0, known: bool = Fal
         heights = np.pad(residuals[:, _FLANK], _FLANK)
         roughness = np.pad(np.sqrt(np.mean(residuals[:, flanks] ** 2, axis=1)), _FLANK)
         size = np.abs(heights)
-        found = (size > (_SIGMAS_IF_KNOWN if known else _SIGMAS) * scatter) & (
-            roughness < tolerance * size + _FLANK_SCATTER * scatter * ~outline
-        )
+        found = size > (_SIGMAS_IF_KNOWN if known else _SIGMAS) * scatter
+        found &= roughness < tolerance * size + _FLANK_SCATTER * scatter * ~outline
         offsets += heights * (found & lopsided & (size == scipy.ndimage.maximum_filter1d(size, 3)))
     return offsets

@@ -21,7 +21,7 @@ from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
 
 # A strength is the share that the correction adds to the longest path.
 _WEAKEST, _STRONGEST = 0.015, 3.0  # less does not show, and more is no X-ray tube's
-_SERIOUS = 0.05  # which cups water by tens of HU
+_SERIOUS = 0.05  # this strength cups water by tens of HU
 _HINT_SIGMAS = 2.5  # standard errors, from which a curvature is suspected
 _SIGMAS = 6.0  # standard errors, by which the curvature must differ from zero
 _EXPLAINED = 0.5  # the curvature must explain this share of the inconsistency's power
@@ -35,7 +35,7 @@ _PILOT_MISFIT = 0.009  # a share of the data, or three times what a pilot leaves
 _PILOT_GAIN = 0.75  # the correction must cut the pilot's residual to this share
 _TRIAL = 0.3  # the strength that is tried on the pilot
 _CUPPED = 0.45  # a share of the variance in an even material that the curvature must account for
-_FEWEST_PIXELS = 30  # of that material, for a regression
+_FEWEST_PIXELS = 30  # a regression needs this many pixels of that material
 _EVEN = 0.25  # of the main material's value: pixels this close to it belong to that material
 _EVIDENCE = "The beam hardens, which draws cupping and dark bands."
 
@@ -80,9 +80,8 @@ def fit(sample: Sample, sketch: Sketch, ordered: bool = False) -> Finding:
     if views.is_ruled_out and not (views.is_proved or ordered):
         return Finding()
     if strength := views.strength if views.is_proved else _from_pilot(sample, sketch):
-        return Finding(
-            Status.FOUND, _EVIDENCE, Parabola(strength / _longest(y)), strength > _SERIOUS
-        )
+        correction = Parabola(strength / _longest(y))
+        return Finding(Status.FOUND, _EVIDENCE, correction, strength > _SERIOUS)
     image = _from_cupping(sketch, _longest(y))
     if ordered:
         strength = min(max(image.strength or views.strength, 0), _STRONGEST)

@@ -17,7 +17,7 @@ from ctcli.measured.repairs.finding import Sinogram
 
 _BANDS = 5  # the broadest holds detail about 32 elements wide
 _MOST_VIEWS = 384  # more would cost time and add little
-_RUNS = 6  # of neighbouring views. Broad detail lingers, so only such runs are independent.
+_RUNS = 6  # the runs of adjacent views. Broad detail lingers, so only runs are independent.
 _AIR = 0.03  # a share of the contrast: a column that is no higher above the lowest one sees air
 _OFF_CENTER = 4  # elements, within which another centre of symmetry is looked for
 _SIGMAS = 3.5  # times the correlation that gain errors have by chance
@@ -92,7 +92,7 @@ class Band:
         return self.nearby(product, scales) - 2 * usual / scales**0.5
 
     def is_symmetric(self) -> Mask:
-        """Where the band has far more symmetric power than antisymmetric."""
+        """A mask of where the band has far more symmetric power than antisymmetric."""
         even, odd = (self.nearby((self.values + s * self.mirrored) ** 2, 3) / 2 for s in (1, -1))
         return even > _SYMMETRIC * (odd + self.nearby(self.error, 3))
 
@@ -134,9 +134,8 @@ class MeanView:
         reach = 2 * scale - 4  # the air begins a few elements from the edge
         if reach <= 0:
             return np.zeros_like(self.air)
-        return ~self.clear_of_air(reach + 4) & scipy.ndimage.maximum_filter1d(
-            ~self.air, 2 * reach + 1
-        )
+        near_shadow = scipy.ndimage.maximum_filter1d(~self.air, 2 * reach + 1)
+        return near_shadow & ~self.clear_of_air(reach + 4)
 
     @cached_property
     def round_structure(self) -> Mask:

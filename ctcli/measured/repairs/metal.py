@@ -39,9 +39,8 @@ class TraceInterpolation:
         if not metal.any():
             return row
         margin = scipy.ndimage.binary_dilation(metal, iterations=2).astype(np.float32)
-        body, variance = fill(
-            row.values, self.projector(margin) > self.projector.geometry.pixel / 4
-        )
+        trace = self.projector(margin) > self.projector.geometry.pixel / 4
+        body, variance = fill(row.values, trace)
         dense = self.projector((image - self.projector.fbp(body, "hann")).clip(min=0) * metal)
         # Each ray is distrusted by its whole path through the metal. Less leaves bands.
         return row.changed(body + dense, row.variance + variance + dense**2)
@@ -65,9 +64,8 @@ def fit(sample: Sample, sketches: list[Sketch], ordered: bool = False) -> Findin
 
 def _on_field(geometry: Geometry) -> Projector:
     side = min(round(geometry.field_width / geometry.ray_spacing), _WIDEST_GRID)
-    return Projector(
-        geometry.replace(image_size=side, pixel_size=geometry.fitted_pixel((side,) * 2))
-    )
+    pixel = geometry.fitted_pixel((side, side))
+    return Projector(geometry.replace(image_size=side, pixel_size=pixel))
 
 
 def _body_around_metal(sketch: Sketch) -> float:

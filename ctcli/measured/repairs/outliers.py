@@ -21,7 +21,7 @@ from ctcli.projector import Projector
 _SIGMAS = 6.0  # standard deviations, which noise reaches once in a billion rays
 _SMALLEST = 0.005  # a share of the sinogram's range: a smaller spike leaves no visible line
 _OVER_NEIGHBOURS = 2.5  # times the largest spike nearby in the views on either side
-_OVER_NEIGHBOURS_IF_LIKELY = 1.6  # in its place for a single element, or a dip among zingers
+_OVER_NEIGHBOURS_IF_LIKELY = 1.6  # the factor for a single element, or for a dip among zingers
 _END = 3  # elements at each end of the detector, where a slope that is cut off looks like a spike
 _MOST_CHECKED = 512  # rays a row, which bounds the time
 _FEWEST_DIRECTIONS = 4  # with unexplained spikes: a honeycomb's walls run in three
@@ -45,7 +45,7 @@ class Interpolation:
     ordered: bool = False
 
     def traces(self, row: Sinogram) -> Array:
-        """For each ray, the share of its spike that the other views confirm.
+        """The share of each ray's spike that the other views confirm.
 
         It is infinite where there is no spike, and minus infinity where no object can cause it.
         """
@@ -73,9 +73,8 @@ def fit(sample: Sample, ordered: bool = False) -> Finding:
     normals = sample.geometry.rays()[0][(traces < _NO_TRACE).any(axis=0)]
     directions = np.unique(np.round(np.degrees(normals) / _ONE_DIRECTION) % (180 / _ONE_DIRECTION))
     if ordered or impossible.any() or len(directions) >= _FEWEST_DIRECTIONS:
-        return Finding(
-            Status.FOUND, "Some rays are far off, which draws lines.", correction, serious
-        )
+        text = "Some rays are far off, which draws lines."
+        return Finding(Status.FOUND, text, correction, serious)
     if not lone.any():
         return Finding()
     text = "A few rays stand out, as outliers do, and foils or cracks that are seen edge on."
@@ -110,9 +109,8 @@ def _spiking_rays(sinogram: Array, variance: Array, geometry: Geometry) -> tuple
     others = lone(spikes) | lone(-spikes)
     others[:, :_END] = others[:, -_END:] = False
     for sign in (1, -1):  # few things are as narrow as one element
-        others |= _is_single(sign * sinogram, sign * spikes) & lone(
-            sign * spikes, _OVER_NEIGHBOURS_IF_LIKELY
-        )
+        single = _is_single(sign * sinogram, sign * spikes)
+        others |= single & lone(sign * spikes, _OVER_NEIGHBOURS_IF_LIKELY)
     if found.any():
         # Next to a zinger the median itself is off, and the zinger's light spills over.
         others &= ~scipy.ndimage.binary_dilation(found, np.ones((1, 7), bool))
@@ -121,7 +119,7 @@ def _spiking_rays(sinogram: Array, variance: Array, geometry: Geometry) -> tuple
 
 
 def _is_single(sinogram: Array, spikes: Array) -> Mask:
-    """Where a peak is one element wide. At the detector's ends, two neighbours are on one side."""
+    """A mask of the peaks one element wide. At the ends, both neighbours are on one side."""
     padded = np.concatenate([sinogram[:, 2:3], sinogram, sinogram[:, -3:-2]], axis=1)
     left, right = padded[:, :-2], padded[:, 2:]
     level = abs(left - right) < (1 - _SINGLE) * spikes
@@ -159,7 +157,7 @@ def in_one_row(sinogram: Array, rows: Sequence[Array]) -> Mask:
 
 
 def _line_shares(image: Array, geometry: Geometry, rays: NDArray[np.intp], heights: Array) -> Array:
-    """For each ray, the share of its spike that a thin line in the image accounts for."""
+    """The share of each ray's spike that a thin line in the image accounts for."""
     angle = np.radians(geometry.view_angles()[rays[:, 0]]) - geometry.fan_angles()[rays[:, 1]]
     cos, sin = np.cos(angle)[:, None], np.sin(angle)[:, None]
     along = np.arange(-geometry.image_radius, geometry.image_radius, geometry.pixel)
@@ -195,18 +193,15 @@ _MEDIAN_OF_SEVEN = (
 
 def _steps(sinogram: Array) -> Array:
     """How far the values rise or fall within a few elements of each ray."""
-    return scipy.ndimage.maximum_filter1d(sinogram, 11) - scipy.ndimage.minimum_filter1d(
-        sinogram, 11
-    )
+    highest = scipy.ndimage.maximum_filter1d(sinogram, 11)
+    return highest - scipy.ndimage.minimum_filter1d(sinogram, 11)
 
 
 def _dips(sinogram: Array) -> Array:
     """How far each ray lies below the mean of its neighbours, where both are concave shoulders."""
     second_difference = np.pad(np.diff(sinogram, n=2), ((0, 0), (2, 2)))
-    return np.minimum(
-        second_difference[:, 1:-1] / 2,
-        -_SHOULDERS * np.maximum(second_difference[:, :-2], second_difference[:, 2:]),
-    ).clip(min=0)
+    shoulders = np.maximum(second_difference[:, :-2], second_difference[:, 2:])
+    return np.minimum(second_difference[:, 1:-1] / 2, -_SHOULDERS * shoulders).clip(min=0)
 
 
 def _nearby(size: Array, geometry: Geometry) -> Array:
@@ -229,8 +224,6 @@ def fill(sinogram: Array, outliers: Mask) -> tuple[Array, Array]:
     for view in np.flatnonzero(outliers.any(axis=1) & ~outliers.all(axis=1)):
         bad = outliers[view]
         filled[view, bad] = np.interp(elements[bad], elements[~bad], sinogram[view, ~bad])
-        second_difference = np.pad(np.diff(filled[view], n=2), 1) ** 2
-        variance[view, bad] = 4 * scipy.ndimage.uniform_filter1d(second_difference, 9)[bad].clip(
-            min=0
-        )
+        roughness = scipy.ndimage.uniform_filter1d(np.pad(np.diff(filled[view], n=2), 1) ** 2, 9)
+        variance[view, bad] = 4 * roughness[bad].clip(min=0)
     return filled, variance

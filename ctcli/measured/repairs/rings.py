@@ -97,9 +97,8 @@ class Gains:
             offsets += band.values * gains / total
             left += usual * (1 - gains / total)
             hidden.append((structure / total)[~view.air].sum() / max((~view.air).sum(), 1))
-        return Stripes(
-            offsets.astype(np.float32), left.astype(np.float32), float(np.mean(hidden[:3]))
-        )
+        share = float(np.mean(hidden[:3]))
+        return Stripes(offsets.astype(np.float32), left.astype(np.float32), share)
 
 
 def fit(sample: Sample, ordered: bool = False) -> Finding:
@@ -114,11 +113,8 @@ def fit(sample: Sample, ordered: bool = False) -> Finding:
     proved |= singles >= (1 if is_complete(geometry) else _FEWEST_ON_A_SHORT_ARC)
     if not (proved or ordered):
         lopsided = bool(variances[0, 1] > (_SERIOUS * contrast) ** 2)
-        if (
-            singles
-            or lopsided
-            or max(view.circles(NOTABLE * contrast) for view in views) >= _FEWEST_CIRCLES
-        ):
+        circles = (view.circles(NOTABLE * contrast) for view in views)
+        if singles or lopsided or max(circles) >= _FEWEST_CIRCLES:
             text = "Fine detail stands still from view to view, as rings and round layers both do."
             return Finding(Status.SUSPECTED, text, serious=lopsided)
         return Finding()

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ctcli.base import limits
 from ctcli.geometry import Axis, Floats, Geometry, Grid
+from ctcli.imaging.noise import MEDIAN_DEVIATION
 from ctcli.imaging.volume import Array
 from ctcli.measured import sampling
 from ctcli.measured.smoothing import blurred, running_mean
@@ -37,7 +38,7 @@ _CLEAR_OF_SOURCE = 0.68  # a share of its distance, so that the grid's corners s
 
 
 def open_ends(geometry: Geometry) -> tuple[bool, bool]:
-    """At which ends of the detector the field ends. Opposite views fill in a short side."""
+    """Whether each end of the detector bounds the field. Opposite views fill in a short side."""
     offset = geometry.detector_offset
     if abs(offset) > _OFF_CENTER * geometry.detector_count and is_full_turn(geometry):
         return offset > 0, offset < 0
@@ -60,8 +61,8 @@ def _noise(sinogram: Array) -> float:
     """The standard deviation of a ray at the quieter end of the detector."""
     if sinogram.shape[1] < 8:
         return 0.0
-    ends = (sinogram[:, :8], sinogram[:, -8:])
-    return min(float(np.median(np.abs(np.diff(end, n=2)))) for end in ends) / (0.6745 * 6**0.5)
+    medians = [np.median(np.abs(np.diff(end, n=2))) for end in (sinogram[:, :8], sinogram[:, -8:])]
+    return float(min(medians)) / (MEDIAN_DEVIATION * 6**0.5)
 
 
 def stands_out(sinogram: Array) -> bool:
@@ -95,9 +96,8 @@ def sees_whole_object(sinogram: Array, geometry: Geometry) -> bool:
     """Whether every view holds all of the object, as the consistency conditions need."""
     ends = np.quantile(end_levels(sinogram), 1 - _CUT_VIEWS, axis=1, method="lower")
     whole = geometry.detector_count >= 8 and ends.max() <= least_cut(sinogram)
-    return (
-        whole and stands_out(sinogram) and sinogram.sum() > 0 and not is_half_acquisition(geometry)
-    )
+    has_object = whole and stands_out(sinogram) and sinogram.sum() > 0
+    return has_object and not is_half_acquisition(geometry)
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,7 @@ class Cut:
         probed = dict.fromkeys([strongest, *candidates[:: len(candidates) // _PROBED + 1].tolist()])
         rows = {index: read(index) for index in probed}
         corrected = {index: float(cut_level(end_levels(y), geometry)) for index, y in rows.items()}
-        cut = [
-            index for index, y in rows.items() if corrected[index] > least and is_cut(y, geometry)
-        ]
+        cut = [row for row, y in rows.items() if corrected[row] > least and is_cut(y, geometry)]
         if not cut:
             return cls(np.zeros(len(ends), bool))
         material = material_of(rows[cut[0]], geometry)
@@ -151,9 +149,8 @@ def share_outside(sinogram: Array, geometry: Geometry, image: Geometry) -> float
     views = slice(None, None, max(1, geometry.views // 64))
     angle = np.radians(geometry.view_angles()[views, None]) - geometry.fan_angles()
     height, width = np.multiply(np.add(image.image_size, 2), image.pixel_size) / 2
-    misses = np.abs(geometry.ray_distances()) > width * abs(np.cos(angle)) + height * abs(
-        np.sin(angle)
-    )
+    reach = width * abs(np.cos(angle)) + height * abs(np.sin(angle))
+    misses = np.abs(geometry.ray_distances()) > reach
     solid = _solid(sinogram[views])
     return float(((solid * misses).sum(axis=1) / solid.sum(axis=1).clip(min=1e-30)).max())
 
@@ -192,7 +189,7 @@ def _solid(sinogram: Array) -> Array:
     """The smoothed line integrals of the rays that surely meet the object, and 0 elsewhere."""
     width = max(3, sinogram.shape[1] // 100)
     smooth = running_mean(sinogram, width)
-    noise = np.median(np.abs(sinogram - smooth)) / 0.6745 * (1.5 / width) ** 0.5
+    noise = np.median(np.abs(sinogram - smooth)) / MEDIAN_DEVIATION * (1.5 / width) ** 0.5
     return smooth * (smooth > max(_SOLID * smooth.max(), _SIGMAS * noise))
 
 

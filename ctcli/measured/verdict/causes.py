@@ -61,9 +61,8 @@ class _Judge:
         survey, scan = self.survey, self.prepared.scan
         radius = survey.cut.radius or self.prepared.seen_radius
         # A choice of views can hide a wedge that the whole scan shows, and can make a new one.
-        self.faults += check_coverage(survey.geometry, radius) or check_coverage(
-            scan.geometry.as_fan(), radius
-        )
+        faults = check_coverage(survey.geometry, radius)
+        self.faults += faults or check_coverage(scan.geometry.as_fan(), radius)
         if self.prepared.is_cut:
             widened = self.prepared.widened
             effect = "Values may be off by a constant" if widened else "The rim will be too bright"
@@ -84,15 +83,13 @@ class _Judge:
     def motion(self) -> None:
         survey, y = self.survey, self.survey.plane.values
         whole = survey.sample.exact and truncation.sees_whole_object(y, survey.geometry)
-        shifts = {
-            "up and down": motion.vertical_shifts(survey.overview.means, survey.scan.geometry),
-            "sideways": motion.horizontal_shifts(truncation.without_air(y), survey.geometry)
-            if whole
-            else None,
-        }
+        vertical = motion.vertical_shifts(survey.overview.means, survey.scan.geometry)
+        sideways = None
+        if whole:
+            sideways = motion.horizontal_shifts(truncation.without_air(y), survey.geometry)
         moved = [
             f"{way} by about {shift:.2g} elements"
-            for way, shift in shifts.items()
+            for way, shift in (("up and down", vertical), ("sideways", sideways))
             if shift and shift > motion.NOTABLE_SHIFT
         ]
         if moved:
@@ -101,9 +98,7 @@ class _Judge:
                 f"The views are shifted {' and '.join(moved)}, which blurs the image and draws "
                 "streaks. The object or its stage may have moved.",
             )
-        elif shifts["sideways"] is None or (
-            survey.scan.is_volume and shifts["up and down"] is None
-        ):
+        elif sideways is None or (survey.scan.is_volume and vertical is None):
             self.unchecked.add("motion")
 
     def scatter(self) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from ctcli.geometry import Geometry
 from ctcli.measured.verdict.grades import Fault
 from ctcli.projector.redundancy import coverage
+from ctcli.projector.sampling import Sampling
 
 _RIM = 0.7  # a share of the object's radius: lines further out are too short to matter
 _FEWEST_STEPS = 1.5  # between views: a narrower wedge is only a frame that was left out
@@ -29,15 +30,15 @@ def check_coverage(geometry: Geometry, radius: float) -> list[Fault]:
     """The faults in angular coverage for an object that reaches `radius` mm from the axis."""
     radius = min(radius, geometry.field_width / 2)
     middle, rim = (missing_directions(geometry, distance) for distance in (0.0, _RIM * radius))
-    directions = np.unique(np.round(geometry.view_angles() % 180, 3) % 180)
+    directions = Sampling.of(geometry).directions
     if middle or rim:
         where = "" if middle else " in the object's outer part"
         text = (
             f"No view measured {middle or rim:.0f} of the 180 degrees of directions{where}. Edges "
             "that run in those directions are blurred or made up."
         )
-    elif geometry.beam == "parallel" and 180 / len(directions) > _WIDEST_STEP:
-        text = f"The views have only {len(directions)} directions, which cannot settle an image."
+    elif geometry.beam == "parallel" and 180 / directions > _WIDEST_STEP:
+        text = f"The views have only {directions} directions, which cannot settle an image."
     elif 180 / geometry.views > _WIDEST_STEP:
         text = f"There are only {geometry.views} views, which cannot settle an image."
     else:

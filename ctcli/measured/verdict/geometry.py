@@ -30,6 +30,7 @@ _DOUBTFUL_ARC = 0.015  # a share of the rotation
 _FEWEST_FOR_ARC = 16  # views, or the moments' harmonics fit anything
 _FAN_DISTANCE = 1.5  # fields, from the axis to a usual scanner's source
 _ARC_FACTORS = (35 / 36, 36 / 35, 0.92, 1.08, 0.5, 2.0)
+_CHECK_ARC = "Check --arc, or the list of angles."
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def _arc_advice(sinogram: Array, geometry: Geometry) -> str:
     if abs(factor - 1) < _DOUBTFUL_ARC:
         return ""
     change = f"{abs(factor - 1):.0%} {'longer' if factor > 1 else 'shorter'}"
-    return f"The views fit far better with a rotation {change}. Check --arc, or the list of angles."
+    return f"The views fit far better with a rotation {change}. {_CHECK_ARC}"
 
 
 def _wins(small: Array, own: Array, other: Array, share: float) -> bool:
@@ -154,9 +155,7 @@ def _alternatives(small: Array, pilot: Pilot, error: float) -> Iterator[_Alterna
     for factor in (*factors, *(-1.0,) * (geometry.beam != "parallel")):
         turned = geometry.orbit.at(angles[0] + factor * (along - along[0]))
         change = "reversed" if factor < 0 else "longer" if factor > 1 else "shorter"
-        advice = (
-            f"They fit far better with a {change} rotation. Check --arc, or the list of angles."
-        )
+        advice = f"They fit far better with a {change} rotation. {_CHECK_ARC}"
         yield _Alternative(geometry.with_parts(turned), advice, False)
     distance = _FAN_DISTANCE * geometry.field_width
     if geometry.beam == "parallel" and turn.arc > 200 and distance > geometry.image_radius:

@@ -71,9 +71,8 @@ def _measure(projector: Projector, residual: Tensor, sinogram: Tensor, variance:
     width = max(_SMOOTHED_ELEMENTS, round(_SMOOTHED_PIXELS * geometry.pixel / geometry.ray_spacing))
     width = min(width, geometry.detector_count)
     smooth = functional.avg_pool1d(residual, width, 1)
-    data, raw, rest = (
-        float(v.cpu().double().square().mean()) for v in (sinogram, residual, smooth)
-    )
+    squares = (values.cpu().double().square() for values in (sinogram, residual, smooth))
+    data, raw, rest = (float(values.mean()) for values in squares)
     noise = float(variance.mean())
     finest = float(sinogram.diff(n=2).cpu().double().square().mean().nan_to_num()) - 6 * noise
     allowed = _NOISE_ALLOWANCE**2 * noise + _TOO_FINE * max(finest, 0)

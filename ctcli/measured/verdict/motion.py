@@ -4,11 +4,11 @@ import numpy as np
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
-from ctcli.measured.consistency import Consistency
+from ctcli.measured.consistency import Consistency, harmonics
 
 NOTABLE_SHIFT = 0.25  # elements RMS: less hardly blurs the image
 _FEWEST_ROWS, _FEWEST_VIEWS = 8, 12
-_HARMONICS = 4  # of the angle: so smoothly does a cone beam's magnification move things up and down
+_HARMONICS = 4  # the orders of the angle in which a cone beam's magnification moves things
 _EXPLAINED = 0.5  # a share of the views' disagreement, which shifts must account for
 _SIGMAS = 3.0  # times the shifts that noise and coarse sampling would give
 
@@ -24,7 +24,7 @@ def vertical_shifts(means: Array, geometry: Geometry) -> float | None:
         return None
     angles = np.radians(geometry.view_angles())
     orders = range(min(_HARMONICS, views // 6) + 1 if geometry.is_cone else 1)
-    smooth = np.stack([f(k * angles) for k in orders for f in (np.cos, np.sin)], axis=1)
+    smooth = harmonics(angles, orders)
     inverse, profile = np.linalg.pinv(smooth, 1e-6), means.mean(axis=1, dtype=np.float64)
     changes = means - (smooth @ (inverse @ means.T)).T
     # A beam that drifts adds a constant, and a sample that leaves the field scales the profile.

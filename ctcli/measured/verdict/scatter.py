@@ -30,9 +30,8 @@ def halo(mean: Array, longest: float) -> float | None:
     mean = mean[::step, ::step].astype(np.float64)
     solid = mean > max(np.percentile(mean, 5), 0) + _SOLID * mean.max()
     air = ~scipy.ndimage.maximum_filter(solid, 2 * _FRINGE + 1)
-    glow = scipy.ndimage.gaussian_filter(
-        mean.clip(min=0), _HALO_WIDTH * mean.shape[1], mode="nearest"
-    )
+    sigma = _HALO_WIDTH * mean.shape[1]
+    glow = scipy.ndimage.gaussian_filter(mean.clip(min=0), sigma, mode="nearest")
     left = np.arange(mean.shape[1]) < np.argmax(glow.sum(axis=0))
     if min((air & left).sum(), (air & ~left).sum()) < _FEWEST_AIR / 2:
         return None

@@ -33,13 +33,9 @@ def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> T
         return x
     damping = data_step.damping(problem, of_model=_CLOSE_FIT_DAMPING)
     x = x + data_step.correction(problem, x, damping, _CLOSE_FIT_ITERATIONS)
-    residual, second_difference = (
-        problem.y - problem.A(x),
-        problem.y.diff(n=2) / problem.sampling.ray_spacing**2,
-    )
-    explained = problem.dot(residual, residual) <= _EXPLAINED**2 * problem.dot(
-        second_difference, second_difference
-    )
+    residual = problem.y - problem.A(x)
+    detail = problem.y.diff(n=2) / problem.sampling.ray_spacing**2
+    explained = problem.dot(residual, residual) <= _EXPLAINED**2 * problem.dot(detail, detail)
     if explained.all():
         return x
     return torch.where(explained, x, functional.avg_pool2d(solve(problem.refined(factor)), factor))

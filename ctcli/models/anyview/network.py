@@ -92,10 +92,8 @@ class AnyView(Stages):
         if not self.config.closing or problem.sampling.is_volume:
             return state["x"]
         # A closing data step restores contrast that the last U-Net took from faint features.
-        return (
-            state["x"]
-            + self.toward_data(problem, state["x"], stages, 1, _CLOSING_VARIANCE_FACTOR)[0]
-        )
+        step, _ = self.toward_data(problem, state["x"], stages, 1, _CLOSING_VARIANCE_FACTOR)
+        return state["x"] + step
 
     def start(self, problem: Problem, planes: int = 3, effort: float | None = None) -> State:
         """Make the first state. On a short arc, `tv` fills in the missing wedge.

@@ -48,17 +48,12 @@ class RayTrust(nn.Module):
         count = residual.shape[-1]
         if count < 8:
             return torch.ones_like(residual)
-        factors = []
-        for *values, own in zip(
-            problem.y, problem.variance, residual.detach(), condition, strict=True
-        ):
-            runs = (
-                v.reshape(1, -1, count).split(max(1, _RAYS_AT_ONCE // count), 1) for v in values
-            )
+        factors, at_once = [], max(1, _RAYS_AT_ONCE // count)
+        systems = zip(problem.y, problem.variance, residual.detach(), condition, strict=True)
+        for *values, own in systems:
+            runs = zip(*(v.reshape(1, -1, count).split(at_once, 1) for v in values), strict=True)
             shift = self.steer(own)[:, None, None]
-            parts = [
-                self._factor(y, v, r, shift, problem.width) for y, v, r in zip(*runs, strict=True)
-            ]
+            parts = [self._factor(y, v, r, shift, problem.width) for y, v, r in runs]
             factors.append(torch.cat(parts, dim=2))
         return torch.cat(factors).view_as(residual)
 
@@ -66,10 +61,8 @@ class RayTrust(nn.Module):
         self, y: Tensor, variance: Tensor, residual: Tensor, shift: Tensor, width: float
     ) -> Tensor:
         deviation = (variance + 1e-4 * width).sqrt()
-        features = torch.stack(
-            [_second_difference(y), _second_difference(residual), residual, y.clamp(max=0)], dim=-1
-        )
-        features = features / deviation[..., None]
+        channels = [_second_difference(y), _second_difference(residual), residual, y.clamp(max=0)]
+        features = torch.stack(channels, dim=-1) / deviation[..., None]
         features = (features * (1 + features.abs()).rsqrt() / 2).clamp(-6, 6).permute(0, 3, 1, 2)
         hidden = self.second((self.first(features) + shift).relu()).relu()
         return (_MOST * torch.tanh(self.last(hidden))).exp()

@@ -17,7 +17,7 @@ from ctcli.models.network import Unrolled, Widths
 from ctcli.models.problem import Problem
 
 GAIN = 0.05
-WEDGE_ITERATIONS = 150  # of `tv`, which fills what a short arc leaves unmeasured
+WEDGE_ITERATIONS = 150  # the iterations of `tv` that fill in a short arc's missing wedge
 _CONDITIONS = 32
 _PIXELS_AT_ONCE = 2**18
 
@@ -140,14 +140,8 @@ def _describe(problem: Problem, stage: int) -> Tensor:
     sparsity = min(max(math.log(8 * problem.sampling.views / problem.width), -2.0), 3.0)
     coarseness = min(max(math.log(problem.sampling.ray_spacing), -0.8), 1.2)
     missing = min(max(200 - problem.sampling.arc, 0) / 80, 1.5)
-    shared = [
-        sparsity,
-        2 * coarseness,
-        missing,
-        float(stage == 0),
-        2 * math.exp(-stage / 2),
-        2 * math.exp(-stage / 6),
-    ]
+    progress = [float(stage == 0), 2 * math.exp(-stage / 2), 2 * math.exp(-stage / 6)]
+    shared = [sparsity, 2 * coarseness, missing, *progress]
     variance = problem.mean(problem.variance).flatten() / problem.sampling.rows_a_slice
     noise = torch.log10(variance / problem.width + 1e-6).clamp(max=0)
     own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)

@@ -9,7 +9,7 @@ _NEIGHBOURHOOD = 7  # pixels, which hold an edge's undershoot and its overshoot
 
 
 def without_undershoot(images: Tensor) -> Tensor:
-    """Where a slice has much mass below zero, cancel that against the positive pixels nearby.
+    """Cancel negative pixels against positive ones nearby, in slices with much negative mass.
 
     `images` is (batch, 1, rows, columns). Other slices stay as they are.
     """

@@ -24,12 +24,6 @@ def art_tv(problem: Problem, iterations: int = 30, strength: float = 1.0) -> Ten
         for _ in range(DESCENT_STEPS):
             slopes = gradient(x)
             descent = divergence(slopes / (magnitude(slopes) + SMOOTHING))
-            x = (
-                x
-                + strength
-                * STEP
-                * distance
-                / problem.dot(descent, descent).sqrt().clamp(min=1e-20)
-                * descent
-            )
+            length = problem.dot(descent, descent).sqrt().clamp(min=1e-20)
+            x = x + strength * STEP * distance / length * descent
     return x.clamp(min=0)

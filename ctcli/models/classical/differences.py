@@ -57,12 +57,8 @@ class Denoiser:
         if v.device.type != "cpu":
             return self.with_tensors(v, weight)
         x = torch.empty_like(v, memory_format=torch.contiguous_format)
-        arrays = (
-            v.contiguous().numpy()[:, 0],
-            self.dual.numpy(),
-            x.numpy()[:, 0],
-            weight.flatten().numpy(),
-        )
+        given, result = v.contiguous().numpy()[:, 0], x.numpy()[:, 0]
+        arrays = given, self.dual.numpy(), result, weight.flatten().numpy()
         systems, step = list(zip(*arrays, strict=True)), np.float32(self.step)
         if v.ndim == 4:
             run([partial(_denoise, *system, step / system[-1], self.steps) for system in systems])

@@ -19,12 +19,8 @@ def denoise_volume(
         for first, _ in parts:
             _sweep(v, dual, x, weight, step, upward, first, first + 1, first, False)
         moving = turn < steps
-        run(
-            [
-                partial(_sweep, v, dual, x, weight, step, upward, a + 1, b, a, moving)
-                for a, b in parts
-            ]
-        )
+        sweep = partial(_sweep, v, dual, x, weight, step, upward)
+        run([partial(sweep, a + 1, b, a, moving) for a, b in parts])
 
 
 @subroutine

@@ -68,6 +68,5 @@ def enlarge(x: Tensor, skip: Tensor) -> Tensor:
     slices, channels, rows, columns = skip.shape
     cells = x.permute(0, 2, 3, 1).reshape(slices, rows // 2, columns // 2, 2, 2 * channels)
     fine = skip.permute(0, 2, 3, 1).reshape(slices, rows // 2, 2, columns // 2, 2 * channels)
-    return (
-        (fine + cells.transpose(2, 3)).reshape(slices, rows, columns, channels).permute(0, 3, 1, 2)
-    )
+    total = fine + cells.transpose(2, 3)
+    return total.reshape(slices, rows, columns, channels).permute(0, 3, 1, 2)

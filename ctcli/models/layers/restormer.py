@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -36,12 +37,8 @@ class Block(nn.Module):
         self.design = design
         self.heads, self.sharpness = heads, nn.Parameter(torch.ones(heads, 1, 1))
         self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in range(2))
-        self.qkv, self.attended = (
-            _mixed(channels, 3 * channels, kernel)
-            if design.local_attention
-            else conv(channels, 3 * channels, 1),
-            conv(channels, channels, 1),
-        )
+        widen = partial(_mixed, kernel=kernel) if design.local_attention else partial(conv, size=1)
+        self.qkv, self.attended = widen(channels, 3 * channels), conv(channels, channels, 1)
         if design.gated:
             self.gates = _mixed(channels, 2 * hidden, kernel)
         else:  # half as wide again, which keeps the number of weights
@@ -57,16 +54,11 @@ class Block(nn.Module):
         tokens = self.qkv(self._normed(0, x)).permute(0, 2, 3, 1).flatten(1, 2)
         query, key, value = tokens.unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         # Cosines between channels, so that the map does not depend on how many pixels there are.
-        lengths = (
-            tokens.float().square().sum(1).add(1e-12).sqrt().unflatten(-1, (3, self.heads, -1))
-        )
-        cosines = (
-            query.transpose(-2, -1) @ key / (lengths[:, 0, :, :, None] * lengths[:, 1, :, None, :])
-        )
-        mixed = value @ (cosines * self.sharpness).softmax(-1).transpose(-2, -1).to(value.dtype)
-        x = x + self.attended(
-            mixed.transpose(1, 2).reshape(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2)
-        )
+        norms = tokens.float().square().sum(1).add(1e-12).sqrt().unflatten(-1, (3, self.heads, -1))
+        cosines = query.mT @ key / (norms[:, 0, :, :, None] * norms[:, 1, :, None, :])
+        mixed = value @ (cosines * self.sharpness).softmax(-1).mT.to(value.dtype)
+        mixed = mixed.transpose(1, 2).reshape(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2)
+        x = x + self.attended(mixed)
         hidden = self.gates(self._normed(1, x))
         if not self.design.gated:
             return x + self.gated(functional.gelu(hidden))

@@ -39,10 +39,8 @@ class ConvNormReLU(nn.Module):
             return norm(self.conv(x)).relu_()
         assert norm.running_mean is not None and norm.running_var is not None  # noqa: PT018
         gain = norm.weight * (norm.running_var + norm.eps).rsqrt()  # folded into the convolution
-        weight, bias = (
-            self.conv.weight * gain[:, None, None, None],
-            norm.bias - gain * norm.running_mean,
-        )
+        weight = self.conv.weight * gain[:, None, None, None]
+        bias = norm.bias - gain * norm.running_mean
         return functional.conv2d(x, weight, bias, padding=self.conv.padding).relu_()
 
 
@@ -61,13 +59,10 @@ class UNet(Folded):
         super().__init__(folding, len(channels) - 1)
 
         def pair(a: int, b: int) -> nn.Module:
-            return nn.Sequential(
-                ConvNormReLU(a, b, settle, kernel), ConvNormReLU(b, b, settle, kernel)
-            )
+            return nn.Sequential(*(ConvNormReLU(width, b, settle, kernel) for width in (a, b)))
 
-        self.encoders = nn.ModuleList(
-            pair(a, b) for a, b in pairwise([inputs * folding**2, *channels])
-        )
+        widths = [inputs * folding**2, *channels]
+        self.encoders = nn.ModuleList(pair(a, b) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(
             nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in pairwise(channels)
         )

@@ -54,9 +54,8 @@ class WindowAttention(nn.Module):
         self.heads, self.size = heads, size
         self.shift, self.roll = (size // 2 * (shifted and way) for way in (not cyclic, cyclic))
         self.qkv, self.out = nn.Linear(channels, 3 * channels), nn.Linear(channels, channels)
-        self.position_bias = (
-            None if linear else nn.Parameter(torch.zeros(heads, (2 * size - 1) ** 2))
-        )
+        offsets = (2 * size - 1) ** 2
+        self.position_bias = None if linear else nn.Parameter(torch.zeros(heads, offsets))
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.roll:
@@ -67,15 +66,13 @@ class WindowAttention(nn.Module):
         (_, rows, columns, _), size, shift = x.shape, self.size, self.shift
         margins = (0, 0, shift, -(columns + shift) % size, shift, -(rows + shift) % size)
         padded = functional.pad(x, margins) if any(margins) else x
-        query, key, value = split_heads(
-            self.qkv(partition(padded, size).flatten(0, 1)), 3, self.heads
-        )
+        windows = partition(padded, size).flatten(0, 1)
+        query, key, value = split_heads(self.qkv(windows), 3, self.heads)
         if self.position_bias is None:
             mixed = linear_attention(query, key, value)
         else:
-            mixed = _softmax_attention(
-                query, key, value, self.position_bias[:, _offsets(size, x.device)]
-            )
+            bias = self.position_bias[:, _offsets(size, x.device)]
+            mixed = _softmax_attention(query, key, value, bias)
         merged = merge(self.out(join_heads(mixed)), padded, size)
         return merged[:, shift : shift + rows, shift : shift + columns]
 
@@ -83,9 +80,8 @@ class WindowAttention(nn.Module):
 def _softmax_attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     bias = bias.to(query.dtype)
     if bias.requires_grad:  # the fused kernel has no gradient for a bias, and falls back to float32
-        return ((query * query.shape[-1] ** -0.5) @ key.transpose(-2, -1) + bias).softmax(
-            -1
-        ) @ value
+        scores = (query * query.shape[-1] ** -0.5) @ key.mT + bias
+        return scores.softmax(-1) @ value
     return functional.scaled_dot_product_attention(query, key, value, bias[None])
 
 

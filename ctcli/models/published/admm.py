@@ -47,13 +47,7 @@ class Admm(Unrolled):
         super().__init__(config)
         self.transform, self.transpose = transform, transpose
         self.descent = Descent(config.stages, config.data_iterations)
-        first = {
-            "theta": config.theta,
-            "eta": config.eta,
-            "psi": config.psi,
-            "gamma": config.gamma,
-            **more,
-        }
+        first = {key: getattr(config, key) for key in ("theta", "eta", "psi", "gamma")} | more
         self.scalars = nn.ParameterDict(
             {key: nn.Parameter(torch.full((config.stages,), value)) for key, value in first.items()}
         )
@@ -91,8 +85,5 @@ class Admm(Unrolled):
         regularised = x - theta * self.transpose(gap)
         # A filtered step undoes all of the error that it sees, so it must see the newer image.
         seen = regularised if self.config.data_iterations else x
-        return {
-            "x": regularised + eta * _SQUARED_NORM * self.descent(problem, seen, stage),
-            "z": z,
-            "beta": beta,
-        }
+        x = regularised + eta * _SQUARED_NORM * self.descent(problem, seen, stage)
+        return {"x": x, "z": z, "beta": beta}

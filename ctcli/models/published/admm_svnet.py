@@ -35,6 +35,5 @@ class AdmmSvnet(Admm):
 
     def z_step(self, z: Tensor, shifted: Tensor, stage: int) -> Tensor:
         """Take the gradient step z ← z + ψ (D x + β − z) − φ sgn(z)."""
-        return (
-            z + self.scalars["psi"][stage] * (shifted - z) - self.scalars["phi"][stage] * z.sign()
-        )
+        psi, phi = self.scalars["psi"][stage], self.scalars["phi"][stage]
+        return z + psi * (shifted - z) - phi * z.sign()

@@ -30,10 +30,8 @@ class Config(AdmmConfig):
             raise ValueError(
                 "channels, blocks and heads need the same length, and kernel must be odd"
             )
-        if any(
-            width % heads or width % 4
-            for width, heads in zip(self.channels, self.heads, strict=True)
-        ):
+        levels = zip(self.channels, self.heads, strict=True)
+        if any(width % heads or width % 4 for width, heads in levels):
             raise ValueError("each of channels must be a multiple of 4 and of its heads")
         return self
 
@@ -42,11 +40,8 @@ class Config(AdmmConfig):
         if self.table_levels and (self.levels or 0) > 2:
             between = (self.levels or 0) - 2
             return [48, *[96] * between, 192], [4, *[6] * between, 8], [1, *[4] * between, 8]
-        return (
-            self.per_level(self.channels, 2),
-            self.per_level(self.blocks),
-            self.per_level(self.heads),
-        )
+        channels = self.per_level(self.channels, 2)
+        return channels, self.per_level(self.blocks), self.per_level(self.heads)
 
 
 class AdmmTransnet(Admm):
@@ -61,13 +56,11 @@ class AdmmTransnet(Admm):
             return Body(*config.structure(), design, config.wide_decoder)
 
         width, first = config.structure()[0][0], body()
-        transpose = Restormer(
-            config.features, 1, width, first if config.shared_body else body(), config.folding
-        )
+        second = first if config.shared_body else body()
+        transpose = Restormer(config.features, 1, width, second, config.folding)
         zeroed(transpose.tail)
-        super().__init__(
-            config, Restormer(2, config.features, width, first, config.folding), transpose
-        )
+        transform = Restormer(2, config.features, width, first, config.folding)
+        super().__init__(config, transform, transpose)
 
     def start(self, problem: Problem) -> State:
         return self.start_from(problem, problem.fbp(problem.y))

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.base.settings import AnyCase, Count, Natural, Positive, Settings, Share
-from ctcli.models.layers import window_attention
 from ctcli.models.layers.basics import Folded, conv, with_slope, zeroed
 from ctcli.models.layers.descent import made_consistent
+from ctcli.models.layers.window_attention import TransformerLayer, WindowAttention, mlp
 from ctcli.models.network import RESIDUAL_GAIN, Network
 from ctcli.models.problem import Problem
 from ctcli.projector.interpolation import extend
@@ -64,36 +64,24 @@ class Block(nn.Module):
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        width, feed_forward = (
-            config.channels,
-            LinearConvLinear if config.feed_forward == "lcl" else window_attention.mlp,
-        )
+        width, dropout = config.channels, config.dropout
+        feed_forward = LinearConvLinear if config.feed_forward == "lcl" else mlp
+
+        def transformer(shifted: bool) -> nn.Module:
+            heads, window = config.heads, config.window
+            attention = WindowAttention(width, heads, window, shifted, cyclic=config.cyclic)
+            layers = attention, feed_forward(width, config.mlp_ratio)
+            return TransformerLayer(width, *(nn.Sequential(f, nn.Dropout(dropout)) for f in layers))
+
         self.parallel = config.arrangement == "parallel"
-        self.transformers = nn.Sequential(
-            *(
-                window_attention.TransformerLayer(
-                    width,
-                    nn.Sequential(
-                        window_attention.WindowAttention(
-                            width, config.heads, config.window, shifted, cyclic=config.cyclic
-                        ),
-                        nn.Dropout(config.dropout),
-                    ),
-                    nn.Sequential(
-                        feed_forward(width, config.mlp_ratio), nn.Dropout(config.dropout)
-                    ),
-                )
-                for shifted in (False, True)[: 1 if config.arrangement == "single" else 2]
-            )
-        )
+        shifts = (False,) if config.arrangement == "single" else (False, True)
+        self.transformers = nn.Sequential(*map(transformer, shifts))
         self.join = nn.Linear(width * (2 if self.parallel else 1), width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.join(
-            torch.cat([t(x) for t in self.transformers], dim=-1)
-            if self.parallel
-            else self.transformers(x)
-        )
+        if self.parallel:
+            return x + self.join(torch.cat([t(x) for t in self.transformers], dim=-1))
+        return x + self.join(self.transformers(x))
 
 
 class SubNet(Folded):
@@ -124,10 +112,8 @@ class DdpTransformer(Network):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.sinogram, self.image = (
-            SubNet(2, config.sinogram_blocks, config),
-            SubNet(3 if config.data_iterations else 2, config.image_blocks, config),
-        )
+        self.sinogram = SubNet(2, config.sinogram_blocks, config)
+        self.image = SubNet(3 if config.data_iterations else 2, config.image_blocks, config)
 
     def first_image(self, problem: Problem) -> Tensor:
         factor = self.config.extension
@@ -135,9 +121,8 @@ class DdpTransformer(Network):
             factor = min(max(round(self.config.dense_views / problem.sampling.views), 1), factor)
         extension = extend(problem.projector, factor, problem.y.device)
         filled = extension.interpolate(problem.y)
-        return replace(problem, projector=extension.projector).fbp(
-            filled + self.sinogram(with_slope(filled, problem.width))
-        )
+        filled = filled + self.sinogram(with_slope(filled, problem.width))
+        return replace(problem, projector=extension.projector).fbp(filled)
 
     def refine(self, problem: Problem, x: Tensor) -> Tensor:
         x, seen = made_consistent(problem, x, self.config.data_iterations)

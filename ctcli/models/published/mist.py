@@ -58,12 +58,9 @@ class Sobel(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         level = x.new_tensor([[-1, -2, -1], [0, 0, 0], [1, 2, 1]])
         diagonal = x.new_tensor([[-2, -1, 0], [-1, 0, 1], [0, 1, 2]])
-        filters = (
-            torch.stack([level, level.T, diagonal, diagonal.flip(1)]) * self.strength[:, None, None]
-        )
-        return functional.conv2d(
-            functional.pad(x, (1, 1, 1, 1), mode="replicate"), filters[:, None]
-        )
+        filters = torch.stack([level, level.T, diagonal, diagonal.flip(1)])
+        padded = functional.pad(x, (1, 1, 1, 1), mode="replicate")
+        return functional.conv2d(padded, (filters * self.strength[:, None, None])[:, None])
 
 
 class EdgeNetwork(Folded):
@@ -138,10 +135,8 @@ class Mist(Network):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        views = (
-            EXTENSION,
-            config.folding,
-        )  # so that each layer knows measured views from filled ones
+        # The views are folded by the extension, so that each layer knows which ones were measured.
+        views = EXTENSION, config.folding
         pixels, inputs = (config.folding,) * 2, 3 if config.data_iterations else 2
 
         def image_network(inputs: int) -> nn.Module:

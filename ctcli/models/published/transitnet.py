@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.base.settings import AnyCase, Count, Natural, Settings
-from ctcli.models.layers import window_attention
+from ctcli.models.layers import window_attention as windows
 from ctcli.models.layers.basics import Folded, conv, with_detail, zeroed
 from ctcli.models.layers.descent import Descent
 from ctcli.models.layers.res_unet import ResBlock
@@ -23,9 +23,7 @@ class Config(Settings):
     stages: Count = 4
     base: Count
     channels: Widths
-    layers: Annotated[
-        tuple[Natural, ...], Field(max_length=8)
-    ]  # transformer layers in each level's encoder
+    layers: Annotated[tuple[Natural, ...], Field(max_length=8)]  # transformers in each encoder
     heads: Count = 8
     window: Count = 8
     mlp_ratio: Count = 4
@@ -38,9 +36,8 @@ class Config(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.layers) != len(self.channels) or any(
-            width % self.heads for width in self.channels
-        ):
+        indivisible = any(width % self.heads for width in self.channels)
+        if len(self.layers) != len(self.channels) or indivisible:
             raise ValueError(
                 "layers needs one entry for each of channels, and heads must divide each of "
                 "channels"
@@ -56,25 +53,18 @@ class Level(nn.Module):
         self.skip = nn.Identity() if inputs == width else conv(inputs, width, 1)
         norm = nn.GroupNorm(math.gcd(config.groups, width), width)
         self.convs = nn.Sequential(conv(inputs, width), norm, nn.ReLU(True), conv(width, width))
-        attentions = (
-            window_attention.WindowAttention(
-                width, config.heads, config.window, linear=config.attention == "linear"
-            )
-            for _ in range(layers * (config.attention != "none"))
-        )
-        self.transformer = nn.Sequential(
-            *(
-                window_attention.TransformerLayer(
-                    width, a, window_attention.mlp(width, config.mlp_ratio)
-                )
-                for a in attentions
-            )
-        )
+
+        def transformer() -> nn.Module:
+            linear = config.attention == "linear"
+            attention = windows.WindowAttention(width, config.heads, config.window, linear=linear)
+            return windows.TransformerLayer(width, attention, windows.mlp(width, config.mlp_ratio))
+
+        count = 0 if config.attention == "none" else layers
+        self.transformer = nn.Sequential(*(transformer() for _ in range(count)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.transformer((self.skip(x) + self.convs(x)).permute(0, 2, 3, 1)).permute(
-            0, 3, 1, 2
-        )
+        x = self.skip(x) + self.convs(x)
+        return self.transformer(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
 
 
 class Fusion(nn.Module):
@@ -92,20 +82,13 @@ class Fusion(nn.Module):
             functional.pad(t.permute(0, 2, 3, 1), (0, 0, 0, -columns % size, 0, -rows % size))
             for t in (skip, x)
         )
-        (query,) = window_attention.split_heads(
-            self.query(window_attention.partition(low, size).flatten(0, 1)), 1, heads
-        )
-        key, value = window_attention.split_heads(
-            self.key_value(window_attention.partition(high, size).flatten(0, 1)), 2, heads
-        )
-        attend = (
-            window_attention.linear_attention
-            if self.config.attention == "linear"
-            else functional.scaled_dot_product_attention
-        )
-        answer = window_attention.merge(
-            window_attention.join_heads(attend(query, key, value)), low, size
-        )[:, :rows, :columns]
+        asking, answering = (windows.partition(t, size).flatten(0, 1) for t in (low, high))
+        (query,) = windows.split_heads(self.query(asking), 1, heads)
+        key, value = windows.split_heads(self.key_value(answering), 2, heads)
+        linear = self.config.attention == "linear"
+        attend = windows.linear_attention if linear else functional.scaled_dot_product_attention
+        mixed = windows.join_heads(attend(query, key, value))
+        answer = windows.merge(mixed, low, size)[:, :rows, :columns]
         return self.join(torch.cat([skip, answer.permute(0, 3, 1, 2)], dim=1))
 
 
@@ -157,22 +140,10 @@ class WeightMap(Folded):
 
     def features(self, x: Tensor) -> Tensor:
         x = self.extract(x)
-        x = (
-            x
-            * (
-                (
-                    self.channel(x.mean((2, 3), keepdim=True))
-                    + self.channel(x.amax((2, 3), keepdim=True))
-                )
-                / 2
-            ).sigmoid()
-        )
-        return self.tail(
-            x
-            * self.spatial(
-                torch.cat([x.mean(1, keepdim=True), x.amax(1, keepdim=True)], dim=1)
-            ).sigmoid()
-        )
+        mean, peak = x.mean((2, 3), keepdim=True), x.amax((2, 3), keepdim=True)
+        x = x * ((self.channel(mean) + self.channel(peak)) / 2).sigmoid()
+        pooled = torch.cat([x.mean(1, keepdim=True), x.amax(1, keepdim=True)], dim=1)
+        return self.tail(x * self.spatial(pooled).sigmoid())
 
 
 class TransItNet(Unrolled):
@@ -183,16 +154,13 @@ class TransItNet(Unrolled):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.enhancer, self.descent = (
-            TieNet(config),
-            Descent(config.stages + 1, config.data_iterations),
-        )
+        self.enhancer = TieNet(config)
+        self.descent = Descent(config.stages + 1, config.data_iterations)
         self.scalars = nn.ParameterDict()
         if config.data_consistency == "learned":
             self.maps = nn.ModuleList(WeightMap(config) for _ in range(config.stages))
-            self.scalars["local"] = nn.Parameter(
-                torch.tensor([[1.0, 0.5]] * config.stages)
-            )  # α and β
+            local = torch.tensor([[1.0, 0.5]] * config.stages)  # α and β
+            self.scalars["local"] = nn.Parameter(local)
             self.scalars["overall"] = nn.Parameter(torch.tensor([1.0, 0.0]))  # w and b
 
     def step_sizes(self) -> Iterator[nn.Parameter]:
@@ -216,6 +184,5 @@ class TransItNet(Unrolled):
         return {"x": x + (w * (alpha * weight + beta) + b) * d}
 
     def loss(self, problem: Problem, target: Tensor, phase: str) -> Tensor:
-        return functional.mse_loss(
-            self.enhance(self.start(problem)["x"]) if phase == "enhancer" else self(problem), target
-        )
+        x = self.enhance(self.start(problem)["x"]) if phase == "enhancer" else self(problem)
+        return functional.mse_loss(x, target)

@@ -36,9 +36,8 @@ class Layers:
     def of(cls, geometry: Geometry) -> "Layers":
         source, pixel = geometry.source_distance, geometry.pixel
         slope = (np.abs(geometry.row_heights()).max() + geometry.row_pitch) / source
-        thickness = (
-            float(np.clip(2 * _SHIFT * geometry.slice_spacing / slope / pixel, *_THICKNESS)) * pixel
-        )
+        thickness = 2 * _SHIFT * geometry.slice_spacing / slope / pixel
+        thickness = float(np.clip(thickness, *_THICKNESS)) * pixel
         reach = math.ceil((geometry.image_radius + 2 * max(geometry.pixel_size)) / thickness) + 1
         near = source - (reach + _PHASE) * thickness
         depths = (near + (np.arange(2 * reach + 1) + 0.5) * thickness).clip(min=_NEAREST * source)
@@ -49,9 +48,8 @@ class Layers:
         angles = np.repeat(np.radians(geometry.view_angles()), geometry.detector_count)
         (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
         per_column, per_row = -np.sin(angles) * width, -np.cos(angles) * height
-        corner = (
-            geometry.source_distance - per_column * (columns - 1) / 2 - per_row * (rows - 1) / 2
-        )
+        source = geometry.source_distance
+        corner = source - per_column * (columns - 1) / 2 - per_row * (rows - 1) / 2
         across = np.where(table.steep, per_column, per_row)
         along = np.where(table.steep, per_row, per_column)
         first = corner + across * table.start - self.near
@@ -69,7 +67,5 @@ def overlap(distance: Any, cell: Any, step: Any) -> Any:
 
 def slant(geometry: Geometry) -> Floats:
     """The ratio of each ray's length to that of its path in the plane, as (rows, columns)."""
-    rise = (
-        geometry.row_heights()[:, None] * np.cos(geometry.fan_angles()) / geometry.source_distance
-    )
-    return np.hypot(1, rise)
+    rise = geometry.row_heights()[:, None] * np.cos(geometry.fan_angles())
+    return np.hypot(1, rise / geometry.source_distance)

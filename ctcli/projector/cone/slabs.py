@@ -16,21 +16,17 @@ def _tilt_rows(geometry: Geometry) -> float:
     """How many rows the tilt moves a ray at the detector's far end, with a cubic's reach."""
     if not geometry.detector_tilt:
         return 0.0
-    width = (
-        geometry.detector_count / 2 + abs(geometry.detector_offset)
-    ) * geometry.detector_spacing
+    columns = geometry.detector_count / 2 + abs(geometry.detector_offset)
     tilt = math.radians(geometry.detector_tilt)
     height = np.abs(geometry.row_heights()).max() / geometry.row_pitch
-    return (
-        width * abs(math.tan(tilt)) / geometry.row_spacing + height * (1 / math.cos(tilt) - 1) + 2
-    )
+    rise = columns * geometry.detector_spacing * abs(math.tan(tilt)) / geometry.row_spacing
+    return rise + height * (1 / math.cos(tilt) - 1) + 2
 
 
 def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) -> range:
     """The rows whose rays meet these slices within `radius` of the axis, or else the nearest."""
-    heights = (
-        np.array([slices.start - 1, slices.stop]) - geometry.slice_center
-    ) * geometry.slice_spacing
+    ends = np.array([slices.start - 1, slices.stop]) - geometry.slice_center
+    heights = ends * geometry.slice_spacing
     rows = geometry.row_center + heights * _magnifications(geometry, radius) / geometry.row_pitch
     slack, last = _tilt_rows(geometry) + 1, geometry.detector_rows - 1
     first = min(max(math.floor(rows.min() - slack), 0), last)

@@ -19,10 +19,8 @@ def upright(geometry: Geometry, border: int = _BORDER) -> Geometry:
     """The geometry with an untilted detector that holds the tilted one."""
     if not geometry.detector_tilt:
         return geometry
-    corners = (
-        np.array([0, geometry.detector_rows - 1])[:, None],
-        np.array([0, geometry.detector_count - 1]),
-    )
+    last_row, last_column = geometry.detector_rows - 1, geometry.detector_count - 1
+    corners = np.array([[0], [last_row]]), np.array([0, last_column])
     rows, columns = (
         range(math.floor(places.min() + 1e-6) - border, math.ceil(places.max() - 1e-6) + border + 1)
         for places in turned(geometry, *corners, geometry.detector_tilt)
@@ -53,9 +51,8 @@ class Resampling:
     def _grid(self) -> Tensor:
         source, target = self.source, self.target
         places = np.indices((target.detector_rows, target.detector_count), dtype=np.float64)
-        rows, columns = turned(
-            target, places[0], places[1], target.detector_tilt - source.detector_tilt
-        )
+        angle = target.detector_tilt - source.detector_tilt
+        rows, columns = turned(target, places[0], places[1], angle)
         x = (columns - target.center + source.center + 0.5) / source.detector_count
         y = (rows - target.row_center + source.row_center + 0.5) / source.detector_rows
         return torch.tensor(2 * np.stack([x, y], axis=-1) - 1, dtype=torch.float32)
@@ -68,9 +65,8 @@ class Resampling:
 
     @staticmethod
     def _like(stack: Tensor, pages: Tensor) -> Tensor:
-        return (
-            pages[:, 0].unflatten(0, (len(stack), -1)).transpose(1, 2).contiguous().to(stack.device)
-        )
+        views = pages[:, 0].unflatten(0, (len(stack), -1))
+        return views.transpose(1, 2).contiguous().to(stack.device)
 
     def __call__(self, stack: Tensor) -> Tensor:
         sampled = functional.grid_sample(*self._pages(stack), "bicubic", "border", False)
@@ -78,9 +74,8 @@ class Resampling:
 
     def transposed(self, stack: Tensor) -> Tensor:
         pages, grid = self._pages(stack)
-        shape = pages.new_zeros(
-            len(pages), 1, self.source.detector_rows, self.source.detector_count
-        )
+        source = self.source
+        shape = pages.new_zeros(len(pages), 1, source.detector_rows, source.detector_count)
         spread, _ = torch.ops.aten.grid_sampler_2d_backward(
             pages, shape, grid, _CUBIC, _REPEAT_EDGES, False, [True, False]
         )

@@ -44,9 +44,8 @@ def bands(geometry: Geometry, layers: Layers, for_rays: bool) -> tuple[Band, Ban
             rows: Floats, slices: Floats, origin: Floats = origin, count: int = count
         ) -> Floats:
             measured = (rows >= 0) & (rows < geometry.detector_rows) | (not for_rays)
-            return overlap(origin + step * rows - slices, cell, step) * (
-                measured & (slices < count)
-            )
+            inside = measured & (slices < count)
+            return overlap(origin + step * rows - slices, cell, step) * inside
 
         begin = np.floor((-reach - origin) / step) + 1
         end = np.ceil((count - 1 + reach - origin) / step)
@@ -68,10 +67,8 @@ def bands(geometry: Geometry, layers: Layers, for_rays: bool) -> tuple[Band, Ban
 def _stacked(tiles: list[tuple[Floats, ...]]) -> Band:
     begin, count, taps = (np.array([t[n][:, 0, 0] for t in tiles], np.int64) for n in range(3))
     shape = np.max([tile[4].shape for tile in tiles], axis=0).clip(min=1)
-    first, weights = (
-        np.zeros((len(tiles), *shape[:2]), np.int32),
-        np.zeros((len(tiles), *shape), np.float32),
-    )
+    first = np.zeros((len(tiles), *shape[:2]), np.int32)
+    weights = np.zeros((len(tiles), *shape), np.float32)
     for number, (*_, starts, values) in enumerate(tiles):
         first[number, :, : values.shape[1]] = starts[..., 0]
         weights[number, :, : values.shape[1], : values.shape[2]] = values

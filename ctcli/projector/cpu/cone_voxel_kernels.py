@@ -13,7 +13,7 @@ from ctcli.projector.cpu import simd
 from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
 from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
 
-SIDE = 64  # of a patch
+SIDE = 64  # the side of a patch, in pixels
 _WIDTH = np.uint64(WIDTH)
 
 

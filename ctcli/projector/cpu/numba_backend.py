@@ -53,18 +53,9 @@ class NumbaBackend(Backend):
     ) -> None:
         for sweep in sweeps:
             strides = sweep.strides(len(image))
-            begin, end = sweep.rows * part // parts, sweep.rows * (part + 1) // parts
-            rays = sweep.walks, sweep.lengths, sweep.targets
-            kernel(
-                image.reshape(-1),
-                strides,
-                sweep.columns,
-                begin,
-                end,
-                *rays,
-                sinogram,
-                (0,) * len(strides),
-            )
+            rows = sweep.rows * part // parts, sweep.rows * (part + 1) // parts
+            rays, lanes = (sweep.walks, sweep.lengths, sweep.targets), (0,) * len(strides)
+            kernel(image.reshape(-1), strides, sweep.columns, *rows, *rays, sinogram, lanes)
 
     def _apply(self, kernel: Any, given: Tensor, shape: tuple[int, int]) -> Tensor:
         source = _array(given).reshape(len(given), -1)
@@ -75,11 +66,8 @@ class NumbaBackend(Backend):
         for group, sweeps in jobs:
             for part, result in enumerate(results):
                 pair = (source, result) if kernel is ray_kernels.project else (result, source)
-                tasks.append(
-                    partial(
-                        self._sweep, kernel, pair[0][group], pair[1][group], sweeps, part, parts
-                    )
-                )
+                image, sinogram = (array[group] for array in pair)
+                tasks.append(partial(self._sweep, kernel, image, sinogram, sweeps, part, parts))
         run(tasks)
         for result in results[1:]:
             results[0] += result
@@ -96,9 +84,8 @@ class NumbaBackend(Backend):
         return PixelDriven(self.geometry)
 
     def backproject_pixels(self, sinogram: Tensor) -> Tensor:
-        return torch.from_numpy(self._pixel_driven.backproject_pixels(_array(sinogram))).to(
-            sinogram.device
-        )
+        image = self._pixel_driven.backproject_pixels(_array(sinogram))
+        return torch.from_numpy(image).to(sinogram.device)
 
     def project_pixels(self, image: Tensor) -> Tensor:
         return torch.from_numpy(self._pixel_driven.project_pixels(_array(image))).to(image.device)

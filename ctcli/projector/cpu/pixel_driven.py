@@ -24,23 +24,17 @@ class PixelDriven:
         group = symmetries(geometry)
         rays = np.stack([symmetry.rays for symmetry in group]).reshape(-1, views, count)
         leaders, targets = families(rays[:, :, 0] // count, np.arange(views))
-        # (views, detectors, copies) into a flat sinogram. A repeated view gets a spare zero
-        # after it.
-        self.rays = np.where(
-            targets[..., None] < 0, views * count, rays[: len(targets), leaders]
-        ).transpose(1, 2, 0)
+        # This indexes a flat sinogram by (view, detector, copy). A repeated view gets a spare zero.
+        rays = np.where(targets[..., None] < 0, views * count, rays[: len(targets), leaders])
+        self.rays = rays.transpose(1, 2, 0)
         self.copies = np.array([(s.origin, s.down, s.right) for s in group[: len(targets)]])
-        kind = {"flat": pixel_kernels.FLAT, "curved": pixel_kernels.CURVED}[geometry.detector]
-        kind, source = (
-            (kind, geometry.source_distance)
-            if geometry.beam == "fan"
-            else (pixel_kernels.PARALLEL, 0)
-        )
+        kind, source = pixel_kernels.PARALLEL, 0.0
+        if geometry.beam == "fan":
+            kind = pixel_kernels.CURVED if geometry.detector == "curved" else pixel_kernels.FLAT
+            source = geometry.source_distance
         turns, ys, xs = pixel_grid(geometry)
-        scanner = np.array(
-            [kind, count, geometry.center, 1 / geometry.ray_spacing, source], np.float32
-        )
-        self.tables = scanner, turns[leaders], ys, xs
+        scanner = [kind, count, geometry.center, 1 / geometry.ray_spacing, source]
+        self.tables = np.array(scanner, np.float32), turns[leaders], ys, xs
 
     def backproject_pixels(self, sinogram: Any) -> Any:
         flat = np.pad(sinogram.reshape(len(sinogram), -1), ((0, 0), (0, 1))).T
@@ -63,9 +57,8 @@ class PixelDriven:
 
     def _cells(self, group: slice) -> Any:
         views, count, copies = self.rays.shape
-        return np.zeros(
-            (views, count + pixel_kernels.PADDING, copies, group.stop - group.start), np.float32
-        )
+        shape = views, count + pixel_kernels.PADDING, copies, group.stop - group.start
+        return np.zeros(shape, np.float32)
 
     def _spans(self) -> list[tuple[int, int]]:
         rows = self.geometry.image_size[0]
@@ -74,18 +67,8 @@ class PixelDriven:
     def _run(self, kernel: Any, pairs: list[tuple[Any, Any]]) -> None:
         image = pairs[0][1]
         strides = lane_strides(self.copies, len(image), image[0].size)
-        lanes = (0,) * len(strides)
-        run(
-            [
-                partial(
-                    kernel,
-                    cells.reshape(-1),
-                    *self.tables,
-                    *span,
-                    image.reshape(-1),
-                    strides,
-                    lanes,
-                )
-                for (cells, image), span in zip(pairs, self._spans(), strict=True)
-            ]
-        )
+        lanes, tasks = (0,) * len(strides), []
+        for (cells, image), span in zip(pairs, self._spans(), strict=True):
+            arguments = cells.reshape(-1), *self.tables, *span, image.reshape(-1), strides, lanes
+            tasks.append(partial(kernel, *arguments))
+        run(tasks)

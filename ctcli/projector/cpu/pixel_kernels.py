@@ -71,10 +71,8 @@ def backproject_pixels(
     width, columns, pitch = len(lanes), len(xs), np.int64(scanner[1]) + PADDING
     cells, left, right = np.empty(columns, np.int32), np.empty_like(xs), np.empty_like(xs)
     sums, blocks = aligned_zeros(2 * columns * width), aligned_zeros(width * tiles.BLOCK**2)
-    tile, zero = (
-        aligned_zeros(tiles.BLOCK * (columns + 2) * width),
-        simd.splat(np.float32(0), lanes),
-    )
+    tile = aligned_zeros(tiles.BLOCK * (columns + 2) * width)
+    zero = simd.splat(np.float32(0), lanes)
     for top in range(begin, end, tiles.BLOCK):
         rows = min(tiles.BLOCK, end - top)
         tile[:] = 0
@@ -85,15 +83,11 @@ def backproject_pixels(
                 for j in range(columns):
                     values = simd.load(sinogram, view * pitch + cells[j], lanes)
                     weights = simd.blend(left[j], right[j], lanes)
-                    simd.store(
-                        sums,
-                        2 * j,
-                        simd.multiply_add(values, weights, simd.load(sums, 2 * j, lanes)),
-                    )
+                    total = simd.multiply_add(values, weights, simd.load(sums, 2 * j, lanes))
+                    simd.store(sums, 2 * j, total)
             for j in range(columns):
-                simd.add_halves(
-                    tile, row * (columns + 2) + j + 1, simd.load(sums, 2 * j, lanes), zero
-                )
+                total = simd.load(sums, 2 * j, lanes)
+                simd.add_halves(tile, row * (columns + 2) + j + 1, total, zero)
         tiles.unpack(image, strides, tile, top, rows, columns, columns + 2, blocks, lanes)
 
 
@@ -113,10 +107,8 @@ def project_pixels(
     """The transpose: add rows `begin` to `end` of each lane's image to every view."""
     width, columns, pitch = len(lanes), len(xs), np.int64(scanner[1]) + PADDING
     cells, left, right = np.empty(columns, np.int32), np.empty_like(xs), np.empty_like(xs)
-    tile, blocks = (
-        aligned_zeros(tiles.BLOCK * (columns + 2) * width),
-        aligned_zeros(width * tiles.BLOCK**2),
-    )
+    tile = aligned_zeros(tiles.BLOCK * (columns + 2) * width)
+    blocks = aligned_zeros(width * tiles.BLOCK**2)
     for top in range(begin, end, tiles.BLOCK):
         rows = min(tiles.BLOCK, end - top)
         tiles.pack(image, strides, tile, top, rows, columns, columns + 2, blocks, lanes)
@@ -129,8 +121,5 @@ def project_pixels(
                         cell = view * pitch + cells[np.uint64(j)]
                         weights = simd.blend(left[np.uint64(j)], right[np.uint64(j)], lanes)
                         value = simd.load_twice(tile, row * (columns + 2) + j + 1, lanes)
-                        simd.store(
-                            sinogram,
-                            cell,
-                            simd.multiply_add(value, weights, simd.load(sinogram, cell, lanes)),
-                        )
+                        total = simd.multiply_add(value, weights, simd.load(sinogram, cell, lanes))
+                        simd.store(sinogram, cell, total)

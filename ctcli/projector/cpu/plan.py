@@ -29,16 +29,13 @@ class Sweep:
 def plan(table: RayTable, shape: tuple[int, int], group: list[Symmetry]) -> list[Sweep]:
     """Sweeps that between them give every ray exactly once."""
     count = len(table.steep)
-    leaders, targets = families(
-        np.stack([s.rays for s in group]), np.arange(count) + count * ~table.steep
-    )
+    rank = np.arange(count) + count * ~table.steep
+    leaders, targets = families(np.stack([s.rays for s in group]), rank)
     group = group[: len(targets)]
     copies = np.array([(s.origin, s.down, s.right) for s in group], dtype=np.int64)
     sweeps = []
-    for steep, (rows, columns), order in (
-        (True, shape, [0, 1, 2]),
-        (False, shape[::-1], [0, 2, 1]),
-    ):
+    for steep in (True, False):
+        (rows, columns), order = (shape, [0, 1, 2]) if steep else (shape[::-1], [0, 2, 1])
         chosen = np.flatnonzero(table.steep[leaders] == steep)
         walks = _walks(table.start[leaders[chosen]], table.slope[leaders[chosen]], rows, columns)
         hits = walks[:, 2] < walks[:, 3]

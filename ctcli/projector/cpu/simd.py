@@ -80,9 +80,8 @@ def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
     """Load cells `cell` and `cell + 1`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            _pointer(context, builder, array, args[0], args[1], len(lanes), 2), align=4
-        )
+        pointer = _pointer(context, builder, array, args[0], args[1], len(lanes), 2)
+        return builder.load(pointer, align=4)
 
     return Pair(len(lanes))(array, types.int64, lanes), build
 
@@ -92,10 +91,8 @@ def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
     """Load one cell into both halves of a pair."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = builder.load(
-            _pointer(context, builder, array, args[0], args[1], len(lanes), 1), align=4
-        )
-        return _shuffle(builder, one, list(range(len(lanes))) * 2)
+        pointer = _pointer(context, builder, array, args[0], args[1], len(lanes), 1)
+        return _shuffle(builder, builder.load(pointer, align=4), list(range(len(lanes))) * 2)
 
     return Pair(len(lanes))(array, types.int64, lanes), build
 
@@ -105,9 +102,8 @@ def store(_: Any, array: Any, cell: Any, pair: Any) -> Any:
     """Write cells `cell` and `cell + 1`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(
-            args[2], _pointer(context, builder, array, args[0], args[1], pair.lanes, 2), align=4
-        )
+        pointer = _pointer(context, builder, array, args[0], args[1], pair.lanes, 2)
+        builder.store(args[2], pointer, align=4)
 
     return types.void(array, types.int64, pair), build
 

@@ -59,10 +59,8 @@ def families(maps: Indices, rank: Indices) -> tuple[Indices, Indices]:
     targets = maps[:, leaders]
     for copy in range(1, len(maps)):  # whatever lies on a mirror's axis is its own image
         targets[copy, (targets[:copy] == targets[copy]).any(axis=0)] = -1
-    if (
-        len(maps) not in (1, 2, 4, 8)
-        or (np.bincount(targets[targets >= 0], minlength=len(rank)) != 1).any()
-    ):
+    counts = np.bincount(targets[targets >= 0], minlength=len(rank))
+    if len(maps) not in (1, 2, 4, 8) or (counts != 1).any():
         return families(maps[:1], rank)
     return leaders, targets
 

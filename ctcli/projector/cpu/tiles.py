@@ -30,26 +30,18 @@ def _mover(rearrange: Any, add: bool) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
             def pointers(kind: Any, array: Any, first: Any, step: Any) -> list[Any]:
                 data = context.make_array(kind)(context, builder, array).data
-                places = (
-                    builder.add(first, builder.mul(step, step.type(n))) for n in range(len(count))
-                )
-                return [
-                    builder.bitcast(builder.gep(data, [p]), _VECTOR.as_pointer()) for p in places
-                ]
+                steps = (builder.mul(step, step.type(n)) for n in range(len(count)))
+                places = (builder.gep(data, [builder.add(first, offset)]) for offset in steps)
+                return [builder.bitcast(place, _VECTOR.as_pointer()) for place in places]
 
-            vectors = rearrange(
-                builder, [builder.load(p, align=4) for p in pointers(source, *args[3:6])]
-            )
+            loaded = [builder.load(p, align=4) for p in pointers(source, *args[3:6])]
+            vectors = rearrange(builder, loaded)
             for pointer, vector in zip(pointers(target, *args[:3]), vectors, strict=True):
-                builder.store(
-                    builder.fadd(vector, builder.load(pointer, align=4)) if add else vector,
-                    pointer,
-                    align=4,
-                )
+                total = builder.fadd(vector, builder.load(pointer, align=4)) if add else vector
+                builder.store(total, pointer, align=4)
 
-        return types.void(
-            target, types.int64, types.int64, source, types.int64, types.int64, count
-        ), build
+        whole = types.int64
+        return types.void(target, whole, whole, source, whole, whole, count), build
 
     return move
 
@@ -61,11 +53,8 @@ def _zipped(builder: Any, vectors: list[Any]) -> list[Any]:
         _ORDER([start + n // 2 + n % 2 * BLOCK for n in range(BLOCK)]) for start in (0, BLOCK // 2)
     ]
     for _ in range(half.bit_length()):
-        vectors = [
-            builder.shuffle_vector(vectors[n], vectors[n + half], o)
-            for n in range(half)
-            for o in orders
-        ]
+        pairs = list(zip(vectors[:half], vectors[half:], strict=False))
+        vectors = [builder.shuffle_vector(a, b, order) for a, b in pairs for order in orders]
     return vectors
 
 
@@ -73,11 +62,8 @@ def _unzipped(builder: Any, vectors: list[Any]) -> list[Any]:
     half = len(vectors) // 2
     orders = [_ORDER(list(range(start, 2 * BLOCK, 2))) for start in (0, 1)]
     for _ in range(half.bit_length()):
-        vectors = [
-            builder.shuffle_vector(vectors[2 * n], vectors[2 * n + 1], o)
-            for o in orders
-            for n in range(half)
-        ]
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=False))
+        vectors = [builder.shuffle_vector(a, b, order) for order in orders for a, b in pairs]
     return vectors
 
 
@@ -114,10 +100,8 @@ def pack(
     width, last, area = len(lanes), BLOCK - 1, BLOCK * BLOCK
     for above in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):
-            cell, whole = (
-                (above * pitch + left + 1) * width,
-                above + BLOCK <= rows and left + BLOCK <= columns,
-            )
+            cell = (above * pitch + left + 1) * width
+            whole = above + BLOCK <= rows and left + BLOCK <= columns
             for lane in range(width):
                 down, right, block = strides[lane, 1], strides[lane, 2], lane * area
                 corner = strides[lane, 0] + (top + above) * down + left * right
@@ -133,15 +117,8 @@ def pack(
                     _copy_mirrored(blocks, block, BLOCK, image, corner - last, down, _SIXTEEN)
                 else:
                     back = last if down < 0 else 0
-                    _copy_zipped(
-                        blocks,
-                        block + back * BLOCK,
-                        down * BLOCK,
-                        image,
-                        corner - back,
-                        right,
-                        _SIXTEEN,
-                    )
+                    start = block + back * BLOCK
+                    _copy_zipped(blocks, start, down * BLOCK, image, corner - back, right, _SIXTEEN)
             for i in range(BLOCK if whole else 0):
                 _copy_zipped(tile, cell + i * pitch * width, BLOCK, blocks, i * BLOCK, area, lanes)
 
@@ -162,10 +139,8 @@ def unpack(
     width, last, area = len(lanes), BLOCK - 1, BLOCK * BLOCK
     for above in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):
-            cell, whole = (
-                (above * pitch + left + 1) * width,
-                above + BLOCK <= rows and left + BLOCK <= columns,
-            )
+            cell = (above * pitch + left + 1) * width
+            whole = above + BLOCK <= rows and left + BLOCK <= columns
             for i in range(BLOCK if whole else 0):
                 _copy_unzipped(
                     blocks, i * BLOCK, area, tile, cell + i * pitch * width, BLOCK, lanes
@@ -185,12 +160,5 @@ def unpack(
                     _add_mirrored(image, corner - last, down, blocks, block, BLOCK, _SIXTEEN)
                 else:
                     back = last if down < 0 else 0
-                    _add_zipped(
-                        image,
-                        corner - back,
-                        right,
-                        blocks,
-                        block + back * BLOCK,
-                        down * BLOCK,
-                        _SIXTEEN,
-                    )
+                    start = block + back * BLOCK
+                    _add_zipped(image, corner - back, right, blocks, start, down * BLOCK, _SIXTEEN)

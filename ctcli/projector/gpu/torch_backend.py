@@ -1,7 +1,7 @@
 """Plain tensor operations in bounded memory: for Apple's MPS, and as the fallback anywhere."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -31,13 +31,8 @@ class TorchBackend(Backend):
         """The indices and the (middle, slope, length) of the steep rays, and then of the rest."""
         steep, table = centred_rays(self.geometry)
         parts = (np.flatnonzero(steep), np.flatnonzero(~steep))
-        return [
-            (
-                torch.as_tensor(rays, device=self.device),
-                torch.as_tensor(table[:, rays], device=self.device),
-            )
-            for rays in parts
-        ]
+        tensor = partial(torch.as_tensor, device=self.device)
+        return [(tensor(rays), tensor(table[:, rays])) for rays in parts]
 
     def _crossings(self, turned: int, slices: int) -> Iterator[Samples]:
         """Runs of rays, with their cells (rays, rows) in the flat padded image and both weights."""
@@ -46,12 +41,8 @@ class TorchBackend(Backend):
         for begin in range(0, len(numbers), size := max(1, _SAMPLES_AT_ONCE // (rows * slices))):
             middle, slope, length = table[:, begin : begin + size, None]
             cell, fraction = split_position(middle + slope * (steps - (rows - 1) / 2), columns)
-            yield (
-                numbers[begin : begin + size],
-                cell + steps * (columns + 3),
-                length * (1 - fraction),
-                length * fraction,
-            )
+            weights = length * (1 - fraction), length * fraction
+            yield numbers[begin : begin + size], cell + steps * (columns + 3), *weights
 
     def project(self, image: Tensor) -> Tensor:
         sinogram = image.new_zeros(len(image), self.geometry.views * self.geometry.detector_count)
@@ -82,35 +73,23 @@ class TorchBackend(Backend):
         rows = max(1, _SAMPLES_AT_ONCE // (len(xs) * slices * views))
         for first in range(0, g.views, views):
             cos, sin = turns[first : first + views].T
-            offsets = torch.arange(first, first + len(cos), device=self.device) * (
-                g.detector_count + 3
-            )
+            numbers = torch.arange(first, first + len(cos), device=self.device)
+            offsets = numbers * (g.detector_count + 3)
             for top in range(0, len(ys), rows):
                 x, y = xs[:, None], ys[top : top + rows, None, None]
                 side, weight = x * cos + y * sin, x.new_ones(())
                 if g.beam == "fan":
-                    side, depth = (
-                        side / g.source_distance,
-                        1 + (y * cos - x * sin) / g.source_distance,
-                    )
-                    curved = g.detector == "curved"
+                    source, curved = g.source_distance, g.detector == "curved"
+                    side, depth = side / source, 1 + (y * cos - x * sin) / source
                     weight = 1 / (depth**2 + side**2 * curved)
-                    side = g.source_distance * (
-                        torch.atan2(side, depth) if curved else side / depth
-                    )
+                    side = source * (torch.atan2(side, depth) if curved else side / depth)
                 cell, fraction = split_position(side / g.ray_spacing + g.center, g.detector_count)
-                yield (
-                    slice(top, top + rows),
-                    cell + offsets,
-                    weight * (1 - fraction),
-                    weight * fraction,
-                )
+                weights = weight * (1 - fraction), weight * fraction
+                yield slice(top, top + rows), cell + offsets, *weights
 
     def backproject_pixels(self, sinogram: Tensor) -> Tensor:
-        image, flat = (
-            sinogram.new_zeros(len(sinogram), *self.geometry.image_size),
-            functional.pad(sinogram, (1, 2)).flatten(1),
-        )
+        image = sinogram.new_zeros(len(sinogram), *self.geometry.image_size)
+        flat = functional.pad(sinogram, (1, 2)).flatten(1)
         for rows, cell, left, right in self._shadows(len(sinogram)):
             image[:, rows] += (flat[:, cell] * left + flat[:, cell + 1] * right).sum(-1)
         return image

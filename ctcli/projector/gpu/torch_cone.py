@@ -93,9 +93,8 @@ class TorchCone(Backend):
         zoom = g.source_distance / depth
         place = (xs * cos + ys[:, None] * sin) * zoom / g.ray_spacing + g.center
         cell, share = split_position(place, g.detector_count)
-        cell = (
-            ((depth - layers.near) / layers.thickness).long() * (g.detector_count + 3) + cell
-        ).flatten()
+        layer = ((depth - layers.near) / layers.thickness).long()
+        cell = (layer * (g.detector_count + 3) + cell).flatten()
         return torch.arange(len(cell), device=self.device), cell, cell + 1, *_pair(zoom**2, share)
 
     def project(self, image: Tensor) -> Tensor:

@@ -35,11 +35,9 @@ class TorchRadonBackend(TorchBackend):
             return f"it takes at most {_MOST_ANGLES} angles"
         if not float(2 * geometry.detector_offset).is_integer():
             return "it takes a detector offset only in halves of an element"
-        return (
-            "it needs square pixels, and an even number of rows and of columns"
-            if height != width or rows % 2 or columns % 2
-            else None
-        )
+        if height != width or rows % 2 or columns % 2:
+            return "it needs square pixels, and an even number of rows and of columns"
+        return None
 
     def __init__(self, geometry: Geometry, device: torch.device, sign: int | None = None) -> None:
         super().__init__(geometry, device)
@@ -53,12 +51,8 @@ class TorchRadonBackend(TorchBackend):
         self.top, self.left = (self.side - rows) // 2, (self.side - columns) // 2
         self.margins = max(-extra, 0), max(extra, 0)
         angles = np.radians(geometry.view_angles()) * (sign or _angle_sign(device))
-        self.radon = _operator(
-            geometry,
-            self.side,
-            geometry.detector_count + abs(extra),
-            torch.tensor(angles, dtype=torch.float32),
-        )
+        count = geometry.detector_count + abs(extra)
+        self.radon = _operator(geometry, self.side, count, torch.tensor(angles).float())
 
     def project(self, image: Tensor) -> Tensor:
         square = functional.pad(image, (self.left, self.left, self.top, self.top))
@@ -67,19 +61,15 @@ class TorchRadonBackend(TorchBackend):
 
     def backproject(self, sinogram: Tensor) -> Tensor:
         rows, columns = self.geometry.image_size
-        square = (
-            self.radon.backward(functional.pad(sinogram, self.margins)[:, None])[:, 0]
-            * self.geometry.pixel
-        )
+        padded = functional.pad(sinogram, self.margins)
+        square = self.radon.backward(padded[:, None])[:, 0] * self.geometry.pixel
         return square[:, self.top : self.top + rows, self.left : self.left + columns].contiguous()
 
 
 def _operator(geometry: Geometry, side: int, count: int, angles: Tensor) -> Any:
     module = import_module("torch_radon")
-    spacing, source = (
-        geometry.detector_spacing / geometry.pixel,
-        geometry.source_distance / geometry.pixel,
-    )
+    spacing = geometry.detector_spacing / geometry.pixel
+    source = geometry.source_distance / geometry.pixel
     behind = (geometry.source_to_detector or 0) / geometry.pixel - source
     if not hasattr(module, "ParallelBeam"):  # version 1
         if geometry.beam == "parallel":
@@ -103,9 +93,5 @@ def _angle_sign(device: torch.device) -> int:
     image = torch.zeros(1, 32, 32, device=device)
     image[:, 4:10, 18:28] = 1
     wanted = TorchBackend(geometry, device).project(image)
-    return min(
-        (1, -1),
-        key=lambda sign: float(
-            (TorchRadonBackend(geometry, device, sign).project(image) - wanted).norm()
-        ),
-    )
+    images = {sign: TorchRadonBackend(geometry, device, sign).project(image) for sign in (1, -1)}
+    return min(images, key=lambda sign: float((images[sign] - wanted).norm()))

@@ -27,9 +27,8 @@ class TritonBackend(Backend):
     @cached_property
     def _rays(self) -> tuple[Tensor, Tensor]:
         steep, table = centred_rays(self.geometry)
-        return torch.tensor(steep, dtype=torch.int8, device=self.device), torch.tensor(
-            table, device=self.device
-        )
+        flags = torch.tensor(steep, dtype=torch.int8, device=self.device)
+        return flags, torch.tensor(table, device=self.device)
 
     @cached_property
     def _grid(self) -> list[Tensor]:
@@ -40,9 +39,8 @@ class TritonBackend(Backend):
     ) -> Iterator[tuple[tuple[int, int], Tensor, Tensor, int]]:
         block = block_size(image)
         with torch.cuda.device(image.device if image.is_cuda else -1):
-            for images, sinograms in zip(
-                image.split(_MOST_SLICES), sinogram.split(_MOST_SLICES), strict=True
-            ):
+            parts = zip(image.split(_MOST_SLICES), sinogram.split(_MOST_SLICES), strict=True)
+            for images, sinograms in parts:
                 yield (math.ceil(work / block), len(images)), images, sinograms, block
 
     def _along_rays(self, image: Tensor, sinogram: Tensor, transpose: bool) -> None:
@@ -54,27 +52,12 @@ class TritonBackend(Backend):
 
     def _over_pixels(self, image: Tensor, sinogram: Tensor, transpose: bool) -> None:
         g = self.geometry
-        fan = g.beam == "fan"
-        scanner = (
-            float(g.center),
-            1 / g.ray_spacing,
-            g.source_distance if fan else 0.0,
-            fan,
-            g.detector == "curved",
-        )
-        for grid, images, sinograms, block in self._launches(
-            image, sinogram, math.prod(g.image_size)
-        ):
-            triton_kernels.pixels[grid](
-                images,
-                sinograms,
-                *self._grid,
-                *g.sinogram_shape,
-                *g.image_size,
-                *scanner,
-                transpose,
-                block,
-            )
+        fan, curved = g.beam == "fan", g.detector == "curved"
+        scanner = float(g.center), 1 / g.ray_spacing, g.source_distance if fan else 0.0, fan, curved
+        tables = *self._grid, *g.sinogram_shape, *g.image_size, *scanner
+        pixels = math.prod(g.image_size)
+        for grid, images, sinograms, block in self._launches(image, sinogram, pixels):
+            triton_kernels.pixels[grid](images, sinograms, *tables, transpose, block)
 
     def project(self, image: Tensor) -> Tensor:
         sinogram = image.new_empty(len(image), *self.geometry.sinogram_shape)

@@ -48,9 +48,8 @@ class TritonCone(Backend):
         g, given = self.geometry, given.contiguous()
         out = given.new_zeros(len(given), *(g.data_shape if to_views else g.image_shape))
         planes, *plane = g.data_shape if along_rays else g.image_shape
-        kernel, tables = (
-            (kernels.rays, self._rays) if along_rays else (kernels.voxels, self._voxels)
-        )
+        kernel = kernels.rays if along_rays else kernels.voxels
+        tables = self._rays if along_rays else self._voxels
         block = block_size(given)
         with torch.cuda.device(given.device if given.is_cuda else -1):
             for pair in zip(*((given, out) if to_views else (out, given)), strict=True):

@@ -106,10 +106,8 @@ def voxels(
     while view < views:
         cos, sin = tl.load(turns + 2 * view), tl.load(turns + 2 * view + 1)
         depth = source - x * sin + y * cos
-        zoom, rise = (
-            source / depth,
-            tl.load(layer_steps + ((depth - near) * per_layer).to(tl.int32)),
-        )
+        zoom = source / depth
+        rise = tl.load(layer_steps + ((depth - near) * per_layer).to(tl.int32))
         column, box = (x * cos + y * sin) * zoom * per_mm + center, tl.maximum(rise, 1.0)
         height = row_center + (z.to(tl.float32) - slice_center) / rise
         first = tl.floor(height - (rise + box) * 0.5 / rise) + 1

@@ -19,10 +19,8 @@ def sample(
     position = tl.minimum(tl.maximum(position, -2.0), size + 1.0)
     whole = tl.floor(position)
     cell, share = whole.to(tl.int32), position - whole
-    has_left, has_right = (
-        live & (cell >= 0) & (cell < size),
-        live & (cell >= -1) & (cell < size - 1),
-    )
+    has_left = live & (cell >= 0) & (cell < size)
+    has_right = live & (cell >= -1) & (cell < size - 1)
     left = line + cell * stride
     if transpose:
         tl.atomic_add(left, value * (1 - share), mask=has_left, sem="relaxed")
@@ -52,10 +50,8 @@ def rays(
     ray, index = tl.program_id(0) * block + tl.arange(0, block), tl.program_id(1).to(tl.int64)
     live = ray < count
     steep = tl.load(steeps + ray, mask=live, other=0) != 0
-    middle, slope = (
-        tl.load(table + ray, mask=live, other=0.0),
-        tl.load(table + count + ray, mask=live, other=0.0),
-    )
+    middle = tl.load(table + ray, mask=live, other=0.0)
+    slope = tl.load(table + count + ray, mask=live, other=0.0)
     length = tl.load(table + 2 * count + ray, mask=live, other=0.0)
     steps, size = tl.where(steep, rows, columns), tl.where(steep, columns, rows)
     along, across = tl.where(steep, columns, 1), tl.where(steep, 1, columns)
@@ -105,10 +101,8 @@ def pixels(
     """FBP's back projection. One program takes `block` pixels of one slice."""
     pixel, index = tl.program_id(0) * block + tl.arange(0, block), tl.program_id(1).to(tl.int64)
     live = pixel < rows * columns
-    x, y = (
-        tl.load(xs + pixel % columns, mask=live, other=0.0),
-        tl.load(ys + pixel // columns, mask=live, other=0.0),
-    )
+    x = tl.load(xs + pixel % columns, mask=live, other=0.0)
+    y = tl.load(ys + pixel // columns, mask=live, other=0.0)
     place, line = image + index * rows * columns + pixel, sinogram + index * views * count
     value, total = tl.zeros([block], tl.float32), tl.zeros([block], tl.float32)
     if transpose:
@@ -121,10 +115,8 @@ def pixels(
             depth = source - x * sin + y * cos
             if curved:
                 squared = side * side + depth * depth
-                side, weight = (
-                    2 * source * _arctangent(side / (depth + tl.sqrt(squared))),
-                    source * source / squared,
-                )
+                side = 2 * source * _arctangent(side / (depth + tl.sqrt(squared)))
+                weight = source * source / squared
             else:
                 side, weight = source * side / depth, source * source / (depth * depth)
         total += weight * sample(
