@@ -10,7 +10,7 @@ from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry, documents
-from ctcli.imaging.volume import Volume
+from ctcli.imaging.volume import Volume, spread_indices
 from ctcli.io import provenance, scanners, scans, sinograms, volumes
 from ctcli.io.containers import SeveralScansError
 from ctcli.io.folders import suffix
@@ -115,7 +115,7 @@ def _array(source: str) -> Row:
 
 
 def _images(volume: Volume) -> Row:
-    chosen = np.unique(np.linspace(0, len(volume) - 1, _SAMPLED).round().astype(int)).tolist()
+    chosen = spread_indices(len(volume), _SAMPLED).tolist()
     values = np.stack([volume.source(index) for index in chosen]).astype(np.float64)
     values, spacing = values[np.isfinite(values)], volume.slice_spacing
     if volume.placement and len(volume) > 1:

@@ -7,6 +7,7 @@ import numpy as np
 from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document
 from ctcli.geometry import Floats, Geometry, documents
+from ctcli.imaging.volume import spread_indices
 from ctcli.io.measurement import Measurement, Stack
 
 _GRID = ("image_size", "pixel_size")
@@ -169,7 +170,7 @@ def _cone_projections(measurement: Measurement, views: int | None, rows: int | N
     )
     if as_rows != as_views or measurement.streamed or not as_rows:
         return as_views and not as_rows
-    chosen = np.unique(np.linspace(0, pages - 1, 12).round().astype(int)).tolist()
+    chosen = spread_indices(pages, 12).tolist()
     planes = (_finite_plane(measurement, page) for page in chosen)
     across = np.linspace(-1, 1, measurement.data.shape[2])
     moments = np.array([[p.mean(axis=1), (p * across).mean(axis=1)] for p in planes])

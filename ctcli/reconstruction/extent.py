@@ -8,6 +8,7 @@ import torch
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import spread_indices
 from ctcli.measured.preparation import Prepared
 from ctcli.measured.smoothing import running_mean
 from ctcli.projector import Projector
@@ -75,7 +76,7 @@ class Extent:
 
 def _sample_rows(scan: ScanData) -> np.ndarray:
     """The indices of some rows from end to end. If a thin object lies between, one moves to it."""
-    probed = np.unique(np.linspace(0, scan.slices - 1, SCALE_ROWS).round().astype(int))
+    probed = spread_indices(scan.slices, SCALE_ROWS)
     masses = np.array([scan.read(row).mean() for row in range(scan.slices)])
     if masses[probed].max() < masses.max() / 2 and len(probed) < scan.slices:
         heaviest = int(masses.argmax())
