@@ -1,9 +1,13 @@
 """What the public functions share: the types of their arguments, and reading those."""
 
 import inspect
+import os
 from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
 from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +23,10 @@ ArrayLike = NDArray[Any] | torch.Tensor
 GeometryLike = PathName | Geometry | dict[str, Any]
 WindowLike = str | tuple[float, float]
 Device = str | torch.device
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_passed: ContextVar[dict[str, Any]] = ContextVar("passed")
 
 
 def changed_keywords(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +39,36 @@ def changed_keywords(function: Callable[..., Any], values: dict[str, Any]) -> di
         and not (type(values[name]) is type(default) and values[name] == default)
         and values[name] is not None
     }
+
+
+def noting_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a function learn from `passed_keywords` what its caller wrote out."""
+
+    @wraps(function)
+    def noted(*args: P.args, **keywords: P.kwargs) -> T:
+        token = _passed.set(keywords)
+        try:
+            return function(*args, **keywords)
+        finally:
+            _passed.reset(token)
+
+    return noted
+
+
+def passed_keywords() -> dict[str, Any]:
+    """The keywords of the running call, even those at their defaults, but for any None."""
+    return {name: value for name, value in _passed.get().items() if value is not None}
+
+
+def anchored(source: Any) -> Any:
+    """A path that still holds when a notebook changes its folder. Anything else stays."""
+    is_path = isinstance(source, str | PathLike) and os.path.exists(source)
+    return os.path.abspath(source) if is_path else source
+
+
+def output_name(output: PathName) -> str:
+    """An output's name. A Path drops a final slash, so one with no suffix names a series."""
+    return os.fspath(output) + "/" * (isinstance(output, Path) and not output.suffix)
 
 
 def stack_of(array: Any, name: str) -> Stack:

@@ -157,8 +157,8 @@ def _refuse_mixed_flags(given: dict[str, Any], is_scan: bool) -> None:
             )
     elif is_scan or given.keys() & _MEASURED:
         raise InputError(
-            "a measured scan, its flags and the scanner's flags need --take-views. To simulate "
-            "another scanner, pass its file as --geometry."
+            "a measured scan and the settings for one need --take-views. To simulate with another "
+            "scanner or pixel size, put that in --geometry."
         )
     elif "images" in given and given.keys() & _SIMULATING:
         raise InputError(

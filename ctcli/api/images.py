@@ -1,9 +1,10 @@
 """`ctcli.load_images`."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from ctcli.api.arguments import ArrayLike, PathName, changed_keywords, stack_of
+from ctcli.api.arguments import ArrayLike, PathName, anchored, changed_keywords, stack_of
 from ctcli.api.result import Result
 from ctcli.flags.simulating import Opening
 from ctcli.imaging.input_units import in_hu
@@ -25,8 +26,8 @@ def load_images(
 
     Returns:
         The images. `.values` is an array (slices, rows, columns) in HU, which is read on first
-        use. `.pixel_size` is in mm, and `.placement` says where the slices lie in the patient.
-        Each is None where the source does not state it.
+        use, and may be edited. `.pixel_size` is in mm, and `.placement` says where the slices
+        lie in the patient. Each is None where the source does not state it.
 
     >>> import ctcli
     >>> images = ctcli.load_images("sample")
@@ -34,7 +35,8 @@ def load_images(
     ((1, 512, 512), (0.431, 0.431), 1)
     """
     flags = Opening.of(changed_keywords(load_images, locals()))
-    return images_of(source, flags.series, flags.input_units)
+    images = images_of(anchored(source), flags.series, flags.input_units)
+    return replace(images, name=str(source)) if isinstance(source, str | PathLike) else images
 
 
 def images_of(source: Any, series: str | None = None, unit: str | None = None) -> Volume:
@@ -44,9 +46,9 @@ def images_of(source: Any, series: str | None = None, unit: str | None = None) -
     if isinstance(source, Result):
         return source.as_images()
     if isinstance(source, Volume):
-        return source
-    stack = stack_of(source, "the images")
-    return in_hu(Volume("the images", stack.shape, stack.read), unit)
+        return source.as_edited()
+    stack = stack_of(source, "the array")
+    return in_hu(Volume("the array", stack.shape, stack.read), unit)
 
 
 def all_images_of(source: Any, unit: str | None = None) -> list[Volume]:

@@ -2,12 +2,13 @@
 
 import io
 import json
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ctcli.api.arguments import PathName, WindowLike, changed_keywords
+import numpy as np
+
+from ctcli.api.arguments import PathName, WindowLike, changed_keywords, output_name
 from ctcli.base import inputs
 from ctcli.base.errors import InputError
 from ctcli.base.spelling import spelled
@@ -28,7 +29,8 @@ class Result:
     Attributes:
         image: The array (slices, rows, columns), in `units`.
         units: `hu`, or `mu` for attenuation per mm.
-        geometry: The scan's geometry as it was found, with the image's grid.
+        geometry: The geometry of the views and elements that were used, with the image's grid.
+            That of the whole scan is `record["geometry"]`.
         placement: Where the slices lie, in DICOM's patient coordinates.
         verdict: `good`, `doubtful` or `bad`.
         causes: The words for what lowered the verdict, such as `truncation`.
@@ -111,7 +113,7 @@ class Result:
         """Write the image with its record. The name picks the format.
 
         Args:
-            output: A .npy, .nii, .nii.gz, .tif, .png or .dcm, or a text that ends in / for a
+            output: A .npy, .nii, .nii.gz, .tif, .png or .dcm, or a name that ends in / for a
                 DICOM series.
             force: Replace an existing output.
             window: How PNG and DICOM are shown: (low, high) in the image's units, or a name.
@@ -124,7 +126,7 @@ class Result:
         (1, 64, 64)
         """
         how = Writing.of(self._shown() | changed_keywords(Result.save, locals()))
-        name, text = os.fspath(output), json.dumps(self.record)
+        name, text = output_name(output), json.dumps(self.record)
         with inputs.continuing(self._inputs):
             destination = Destination(name, how.force, self.units, how.window, how.like, how.series)
             destination.write(self._scan, self.record["model"], self.image, lambda: text)
@@ -159,6 +161,9 @@ class Result:
 
     def _shown(self) -> dict[str, Any]:
         return {"window": self.record["settings"].get("window")}
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.image, dtype, copy=copy)
 
     def __repr__(self) -> str:
         shape = len(self._scan.image_slices), *self.geometry.image_size

@@ -1,19 +1,27 @@
 """`ctcli.Scan` and `ctcli.load_scan`."""
 
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from ctcli.api.arguments import ArrayLike, GeometryLike, PathName, changed_keywords, stack_of
+from ctcli.api.arguments import (
+    ArrayLike,
+    GeometryLike,
+    PathName,
+    anchored,
+    changed_keywords,
+    stack_of,
+)
 from ctcli.base import inputs
 from ctcli.base.errors import InputError
 from ctcli.flags.reading import Reading
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
-from ctcli.io.measurement import Measurement
+from ctcli.io.measurement import Measurement, Stack
 from ctcli.measured import sampling
 from ctcli.measured.loading import read_scan
 from ctcli.measured.preparation import Prepared, prepare
@@ -49,7 +57,7 @@ class Scan:
         electronic_noise: float = 0.0,
         name: str = "the scan",
     ) -> None:
-        flags = changed_keywords(Scan, locals()) | {"geometry": geometry}
+        flags = changed_keywords(Scan, locals()) | {"geometry": anchored(geometry)}
         if geometry is None:
             raise InputError("a Scan needs its geometry: a Geometry, a preset's name or a file.")
         self._open(Measurement(name, stack_of(line_integrals, name), ordered=True), flags)
@@ -82,6 +90,13 @@ class Scan:
         values = np.stack(list(self._kept))
         values.flags.writeable = False  # a change to this copy would not reach `solve`
         return values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the same file, or gets the array."""
+        source = self._source
+        if isinstance(source, Measurement):
+            source = replace(source, data=Stack.of(np.stack(list(source.data))))
+        return open_scan, (source, flags_of(self))
 
     def __repr__(self) -> str:
         shape = self._kept.slices, *self.geometry.sinogram_shape
@@ -143,7 +158,9 @@ def load_scan(
     >>> ctcli.load_scan("scan.npy", take_views=30).geometry.views
     30
     """
-    return scan_of(source, changed_keywords(load_scan, locals()))
+    flags = changed_keywords(load_scan, locals())
+    flags |= {key: anchored(flags[key]) for key in flags.keys() & {"geometry", "flat", "dark"}}
+    return scan_of(anchored(source), flags)
 
 
 def open_scan(

@@ -46,7 +46,7 @@ class Scorer:
     @property
     def name(self) -> str:
         is_path = isinstance(self.data, str | os.PathLike)
-        return str(self.data) if is_path else getattr(self.data, "name", "the images")
+        return str(self.data) if is_path else getattr(self.data, "name", "the array")
 
     @property
     def scoring(self) -> Scoring:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,9 @@ from ctcli.api.arguments import (
     PathName,
     WindowLike,
     changed_keywords,
+    noting_keywords,
+    output_name,
+    passed_keywords,
 )
 from ctcli.api.result import Result
 from ctcli.api.scans import Scan, flags_of, prepared_scan, scan_of
@@ -28,10 +32,12 @@ from ctcli.imaging.volume import Array
 from ctcli.io import atomic
 from ctcli.io.images import Destination
 from ctcli.models.methods import Method, Model, load_method
-from ctcli.reconstruction import records, settings_files
+from ctcli.reconstruction import records
 from ctcli.reconstruction.job import Job
+from ctcli.reconstruction.settings_files import SettingsFile
 
 
+@noting_keywords
 def solve(
     scan: Scan | PathName | ArrayLike,
     model: Model | None = None,
@@ -44,7 +50,7 @@ def solve(
     iterations: int | None = None,
     strength: float | None = None,
     memory: float | None = None,
-    settings: PathName | None = None,
+    settings: PathName | dict[str, Any] | Result | None = None,
     save_settings: PathName | None = None,
     output: PathName | None = None,
     force: bool = False,
@@ -94,7 +100,7 @@ def solve(
         iterations: For an iterative method, the number of iterations.
         strength: For a TV method, a factor on the automatic weight.
         memory: The GB within which a volume is solved. The default is most of what is free.
-        settings: A file of flags, or a saved run. It gives the keywords that are at their defaults.
+        settings: Flags in a file or a dictionary, or a run to repeat. The other keywords win.
         save_settings: A YAML file to write the record to.
         output: A file to write the slices to as they are solved, for an image too large to keep.
         force, window, like, series: As in `Result.save`.
@@ -117,9 +123,9 @@ def solve(
     >>> ctcli.solve(scan, model=lambda A, y: A.fbp(y, "hann")).image.shape
     (1, 128, 128)
     """
-    typed = changed_keywords(solve, locals())
+    typed = changed_keywords(solve, locals()) | passed_keywords()
     with inputs.continuing() as read:
-        saved = settings_files.SettingsFile.read(settings)
+        saved = SettingsFile.read(settings.record if isinstance(settings, Result) else settings)
         source = Path(scan) if isinstance(scan, str | os.PathLike) else None
         given = saved.under(overriding(flags_of(scan), typed), source)
         flags = Solving.of(given)
@@ -155,7 +161,7 @@ def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | N
     ):
         raise InputError(f"{flags.save_settings}: --save-settings must lie outside the output.")
     how = flags.force, flags.units, flags.window, flags.like, flags.series
-    destination = Destination(os.fspath(output), *how)
+    destination = Destination(output_name(output), *how)
     destination.check()
     return destination
 

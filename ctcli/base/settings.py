@@ -109,7 +109,7 @@ def _keys(kind: Any, path: list[str]) -> list[str]:
         for option in (inner, *getattr(inner, "__args__", ())):
             if isinstance(option, type) and issubclass(option, Settings):
                 kind = option
-    return list(kind.model_fields)
+    return [field.alias or key for key, field in kind.model_fields.items()]
 
 
 def check_version(document: Document, newest: int, required: bool = True) -> None:

@@ -1,5 +1,6 @@
 """The flags of `reconstruct`, and of `ctcli.solve`."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +11,13 @@ from ctcli.base.settings import AnyCase, Real, Whole
 from ctcli.flags.orders import Orders
 from ctcli.flags.reading import Reading
 from ctcli.flags.values import Computing, Flags, Quality, Series, Units, Window
+from ctcli.geometry import Geometry
 
 
 def _one_model(value: Any) -> Any:
-    if isinstance(value, list | tuple | dict | int | float):
+    if isinstance(value, Geometry):
+        raise InputError("the second argument is the model. Pass the geometry as --geometry.")
+    if not (isinstance(value, str | os.PathLike) or callable(value)):
         raise InputError("--model must be one name, function or module.")
     return value
 

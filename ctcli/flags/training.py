@@ -19,7 +19,7 @@ def _time(value: Any, info: ValidationInfo) -> Any:
 
 
 Minutes = Annotated[Real, Field(gt=0), BeforeValidator(_time)]
-NameOrPath = Annotated[str, BeforeValidator(str)]
+NameOrPath = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 
 
 class Request(Computing):

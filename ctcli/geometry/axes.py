@@ -39,6 +39,8 @@ class Axis:
 
     def binned(self, factor: int) -> "Axis":
         """Each `factor` cells as one. A remainder at the far end is left out."""
+        if factor < 1:
+            raise InputError(f"cells cannot be binned by {factor}.")
         factor = min(factor, self.count)
         return self.cropped(range(self.count // factor * factor)).resampled(self.count // factor)
 

@@ -17,7 +17,7 @@ from ctcli.geometry.orbit import Orbit
 
 
 def _pair(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else (value, value)
+    return _listed(value) if np.iterable(value) and not isinstance(value, str) else (value, value)
 
 
 def _listed(value: Any) -> Any:
@@ -154,6 +154,8 @@ class Geometry(Settings):
             values = (axis.count, axis.spacing, axis.offset) if axis else (0, 0.0, 0.0)
             return dict(zip(names, values, strict=True))
 
+        if not isinstance(part, Orbit | Detector | Grid):
+            raise InputError("a geometry's parts are an Orbit, a Detector and a Grid.")
         if isinstance(part, Detector):
             return (
                 keyed(part.columns, "detector_count", "detector_spacing", "detector_offset")

@@ -11,8 +11,8 @@ from ctcli.imaging.noise import Noise
 from ctcli.imaging.volume import Array, Pixels, Placement, finite
 
 
-def _ignore(slices: range) -> None:
-    pass
+def no_hint(slices: range) -> None:
+    """Stand in for `expect` where a reader has no use for it."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ScanData:
     source_field: tuple[float, float] | None = None  # mm, of the images that `simulate` projected
     simulated: bool = False  # `simulate` described it, so it has no flaws to repair
     variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
-    expect: Callable[[range], None] = _ignore  # a hint of which will be read
+    expect: Callable[[range], None] = no_hint  # a hint of which will be read
     wanted: range | None = None  # which of a cone beam's slices, if not all
     open_beam_known: bool = False  # a flat field gave the line integrals their zero
     grid_chosen: bool = True  # the user set the image grid, so a crop is meant
@@ -59,7 +59,7 @@ class ScanData:
 
     def without_data(self) -> "ScanData":
         """A description of the scan, which keeps no file open and no array in memory."""
-        return replace(self, source=().__getitem__, variance=None, expect=_ignore, digest=str)
+        return replace(self, source=().__getitem__, variance=None, expect=no_hint, digest=str)
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")

@@ -1,9 +1,9 @@
 """A stack of images that is read a slice at a time, and where it lies in the patient."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,6 +116,14 @@ class Volume:
     def values(self) -> Array:
         """All slices as one array (slices, rows, columns)."""
         return np.stack(list(self))
+
+    def as_edited(self) -> "Volume":
+        """The images with whatever has been written into `values`, if that has been read."""
+        return replace(self, source=self.values.__getitem__) if "values" in vars(self) else self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An open file cannot go to another process, so its values do."""
+        return vars(self) | {"values": self.values, "source": self.values.__getitem__}
 
     def read(self, index: int) -> Array:
         return finite(self.source(index), f"{self.name}, slice {index}")

@@ -3,11 +3,13 @@
 import math
 import re
 from collections.abc import Iterable
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from ctcli.base.errors import InputError, warn
+from ctcli.io import digests
 from ctcli.io.measurement import Choice, Measurement, Stack, Values
 
 Shapes = dict[str, tuple[int, ...]]
@@ -55,6 +57,10 @@ def nearest(keys: Iterable[str], to: str) -> list[str]:
 def named(path: Path, shapes: Shapes, dataset: str) -> list[str]:
     """The arrays that --dataset means: by their path, by its end, or by their group."""
     name = dataset.strip("/")
+    if name.startswith("sha256:"):  # from the record of a run
+        paths = (key.split("/") for key in shapes)
+        runs = ("/".join(p[a:b]) for p in paths for a, b in combinations(range(len(p) + 1), 2))
+        name = next((run for run in runs if digests.of_name(run) == name), name)
     for matches in (
         lambda key: key == name,
         lambda key: f"/{key}".lower().endswith(f"/{name}".lower()),

@@ -36,6 +36,11 @@ class RowDigest:
         return hashlib.sha256(b"".join(self._known[i] for i in sorted(self._known))).hexdigest()
 
 
+def of_name(name: str) -> str:
+    """A digest that stands for a path inside a file, which may name a patient too."""
+    return "sha256:" + hashlib.sha256(name.strip("/").lower().encode()).hexdigest()[:16]
+
+
 def _files(path: Path) -> list[Path]:
     entries = sorted(islice(path.iterdir(), _MOST_ENTRIES)) if path.is_dir() else [path]
     return [entry for entry in entries if entry.is_file() and not entry.name.startswith(".")]

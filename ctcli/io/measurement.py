@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.imaging.scan import no_hint
 from ctcli.io.sinograms import Description
 from ctcli.io.spool import Spool, Transposed
 
@@ -20,7 +21,7 @@ class Stack:
 
     shape: tuple[int, int, int]
     read: Callable[[int], Values]
-    expect: Callable[[range], None] = lambda planes: None
+    expect: Callable[[range], None] = no_hint
 
     @classmethod
     def of(cls, array: Values) -> "Stack":
@@ -31,6 +32,9 @@ class Stack:
     def of_rows(cls, projections: Transposed) -> "Stack":
         views, rows, columns = projections.shape
         return cls((rows, views, columns), projections.read, projections.expect)
+
+    def __iter__(self) -> Iterator[Values]:
+        return map(self.read, range(self.shape[0]))
 
     def spooled(self) -> "Stack":
         """A copy that can be read in any order."""

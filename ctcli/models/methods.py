@@ -250,6 +250,8 @@ def _owner_of(weights: Path | None, models: list[Any]) -> Any:
 
 def _each(models: Any, volumes: bool) -> Iterator[Model]:
     for model in models if isinstance(models, list | tuple) else [models]:
+        if not (isinstance(model, str | PathLike | Method) or callable(model)):
+            raise InputError("--model must be a name, a function or a module, or a list of those.")
         if not isinstance(model, str):
             yield os.fspath(model) if isinstance(model, PathLike) else model
             continue

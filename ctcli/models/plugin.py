@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ OwnModel = Callable[..., Any]  # a function or a torch module, called as model(A
 
 def is_own(model: object) -> bool:
     """Whether a model is the user's, as an object or by name."""
-    return callable(model) or ":" in str(model)
+    return callable(model) or (isinstance(model, str) and ":" in model)
 
 
 def is_module(model: OwnModel) -> bool:
@@ -66,8 +67,10 @@ def name_of(model: str | OwnModel) -> str:
     """A function's `module:function`, or the same for a module's class."""
     if not callable(model):
         return str(model)
-    named = model if hasattr(model, "__qualname__") else getattr(model, "func", type(model))
-    return f"{named.__module__}:{getattr(named, '__qualname__', 'model')}"
+    if isinstance(model, partial):  # its name must not import the function without its arguments
+        return f"{name_of(model.func)}(partial)"
+    named = model if hasattr(model, "__qualname__") else type(model)
+    return f"{named.__module__}:{named.__qualname__}"
 
 
 def short_name(model: str | OwnModel) -> str:

@@ -59,11 +59,16 @@ def _letters(name: str) -> str:
 _SPELLINGS = {_letters(name): name for name in MODELS} | {"fdk": "fbp", "mistnet": "mist"}
 
 
+def spelling(name: str) -> str:
+    """A model's proper name, however it was written. Any other name stays as it is."""
+    return _SPELLINGS.get(_letters(name), name)
+
+
 def find(name: str) -> tuple[str, Entry]:
     """A model's proper name and its entry."""
     if ":" in name:
         return name, OWN
-    key = _SPELLINGS.get(_letters(name), name)
+    key = spelling(name)
     if key not in MODELS:
-        raise InputError(f"unknown model '{name}'. The models are {', '.join(MODELS)}.")
+        raise InputError(f"unknown model '{name[:60]}'. The models are {', '.join(MODELS)}.")
     return key, MODELS[key]

@@ -25,6 +25,8 @@ def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
     """What is known before the first chunk is solved. Files are named by their digests."""
     settings = {"units": flags.units, "repair": flags.repair} | method.options
     settings |= flags.model_dump(mode="json", include=_SHAPING, exclude_defaults=True)
+    if "/" in (flags.dataset or "").strip("/"):
+        settings["dataset"] = digests.of_name(str(flags.dataset))
     if source := flags.geometry:
         named = documents.is_preset(source)
         settings["geometry"] = (

@@ -1,5 +1,7 @@
 """Flags from a file: the record of a run as YAML, an image that holds one, or a person's own."""
 
+import copy
+import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +19,7 @@ from ctcli.flags.solving import Reconstructing, Tuning, overriding, without_nega
 from ctcli.geometry import Geometry, documents
 from ctcli.io import atomic, digests, images, provenance
 from ctcli.io.folders import suffix
+from ctcli.models import plugin, registry
 from ctcli.models.methods import load_method
 from ctcli.reconstruction.records import FORMAT_VERSION, Record
 
@@ -28,14 +31,16 @@ _FINDINGS = (
     *("version", "weights_digest", "geometry", "binning", "input_digest"),
     *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
 )
+_WRITING = ("force", "like", "save_settings")
 _PATHS = ("geometry", "flat", "dark", "weights", "like", "save_settings")
 
 
 def write(path: Path, record: Record, force: bool) -> None:
-    """Save a record as YAML."""
+    """Save a record as YAML, or as JSON if the name asks for that."""
     atomic.Target(path, force).check()
-    text = yaml.dump(record, Dumper=_Dumper, sort_keys=False, width=100)
-    atomic.write_bytes(path, (_HEADING + text).encode(), force)
+    text = _HEADING + yaml.dump(record, Dumper=_Dumper, sort_keys=False, width=100)
+    text = json.dumps(record, indent=2) + "\n" if suffix(path) == ".json" else text
+    atomic.write_bytes(path, text.encode(), force)
 
 
 class _Dumper(yaml.SafeDumper):
@@ -51,12 +56,14 @@ class SettingsFile:
 
     document: Document = field(default_factory=lambda: Document("", {}))
     findings: dict[str, Any] = field(default_factory=dict)
+    is_image: bool = False
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str] | None) -> "SettingsFile":
-        if path is None:
+    def read(cls, source: str | os.PathLike[str] | Record | None) -> "SettingsFile":
+        """The flags in a file or in a dictionary. None has no flags."""
+        if source is None:
             return cls()
-        document = _document(Path(path))
+        document, is_image = _document(source)
         check_version(document, FORMAT_VERSION, required=False)
         values, lines, findings = document.values, document.lines, {}
         if isinstance(values.get("settings"), dict):
@@ -68,22 +75,20 @@ class SettingsFile:
             values, lines = inner.values | values, lines | inner.lines
         # People write a flag as they type it, with its dashes.
         values = {key.lstrip("_"): value for key, value in values.items() if value is not None}
+        if is_image:  # it may be a stranger's, so it has no say in what is written
+            values = {key: value for key, value in values.items() if key not in _WRITING}
         lines = {(str(key[0]).lstrip("_"), *key[1:]): line for key, line in lines.items()}
-        return cls(Document(document.name, values, lines), findings)
+        return cls(Document(document.name, values, lines), findings, is_image)
 
     def under(self, typed: dict[str, Any], source: Path | None) -> dict[str, Any]:
         """The typed flags, with this file's for the rest. `source` is the scan's file."""
         typed, name = without_negations(typed), self.document.name
         if not name:
             return typed
+        replaced = {*typed, *(("model", "weights") if self._is_replaced_model(typed) else ())}
         flags = without_negations(self.document.values)
-        replaced = set(typed)
-        other_model = "weights" in typed or typed.get("model", flags.get("model")) != flags.get(
-            "model"
-        )
-        replaced |= {"model", "weights"} if other_model and "model" in flags else set()
         flags = {key: value for key, value in flags.items() if key not in replaced}
-        if ":" in str(flags.get("model")) and provenance.record_in(Path(name)):
+        if self.is_image and plugin.is_own(flags.get("model")):
             raise InputError(
                 f"{name}: it was made by {flags['model']}, and an image never makes ctcli import "
                 "anything. Name that method as --model."
@@ -91,16 +96,17 @@ class SettingsFile:
         flags |= {key: self._located(key, flags[key], source) for key in _PATHS if key in flags}
         checked = validate(Reconstructing, Document(name, flags, self.document.lines))
         flags = {key: getattr(checked, key.replace("json", "as_json")) for key in flags}
-        if "model" in replaced and self.document.values.get("model"):
-            method = load_method(
-                typed.get("model"), torch.device("cpu"), _path(typed.get("weights"))
-            )
-            for option in flags.keys() & Tuning.model_fields.keys() - set(method.takes):
-                progress.say(
-                    f"{name}: its {option} is left out, which {method.name} does not take."
-                )
+        if self._is_replaced_model(typed):
+            for option in flags.keys() & Tuning.model_fields.keys() - _options_of(typed):
+                progress.say(f"{name}: its {option} is left out, which this model does not take.")
                 del flags[option]
         return overriding(flags, typed)
+
+    def _is_replaced_model(self, typed: dict[str, Any]) -> bool:
+        """Whether the file names a model, and the typed flags name another or other weights."""
+        own: Any = self.document.values.get("model")
+        names = {registry.spelling(plugin.short_name(m)) for m in (own, typed.get("model", own))}
+        return bool(own) and ("weights" in typed or len(names) > 1)
 
     def _located(self, flag: str, value: Any, source: Path | None) -> Any:
         """A path starts at this file's folder. A file that is named by its digest is looked for."""
@@ -123,7 +129,7 @@ class SettingsFile:
 
     def compare(self, record: Record, typed: dict[str, Any]) -> None:
         """Warn where a run that was meant to repeat this one has not."""
-        if not self.findings or typed.keys() & {"model", "weights"}:
+        if not self.findings or self._is_replaced_model(typed):
             return
         name, found = self.document.name, self.findings.get("geometry")
         if self.findings.get("weights_digest") != record["weights_digest"]:
@@ -137,20 +143,28 @@ class SettingsFile:
         if Geometry.from_document(Document(name, found)).to_dict() != record["geometry"]:
             warn(
                 f"{name}: this run has found another geometry than the one that is recorded. To "
-                "use that one, pass the file as --geometry."
+                "use that one, pass the record's `geometry` as --geometry."
             )
 
 
-def _path(value: Any) -> Path | None:
-    return None if value is None else Path(value)
+def _options_of(typed: dict[str, Any]) -> set[str]:
+    """The options that the typed model takes. A user's own takes none."""
+    if plugin.is_own(model := typed.get("model")):
+        return set()
+    weights = Path(typed["weights"]) if "weights" in typed else None
+    return set(load_method(model, torch.device("cpu"), weights).takes)
 
 
-def _document(path: Path) -> Document:
-    if record := provenance.record_in(path):
+def _document(source: Any) -> tuple[Document, bool]:
+    """The keys of any source of settings, and whether that is an image."""
+    if isinstance(source, dict):
+        values = {str(key).replace("-", "_"): value for key, value in source.items()}
+        return Document("the settings", copy.deepcopy(values)), False
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("--settings must be a file, a dictionary or a Result.")
+    if record := provenance.record_in(path := Path(source)):
         inputs.add(path)
-        return Document(str(path), record)
+        return Document(str(path), record), True
     if path.is_dir() or suffix(path) in images.FORMATS:
         raise InputError(f"{path}: it holds no record of a run. Pass a YAML file as --settings.")
-    if suffix(path) == ".json":
-        return parse_json(read_text(path), path)
-    return read_yaml(path)
+    return parse_json(read_text(path), path) if suffix(path) == ".json" else read_yaml(path), False

@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import nibabel
 import numpy as np
 import pydicom
@@ -177,3 +178,13 @@ def test_an_image_never_makes_ctcli_import_a_method(ctcli, scan):
     assert "never makes ctcli import" in ctcli.refuses(
         "reconstruct scan.npy b.tif --settings a.tif"
     )
+
+
+def test_a_path_inside_a_file_is_recorded_by_its_digest(ctcli, scan):
+    with h5py.File("scans.h5", "w") as file:
+        file["Roe/scan"], file["Doe/scan"] = np.load("scan.npy")[:1], np.load("scan.npy")[1:]
+    common = "--geometry small.yaml --model fbp --save-settings r.json"
+    ctcli("reconstruct scans.h5 a.tif --dataset /Doe/scan", common)
+    assert "Doe" not in json.dumps(json.loads(Path("r.json").read_text()))
+    ctcli("reconstruct scans.h5 b.tif --settings r.json")
+    assert Path("a.tif").read_bytes() == Path("b.tif").read_bytes()

@@ -3,6 +3,7 @@
 import io
 import logging
 import pickle
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -190,3 +191,38 @@ def test_a_call_prints_nothing_and_leaves_the_threads_as_they_were(scan, capsys,
     assert result.explanation in caplog.text
     with pytest.raises(ct.InputError, match="load_images"):
         result.image  # noqa: B018
+
+
+def test_edited_images_are_simulated_and_all_goes_to_other_processes_and_folders(scan, monkeypatch):
+    images, loaded = ct.load_images("images.npy"), ct.load_scan("scan.npy")
+    unread = ct.load_images("images.npy")
+    images.values[1] = -1000
+    made = ct.simulate(images, "small.yaml")
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    images, loaded, made, unread = pickle.loads(pickle.dumps((images, loaded, made, unread)))
+    assert np.array_equal(unread.values, scan)
+    assert not made.line_integrals[1].any()
+    assert np.array_equal(np.asarray(ct.solve(made, "fbp"))[0], ct.solve(loaded, "fbp").image[0])
+
+
+def test_a_keyword_wins_over_settings_even_at_its_default(scan):
+    first = ct.solve("scan.npy", "cgls", iterations=3, units="mu", repair=False)
+    again = ct.solve("scan.npy", settings=first, units="hu", repair="auto")
+    assert again.record["settings"] == {"units": "hu", "repair": "auto", "iterations": 3}
+
+
+def test_a_repeated_run_of_your_own_model_is_the_same_or_says_why_not(scan):
+    run = ct.train(scan, "run", model=Smooth(), geometry="small.yaml", steps=3)
+    first = ct.solve("scan.npy", Smooth, weights=run)
+    for model in (Smooth, Smooth()):
+        assert np.array_equal(ct.solve("scan.npy", model, settings=first).image, first.image)
+    module = Smooth()
+    first = ct.solve("scan.npy", module)
+    module.gain.data += 0.01
+    with pytest.warns(ct.CtWarning, match="other weights"):
+        ct.solve("scan.npy", module, settings=first)
+    with pytest.raises(ct.InputError, match="partial"):
+        ct.solve(
+            "scan.npy", settings=ct.solve("scan.npy", partial(ct.Projector.fbp, filter="hann"))
+        )

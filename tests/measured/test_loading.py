@@ -203,7 +203,7 @@ def test_two_arrays_are_told_apart_by_name_or_by_views(ctcli):
     assert "--dataset" in ctcli.refuses("reconstruct two.mat", FBP)
     for views, how in ((20, {"dataset": "sinogram20"}), (200, {})):
         flags = {"detector_spacing": 2.0} | ({} if how else {"views": views})
-        assert np.array_equal(loaded("two.mat", None, flags=flags, **how)[0], scans[views])
+        assert np.array_equal(loaded("two.mat", None, **flags, **how)[0], scans[views])
 
 
 def test_pages_of_the_flat_fields_shape_are_projections(ctcli, sinograms):
@@ -212,7 +212,7 @@ def test_pages_of_the_flat_fields_shape_are_projections(ctcli, sinograms):
     for view in range(32):
         page = 1000 * np.exp(-sinograms[:, view])
         tifffile.imwrite(f"scan/projections/p{view}.tif", page, photometric="minisblack")
-    assert np.allclose(loaded("scan", None, flags={"detector_spacing": 1}), sinograms, atol=1e-4)
+    assert np.allclose(loaded("scan", None, detector_spacing=1), sinograms, atol=1e-4)
 
 
 @pytest.mark.parametrize("by_view", [False, True])

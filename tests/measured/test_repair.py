@@ -160,7 +160,7 @@ def test_the_repair_flag_takes_auto_none_and_lists_only(ctcli):
         assert solved(ctcli, y, f"--model fbp --repair {flags}")[1]["repaired"] == words
     assert "rings,drift" in ctcli.refuses("reconstruct y.npy z.npy --repair ring")
     assert "--no-repair" in ctcli.refuses("reconstruct y.npy z.npy --repair auto --no-repair")
-    with pytest.raises(ValueError, match="repair none,rings: expected"):
+    with pytest.raises(ValueError, match='repair="none,rings": expected'):
         api.reconstruct(y, parallel(), "fbp", repair="none,rings")
 
 
