@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo
 
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Settings, Whole, validate
@@ -14,6 +14,8 @@ from ctcli.imaging import display
 
 class Flags(Settings):
     """The base of a group of flags."""
+
+    model_config = ConfigDict(defer_build=True)  # a command uses few of the groups
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> Self:

@@ -14,6 +14,7 @@ from ctcli.base.textfile import Document
 from ctcli.geometry.axes import Axis, Detector, Floats, Grid
 from ctcli.geometry.documents import CONE_KEYS, DEFAULT_PRESET, find, overridden
 from ctcli.geometry.orbit import Orbit
+from ctcli.geometry.part_keys import keys_of
 
 
 def _pair(value: Any) -> Any:
@@ -140,7 +141,7 @@ class Geometry(Settings):
         """
         keys: dict[str, Any] = {}
         for part in parts:
-            keys |= self._keys_of(part)
+            keys |= keys_of(part)
         copy = self.model_copy(update=keys)
         if copy.beam != "parallel":
             copy.__dict__["beam"] = "cone" if copy.detector_rows else "fan"
@@ -148,37 +149,6 @@ class Geometry(Settings):
             raise InputError("detector rows, slices and a source at a distance go together.")
         copy._check_parts()
         return copy
-
-    def _keys_of(self, part: Orbit | Detector | Grid) -> dict[str, Any]:
-        def keyed(axis: Axis | None, *names: str) -> dict[str, Any]:
-            values = (axis.count, axis.spacing, axis.offset) if axis else (0, 0.0, 0.0)
-            return dict(zip(names, values, strict=True))
-
-        if not isinstance(part, Orbit | Detector | Grid):
-            raise InputError("a geometry's parts are an Orbit, a Detector and a Grid.")
-        if isinstance(part, Detector):
-            return (
-                keyed(part.columns, "detector_count", "detector_spacing", "detector_offset")
-                | keyed(part.rows, "detector_rows", "row_spacing", "row_offset")
-                | {"detector": "curved" if part.curved else "flat", "detector_tilt": part.tilt}
-            )
-        if isinstance(part, Grid):
-            if part.rows.offset or part.columns.offset:
-                raise InputError("the middle of each slice must lie on the rotation axis.")
-            return keyed(part.slices, "slice_count", "slice_spacing", "slice_offset") | {
-                "image_size": (part.rows.count, part.columns.count),
-                "pixel_size": (part.rows.spacing, part.columns.spacing),
-            }
-        keys = {"angles": part.angles, "views": len(part), "start_angle": 0.0}
-        if part.source_to_center is None:
-            return keys | {"beam": "parallel", "arc": 180.0}
-        near, far = part.source_to_center, part.source_to_detector
-        return keys | {
-            "beam": "fan",
-            "arc": 360.0,
-            "source_to_center": near,
-            "source_to_detector": far,
-        }
 
     def as_fan(self) -> "Geometry":
         """The flat fan in a cone beam's orbit plane. Any other beam is its own."""

@@ -82,7 +82,7 @@ def prepare(
     epochs = Epochs(len(slices), processes.size, training.accumulate, training.batch)
     unplanned = not (request.resume or request.minutes or request.total_minutes or request.steps)
     if passes := request.epochs or (unplanned and training.epochs):
-        request = request.model_copy(update={"steps": epochs.steps(passes)})
+        request = request.changed(steps=epochs.steps(passes), epochs=None)
         record = record.changed(in_epochs=record.in_epochs or not request.resume)
     _plan(record.progress, request)
     processes.seed(record.seed)
