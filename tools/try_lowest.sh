@@ -9,6 +9,6 @@ lowest=$("$python" -c 'import tomllib
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
 print(*(line.split(",")[0].replace(">=", "==") for line in project["dependencies"]))')
 # shellcheck disable=SC2086
-"$python" -m pip install --quiet --no-compile $lowest astra-toolbox hypothesis pytest scikit-image
+"$python" -m pip install --quiet --no-compile $lowest astra-toolbox hypothesis pytest scikit-image simpleitk
 "$python" -m pip install --quiet --no-deps --editable . piq
 "$python" -m pytest "${@:2}"

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import wraps
 from os import PathLike
@@ -20,6 +20,7 @@ from ctcli.io.npy import check_array
 
 PathName = str | PathLike[str]
 ArrayLike = NDArray[Any] | torch.Tensor
+FieldLike = PathName | Sequence[PathName] | ArrayLike
 GeometryLike = PathName | Geometry | dict[str, Any]
 WindowLike = str | tuple[float, float]
 Device = str | torch.device

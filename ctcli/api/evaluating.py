@@ -3,7 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ctcli.api.arguments import Device, GeometryLike, PathName, WindowLike, changed_keywords
+from ctcli.api.arguments import (
+    ArrayLike,
+    Device,
+    FieldLike,
+    GeometryLike,
+    PathName,
+    WindowLike,
+    changed_keywords,
+)
 from ctcli.api.images import ImagesLike
 from ctcli.api.scans import Scan
 from ctcli.api.scoring import Scorer
@@ -48,9 +56,17 @@ def evaluate(
     repair: RepairChoice = "auto",
     dataset: str | None = None,
     counts: bool | None = None,
-    flat: PathName | None = None,
-    dark: PathName | None = None,
+    flat: FieldLike | None = None,
+    dark: FieldLike | None = None,
     projections: bool = False,
+    raw: str | None = None,
+    rotate_frames: int | None = None,
+    flip_frames: str | None = None,
+    crop_rows: str | slice | range | None = None,
+    crop_columns: str | slice | range | None = None,
+    drop_views: str | int | Sequence[int] | None = None,
+    invert: bool = False,
+    angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
     remove_rings: bool = False,
     bin: int | None = None,
@@ -101,7 +117,8 @@ def evaluate(
         journal: A file that keeps the results, from which those that it has are reused.
         take_views: Reconstruct a measured scan from so many views, and score on the others.
         repair, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices, arc,
-            start_angle, pixel_size, detector_count, detector_spacing, detector_offset: For a
+            start_angle, pixel_size, detector_count, detector_spacing, detector_offset, raw,
+            rotate_frames, flip_frames, crop_rows, crop_columns, drop_views, invert, angles: For a
             measured scan, as in `solve`.
         per_slice: Give a row for every slice.
         data_range: The range of PSNR and SSIM in HU. The default is each slice's own.

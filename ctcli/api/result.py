@@ -109,6 +109,7 @@ class Result:
         window: WindowLike | None = None,
         like: PathName | None = None,
         series: str | int | None = None,
+        dtype: str | None = None,
     ) -> None:
         """Write the image with its record. The name picks the format.
 
@@ -119,6 +120,7 @@ class Result:
             window: How PNG and DICOM are shown: (low, high) in the image's units, or a name.
             like: A DICOM series whose patient, study and frame of reference the output takes.
             series: Which series of `like`, where there are several.
+            dtype: `uint8` or `uint16`, to store the window's range as integers.
 
         >>> import ctcli
         >>> ctcli.solve(ctcli.simulate("sample", size=64), "tv").save("head.nii.gz")
@@ -128,7 +130,9 @@ class Result:
         how = Writing.of(self._shown() | changed_keywords(Result.save, locals()))
         name, text = output_name(output), json.dumps(self.record)
         with inputs.continuing(self._inputs):
-            destination = Destination(name, how.force, self.units, how.window, how.like, how.series)
+            destination = Destination(
+                name, how.force, self.units, how.window, how.like, how.series, how.dtype
+            )
             destination.write(self._scan, self.record["model"], self.image, lambda: text)
 
     def save_settings(self, output: PathName, *, force: bool = False) -> None:

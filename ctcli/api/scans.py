@@ -1,5 +1,6 @@
 """`ctcli.Scan` and `ctcli.load_scan`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -9,6 +10,7 @@ import numpy as np
 
 from ctcli.api.arguments import (
     ArrayLike,
+    FieldLike,
     GeometryLike,
     PathName,
     anchored,
@@ -109,9 +111,17 @@ def load_scan(
     *,
     dataset: str | None = None,
     counts: bool | None = None,
-    flat: PathName | None = None,
-    dark: PathName | None = None,
+    flat: FieldLike | None = None,
+    dark: FieldLike | None = None,
     projections: bool = False,
+    raw: str | None = None,
+    rotate_frames: int | None = None,
+    flip_frames: str | None = None,
+    crop_rows: str | slice | range | None = None,
+    crop_columns: str | slice | range | None = None,
+    drop_views: str | int | Sequence[int] | None = None,
+    invert: bool = False,
+    angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
     remove_rings: bool = False,
     bin: int | None = None,
@@ -135,9 +145,17 @@ def load_scan(
         geometry: A `Geometry`, a preset's name or a file. The default is what the source states.
         dataset: Which array of a .mat, .npz or HDF5 file is the scan.
         counts: True if the source holds intensities, and False if it surely does not.
-        flat: A file with the open beam. The default is the source's, or the detector's edges.
-        dark: A file with the detector's reading without a beam.
+        flat: The open beam: a file, a folder, a pattern such as "io*.tif", or an array. The
+            default is the source's, or the detector's edges.
+        dark: The detector's reading without a beam, in the same forms.
         projections: True if the stack is (views, rows, detectors).
+        raw: The type and the shape of frames with no header, as in "uint16:1024x1024".
+        rotate_frames: Turn each projection anticlockwise by 90, 180 or 270 degrees.
+        flip_frames: Then reverse the order of its `rows` or its `columns`.
+        crop_rows, crop_columns: Then keep only this part, as "A:B", a slice or a range.
+        drop_views: Leave out these views, as "17,40:44" or a list.
+        invert: The frames are negatives.
+        angles: Each view's angle in degrees, or a text, CSV or .tlt file of them.
         center: The rotation axis in detector elements from 0, or `auto` to find it.
         remove_rings: Level out the elements' gains.
         bin: Average so many detector columns, and in a cone beam as many rows.

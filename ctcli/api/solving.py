@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from ctcli.api.arguments import (
     ArrayLike,
     Device,
+    FieldLike,
     GeometryLike,
     PathName,
     WindowLike,
@@ -57,12 +58,21 @@ def solve(
     window: WindowLike | None = None,
     like: PathName | None = None,
     series: str | int | None = None,
+    dtype: str | None = None,
     geometry: GeometryLike | None = None,
     dataset: str | None = None,
     counts: bool | None = None,
-    flat: PathName | None = None,
-    dark: PathName | None = None,
+    flat: FieldLike | None = None,
+    dark: FieldLike | None = None,
     projections: bool = False,
+    raw: str | None = None,
+    rotate_frames: int | None = None,
+    flip_frames: str | None = None,
+    crop_rows: str | slice | range | None = None,
+    crop_columns: str | slice | range | None = None,
+    drop_views: str | int | Sequence[int] | None = None,
+    invert: bool = False,
+    angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
     remove_rings: bool = False,
     bin: int | None = None,
@@ -103,10 +113,11 @@ def solve(
         settings: Flags in a file or a dictionary, or a run to repeat. The other keywords win.
         save_settings: A YAML file to write the record to.
         output: A file to write the slices to as they are solved, for an image too large to keep.
-        force, window, like, series: As in `Result.save`.
+        force, window, like, series, dtype: As in `Result.save`.
         geometry, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices,
             take_views, photons, electronic_noise, views, size, arc, start_angle, pixel_size,
-            detector_count, detector_spacing, detector_offset: As in `load_scan`. They override
+            detector_count, detector_spacing, detector_offset, raw, rotate_frames, flip_frames,
+            crop_rows, crop_columns, drop_views, invert, angles: As in `load_scan`. They override
             those with which a `Scan` was loaded.
         device: `auto`, `cpu`, `cuda`, `mps` or a torch device.
         backend: The projector's implementation.
@@ -160,7 +171,7 @@ def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | N
         *flags.save_settings.resolve().parents,
     ):
         raise InputError(f"{flags.save_settings}: --save-settings must lie outside the output.")
-    how = flags.force, flags.units, flags.window, flags.like, flags.series
+    how = flags.force, flags.units, flags.window, flags.like, flags.series, flags.dtype
     destination = Destination(output_name(output), *how)
     destination.check()
     return destination

@@ -30,15 +30,42 @@ class Measured(FlagGroup):
     ] = None
     flat: Annotated[
         Path | None,
-        _flag(help="The open beam, TIFF or .npy. Default: the file's, or the detector's edges."),
+        _flag(help="The open beam: a file, a folder or a pattern. Default: the scan's own."),
     ] = None
-    dark: Annotated[Path | None, _flag(help="The detector with no beam, TIFF or .npy.")] = None
+    dark: Annotated[Path | None, _flag(help="The detector with no beam, in the same forms.")] = None
     projections: Annotated[
         bool, _flag("--projections", help="The stack is (views, rows, detectors).")
     ] = False
+    raw: Annotated[
+        str | None,
+        _flag(metavar="TYPE:ROWSxCOLUMNS", help="Frames with no header, as in uint16:1024x1024."),
+    ] = None
+    rotate_frames: Annotated[
+        int | None, _flag(metavar="90|180|270", help="Turn each projection anticlockwise.")
+    ] = None
+    flip_frames: Annotated[
+        str | None, _flag(metavar="rows|columns", help="Then reverse its rows or its columns.")
+    ] = None
+    crop_rows: Annotated[
+        str | None, _flag(metavar="A:B", help="Then keep only these rows of the detector.")
+    ] = None
+    crop_columns: Annotated[
+        str | None, _flag(metavar="A:B", help="Keep only these columns of the detector.")
+    ] = None
+    drop_views: Annotated[
+        str | None, _flag(metavar="17,40:44", help="Leave out these views, counted from 0.")
+    ] = None
+    invert: Annotated[bool, _flag("--invert", help="The frames are negatives.")] = False
+    angles: Annotated[
+        Path | None,
+        _flag(metavar="FILE", help="A text, CSV or .tlt file with each view's angle in degrees."),
+    ] = None
     center: Annotated[
         str | None,
-        _flag(metavar="INDEX|auto", help="The rotation axis, in detector elements from 0."),
+        _flag(
+            metavar="INDEX|auto",
+            help="The rotation axis in elements from 0. auto also finds how the frames lie.",
+        ),
     ] = None
     remove_rings: Annotated[
         bool, _flag("--remove-rings", help="Level out the elements' gains.")

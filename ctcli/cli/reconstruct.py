@@ -90,6 +90,12 @@ def reconstruct(
             "lung, bone.",
         ),
     ] = None,
+    dtype: Annotated[
+        str | None,
+        typer.Option(
+            metavar="uint8|uint16", help="Store --window's range as integers. Default: float32."
+        ),
+    ] = None,
     photons: Annotated[
         float | None,
         typer.Option(

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -11,6 +10,7 @@ from pydantic import BeforeValidator, InstanceOf, model_validator
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Real
 from ctcli.base.textfile import Document
+from ctcli.flags.frames import Framing, Span
 from ctcli.flags.values import Flags
 from ctcli.geometry import Geometry
 
@@ -33,15 +33,6 @@ def _center(value: Any) -> float | str:
     except ValueError:
         pass
     raise InputError(f"--center {value}: expected a detector index such as 319.5, or auto.")
-
-
-def _slices(value: Any) -> str:
-    if isinstance(value, slice | range) and value.step in (None, 1):
-        value = f"{value.start or 0}:{'' if value.stop is None else value.stop}"
-    match = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", str(value))
-    if not match or (match[2] and int(match[1] or 0) >= int(match[2])):
-        raise InputError(f"--slices {value}: expected A:B with A below B, such as 200:264.")
-    return f"{match[1] or 0}:{match[2]}"
 
 
 GeometrySource = Annotated[str | InstanceOf[Document], BeforeValidator(_geometry)]
@@ -67,9 +58,10 @@ class Scanner(Flags):
         return {"image_size": keys.pop("size")} | keys
 
 
-class Reading(Scanner):
+class Reading(Scanner, Framing):
     """The flags that say how to read a scan, and which part of it."""
 
+    angles: Any = None
     dataset: str | None = None
     counts: bool | None = None  # None: only where the file has a flat field
     flat: Path | None = None
@@ -79,7 +71,7 @@ class Reading(Scanner):
     remove_rings: bool = False
     photons: Real | None = None
     electronic_noise: Real = 0.0
-    slices: Annotated[str, BeforeValidator(_slices)] | None = None
+    slices: Span | None = None
     bin: Count | None = None
     take_views: Count | None = None
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -12,6 +12,10 @@ from ctcli.flags.orders import Orders
 from ctcli.flags.reading import Reading
 from ctcli.flags.values import Computing, Flags, Quality, Series, Units, Window
 from ctcli.geometry import Geometry
+
+
+def _type_name(value: Any) -> str:
+    return str(getattr(value, "__name__", value)).strip().lower()
 
 
 def _one_model(value: Any) -> Any:
@@ -41,6 +45,7 @@ class Writing(Flags):
     window: Window | None = None
     like: Annotated[str, BeforeValidator(str)] | None = None
     series: Series | None = None
+    dtype: Annotated[Literal["uint8", "uint16"], BeforeValidator(_type_name)] | None = None
 
 
 class Solving(Reading, Tuning, Writing, Computing):

@@ -36,6 +36,7 @@ class Destination:
     window: Window | None = None
     like: str | None = None
     series: str | None = None
+    dtype: str | None = None
 
     def __post_init__(self) -> None:
         if format_of(self.name) not in ("dicom", "series") and self.like:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.flags.frames import RawFrames
 from ctcli.imaging.scan import no_hint
 from ctcli.io.sinograms import Description
 from ctcli.io.spool import Spool, Transposed
@@ -65,6 +66,8 @@ class Measurement:
     ordered: bool = False  # the format fixes the order of the axes
     streamed: bool = False
     by_projection: bool = False  # `data` is ordered already, and its fields are whole projections
+    projections: bool = False  # `data` is (views, rows, columns), as the format fixes it
+    counts: bool | None = None  # the format says that the values are intensities, or are not
     unsure: bool = False  # the stated centre and direction of rotation are to be checked
     named_field: Stack | None = None  # one of `Choice.fields` that lay among the views
 
@@ -79,3 +82,4 @@ class Choice:
     dataset: str | None = None
     views: int | None = None
     fields: tuple[Path, ...] = ()
+    raw: RawFrames | None = None

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError, warn
+from ctcli.flags.frames import RawFrames
 from ctcli.io import npy, scanners, sinograms, stream
 from ctcli.io.folders import suffix, walk, without
 from ctcli.io.measurement import Choice, Measurement, Stack
@@ -66,7 +67,15 @@ def could_be_scan(path: Path) -> bool:
     return suffix(path) in SUFFIXES and suffix(path) != ".log"
 
 
-def open_stack(path: Path) -> Stack:
+def open_frames(files: list[Path], raw: RawFrames | None = None) -> Stack:
+    """The pages of some files of one format, in the order of the numbers in their names."""
+    from ctcli.io.tiff import TiffStack
+
+    pages = TiffStack.of(files)
+    return Stack(pages.shape, pages.read)
+
+
+def open_stack(path: Path, raw: RawFrames | None = None) -> Stack:
     """A bare array: .npy, TIFF, or a folder of TIFF files."""
     if not path.exists():
         is_image = str(path) in ("sample", "phantom")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
+from ctcli.flags.frames import RawFrames
 from ctcli.flags.reading import Reading
 from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
@@ -27,10 +28,20 @@ def read_scan(source: str | Measurement, how: Reading) -> ScanData:
     """A file's scan as line integrals in a known geometry, with all of its views and elements."""
     flags, noise = how.overrides, told_noise(how.photons, how.electronic_noise)
     views = how.views or fitting.stated_views(how.geometry)
-    choice = Choice(how.dataset, views, tuple(filter(None, (how.flat, how.dark))))
+    choice = Choice(
+        how.dataset,
+        views,
+        tuple(filter(None, (how.flat, how.dark))),
+        RawFrames.of(how.raw) if how.raw else None,
+    )
     measurement = source
     if not isinstance(measurement, Measurement):
         measurement = open_measurement(measurement, how.geometry is not None, choice)
+    if measurement.projections:
+        sinograms = measurement.data.transposed()
+        measurement = replace(measurement, data=sinograms, ordered=True, by_projection=True)
+    if how.counts is None and not (how.flat or how.dark):
+        how = how.changed(counts=measurement.counts)
     keys = fitting.known_keys(measurement, how.geometry, flags)
     data, by_projection = fitting.laid_out(measurement, keys, flags, how.projections)
     by_projection |= measurement.by_projection

@@ -18,7 +18,11 @@ from ctcli.models.methods import Method
 FORMAT_VERSION = 1
 Record = dict[str, Any]
 
-_SHAPING = {*Reading.model_fields, "memory", "backend", "window"} - {"geometry", "flat", "dark"}
+_SHAPING = {*Reading.model_fields, "memory", "backend", "window", "dtype"} - {
+    "geometry",
+    "flat",
+    "dark",
+}
 
 
 def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
