@@ -25,7 +25,7 @@ from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.io.measurement import Measurement, Stack
 from ctcli.measured import sampling
-from ctcli.measured.loading import read_scan
+from ctcli.measured.loading import read_scan, with_files_found
 from ctcli.measured.preparation import Prepared, prepare
 
 
@@ -67,7 +67,7 @@ class Scan:
     def _open(
         self, source: str | Measurement, flags: dict[str, Any], data: ScanData | None = None
     ) -> None:
-        self._source, self._reading = source, Reading.of(flags)
+        self._source, self._reading = source, with_files_found(Reading.of(flags), source)
         with inputs.continuing() as self._inputs:
             self._data = data or read_scan(source, self._reading)
 
@@ -177,7 +177,9 @@ def load_scan(
     30
     """
     flags = changed_keywords(load_scan, locals())
-    flags |= {key: anchored(flags[key]) for key in flags.keys() & {"geometry", "flat", "dark"}}
+    flags |= {
+        key: anchored(flags[key]) for key in flags.keys() & {"geometry", "flat", "dark", "angles"}
+    }
     return scan_of(anchored(source), flags)
 
 
@@ -203,8 +205,10 @@ def scan_of(source: Any, flags: dict[str, Any]) -> Scan:
     if not isinstance(source, Scan):
         return open_scan(Measurement("the scan", stack_of(source, "the scan")), flags)
     # Views are taken after the repairs, so another number of them needs no second reading.
-    before, now = (how.changed(take_views=None) for how in (source._reading, Reading.of(flags)))
-    known = source._data if before == now and not source._data.simulated else None
+    before = flags_of(source)
+    others = (flags.keys() | before.keys()) & Reading.model_fields.keys() - {"take_views"}
+    same = all(flags.get(key) is before.get(key) for key in others)
+    known = source._data if same and not source._data.simulated else None
     with inputs.continuing(source._inputs):
         return open_scan(source._source, flags, known)
 

@@ -181,7 +181,7 @@ def _run(
     scan: Scan, job: Job, flags: Solving, destination: Destination | None, read: inputs.Inputs
 ) -> Result:
     prepared = prepared_scan(scan, flags.repair).with_views(flags.take_views)
-    record = records.at_start(flags, job.method, prepared)
+    record = records.at_start(flags.changed(**flags_of(scan)), job.method, prepared)
     if flags.save_settings:  # again, now that the inputs are known
         atomic.Target(flags.save_settings, flags.force).check()
     solved, judge = job.run(prepared, flags.units)

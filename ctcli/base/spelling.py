@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SWITCHES = "counts|estimate-noise|force|lesions|per-slice|projections|remove-rings|resume"
-_WITH_WORDS = "backend|center|config|device|geometry|input-units|model|repair|units"
+_SWITCHES = "counts|estimate-noise|force|invert|lesions|per-slice|projections|remove-rings|resume"
+_WITH_WORDS = (
+    "backend|center|config|device|dtype|flip-frames|geometry|input-units|model|repair|units"
+)
 _PROSE = "again|and|as|for|has|in|is|must|or|orders|states|to|with"
 _FLAG = re.compile(
     rf"""`ctcli[^`]*` | (?<![^\s(])--(?:

@@ -184,7 +184,7 @@ def reconstruct(
         rows.append(_row(result, source, output, time.perf_counter() - began))
 
     def is_scan(entry: Path) -> bool:
-        fields = filter(None, (flags.flat, flags.dark))
+        fields = [*(flags.flat or ()), *(flags.dark or ())]
         return scans.could_be_scan(entry) and bool(folders.without([entry], fields))
 
     made_with = {"--model": method.name, "--units": flags.units}

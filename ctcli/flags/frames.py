@@ -1,7 +1,10 @@
 """The flags that say how a lab's frames are stored, turned and trimmed."""
 
+import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -65,6 +68,29 @@ def _quarter_turns(value: Any) -> int:
     return int(float(value)) % 360
 
 
+def _field(value: Any, info: ValidationInfo) -> Any:
+    paths = list(value) if isinstance(value, list | tuple) else [value]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return tuple(map(Path, paths))
+    values = np.array(value.detach().cpu() if hasattr(value, "detach") else value)
+    if values.dtype.kind not in "fiu" or values.ndim not in (1, 2, 3) or not values.size:
+        raise InputError(f"{flag_of(info)} must be a file, a folder, a pattern or an array.")
+    return values
+
+
+def _angles(value: Any) -> Path | tuple[float, ...]:
+    if isinstance(value, str | os.PathLike):
+        return Path(value)
+    with suppress(TypeError, ValueError):
+        angles = np.array(value, np.float64)
+        if angles.ndim == 1 and angles.size and np.isfinite(angles).all():
+            return tuple(angles.tolist())
+    raise InputError("--angles must be a file, or a list of finite numbers.")
+
+
+FieldSource = tuple[Path, ...] | np.ndarray
+FieldFlag = Annotated[Any, BeforeValidator(_field)]
+Angles = Annotated[Any, BeforeValidator(_angles)]
 Span = Annotated[str, BeforeValidator(_span)]
 
 

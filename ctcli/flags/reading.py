@@ -2,7 +2,6 @@
 
 import math
 import os
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, InstanceOf, model_validator
@@ -10,7 +9,7 @@ from pydantic import BeforeValidator, InstanceOf, model_validator
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Real
 from ctcli.base.textfile import Document
-from ctcli.flags.frames import Framing, Span
+from ctcli.flags.frames import Angles, FieldFlag, Framing, Span
 from ctcli.flags.values import Flags
 from ctcli.geometry import Geometry
 
@@ -61,11 +60,11 @@ class Scanner(Flags):
 class Reading(Scanner, Framing):
     """The flags that say how to read a scan, and which part of it."""
 
-    angles: Any = None
+    angles: Angles = None  # a Path, or the numbers
     dataset: str | None = None
     counts: bool | None = None  # None: only where the file has a flat field
-    flat: Path | None = None
-    dark: Path | None = None
+    flat: FieldFlag = None  # files, folders and patterns, or an array
+    dark: FieldFlag = None
     projections: bool = False
     center: Annotated[float | str, BeforeValidator(_center)] | None = None
     remove_rings: bool = False
@@ -79,4 +78,6 @@ class Reading(Scanner, Framing):
     def _check(self) -> Self:
         if self.center is not None and self.detector_offset is not None:
             raise InputError("--center and --detector-offset say the same thing. Pass one.")
+        if self.angles is not None and self.arc is not None:
+            raise InputError("--angles and --arc both say how the scan turned. Pass one.")
         return self

@@ -9,6 +9,7 @@ from ctcli.base import resources
 from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import check_version
 from ctcli.base.textfile import Document, read_yaml
+from ctcli.geometry.angle_files import read_angles
 
 FORMAT_VERSION = 2  # 2 added the cone beam, and fit_to_field: corners
 DEFAULT_PRESET = "clinical"
@@ -44,6 +45,8 @@ def find(source: Source) -> Document:
     if "settings" in document.values and isinstance(document.values.get("geometry"), dict):
         document = document.section("geometry")  # a saved run, with the geometry that it found
     check_version(document, FORMAT_VERSION, required=False)
+    if isinstance(listed := document.values.get("angles"), str | PathLike):
+        document.values["angles"] = read_angles(Path(document.name).parent / listed)
     return document
 
 

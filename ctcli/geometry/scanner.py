@@ -2,6 +2,7 @@
 
 import math
 from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ctcli.base import limits
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Count, Real, Settings, validate
 from ctcli.base.textfile import Document
+from ctcli.geometry.angle_files import read_angles
 from ctcli.geometry.axes import Axis, Detector, Floats, Grid
 from ctcli.geometry.documents import CONE_KEYS, DEFAULT_PRESET, find, overridden
 from ctcli.geometry.orbit import Orbit
@@ -77,6 +79,8 @@ class Geometry(Settings):
         >>> ctcli.Geometry.load("clinical", views=32).sinogram_shape
         (32, 736)
         """
+        if isinstance(listed := overrides.get("angles"), str | PathLike):
+            overrides["angles"] = read_angles(Path(listed))
         return cls.from_document(find(source), **overrides)
 
     @classmethod

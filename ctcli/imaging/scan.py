@@ -1,7 +1,8 @@
 """A scan: sinograms that are read a slice at a time, with all that is known about them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,15 @@ from ctcli.imaging.volume import Array, Pixels, Placement, finite
 
 def no_hint(slices: range) -> None:
     """Stand in for `expect` where a reader has no use for it."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Something that reading a scan has shown, and that the verdict is to name under `cause`."""
+
+    cause: str
+    text: str
+    is_grave: bool = False  # it makes the image wrong, and explains every other fault
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,10 @@ class ScanData:
     grid_chosen: bool = True  # the user set the image grid, so a crop is meant
     tilt_found: bool = False  # the detector's tilt came from the data
     digest: Callable[[], str] = str  # of the stored values, once they have all been read
+    whole: Geometry | None = None  # of the whole detector and all views, as it was found
+    found: dict[str, Any] = field(default_factory=dict)  # flags that the data have settled
+    doubts: tuple[Doubt, ...] = ()
+    beam_from_edges: bool = False  # there was no flat field, so the edges gave the open beam
 
     @property
     def is_volume(self) -> bool:
@@ -56,6 +70,10 @@ class ScanData:
             return self.placement or Placement.centred(self.slices, pixels)
         heights = (np.array(self.image_slices) - axis.center) * axis.spacing
         return Placement.at_heights(heights, pixels, axis.spacing)
+
+    def doubted(self, cause: str, text: str) -> "ScanData":
+        """The scan with one more doubt."""
+        return replace(self, doubts=(*self.doubts, Doubt(cause, text)))
 
     def without_data(self) -> "ScanData":
         """A description of the scan, which keeps no file open and no array in memory."""

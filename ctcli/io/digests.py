@@ -58,6 +58,11 @@ def of_file(path: Path) -> dict[str, Any]:
     return {"bytes": size, "sha256": digest.hexdigest()}
 
 
+def of_array(values: NDArray[np.generic]) -> dict[str, Any]:
+    """The size and the SHA-256 of an array's values."""
+    return {"bytes": values.nbytes, "sha256": hashlib.sha256(values.tobytes()).hexdigest()}
+
+
 def find_file(wanted: dict[str, Any], folders: Iterable[Path]) -> Path | None:
     """The file or folder with the digest from `of_file`, in these folders or one level below."""
 

@@ -1,15 +1,23 @@
 """Settling a measurement's geometry, and which of its axes is which."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document
+from ctcli.flags.reading import Reading
 from ctcli.geometry import Floats, Geometry, documents
+from ctcli.geometry.angle_files import read_angles
 from ctcli.imaging.volume import spread_indices
 from ctcli.io.measurement import Measurement, Stack
 
+_LAYOUTS = (
+    " An array is taken as (slices, views, detectors), or with --projections as a projection a "
+    "page."
+)
 _GRID = ("image_size", "pixel_size")
 _STACK = ("slice_count", "slice_spacing", "slice_offset")
 
@@ -31,11 +39,19 @@ def is_grid_chosen(source: documents.Source | None, flags: dict[str, Any]) -> bo
     return any(map(flags.get, _GRID)) or not (source is None or documents.is_preset(source))
 
 
-def known_keys(
-    measurement: Measurement, source: documents.Source | None, flags: dict[str, Any]
-) -> Document:
-    """What the file, its JSON and --geometry say. It has `views` only where that is binding."""
-    keys = _gathered(measurement, source, flags)
+def listed_angles(how: Reading) -> list[float] | None:
+    """The angles of --angles, in degrees."""
+    return (
+        read_angles(how.angles) if isinstance(how.angles, Path) else how.angles and list(how.angles)
+    )
+
+
+def known_keys(measurement: Measurement, how: Reading) -> Document:
+    """What the file, its JSON, --geometry and --angles say. It has `views` only if that binds."""
+    flags = how.overrides
+    keys = _gathered(measurement, how.geometry, flags)
+    if angles := listed_angles(how):
+        keys.values = {k: v for k, v in keys.values.items() if k != "views"} | {"angles": angles}
     listed, views = keys.values.get("angles"), flags.get("views")
     if isinstance(listed, list) and views not in (None, len(listed), *measurement.data.shape):
         raise InputError(
@@ -107,18 +123,21 @@ def _keep_grid(document: Document, described: dict[str, Any], source: documents.
 
 
 def laid_out(
-    measurement: Measurement, keys: Document, flags: dict[str, Any], projections: bool
-) -> tuple[Stack, bool]:
-    """The data as (slices, views, detectors), and whether they were stored as projections."""
-    given = {
-        key: value
-        for key, value in (keys.values | {k: v for k, v in flags.items() if v is not None}).items()
-        if value is not None
-    }
-    data, name = measurement.data, measurement.name
-    count = _whole(given.get("detector_count"))
-    views = _whole(flags.get("views")) or _views(given)
+    measurement: Measurement, given: dict[str, Any], how: Reading
+) -> tuple[Stack, Stack | None]:
+    """The data as (slices, views, detectors), and by view too if they are stored like that.
+
+    `given` are the geometry's keys as far as anything states them.
+    """
+    data, name, views = measurement.data, measurement.name, how.views or _views(given)
+    if measurement.projections:
+        return data.transposed(), data
+    sizes = [_whole(given.get(key)) for key in ("detector_count", "detector_rows")]
+    count, stated_rows = sizes[::-1] if (how.rotate_frames or 0) % 180 else sizes
     slices, rows, columns = data.shape
+    # Whoever turns frames has projections, unless the number of views says otherwise.
+    has_frames = (how.rotate_frames or how.flip_frames) and not measurement.description
+    projections = how.projections or bool(has_frames and views in (None, slices) and slices > 1)
     turned = False
     if not measurement.ordered:
         turned = projections or (
@@ -126,37 +145,60 @@ def laid_out(
         )
         turned = turned or (views is None and _shows_projections(measurement))
         if str(given.get("beam")).lower() == "cone" and not (turned or measurement.description):
-            turned = _cone_projections(measurement, views, _whole(given.get("detector_rows")))
+            turned = _cone_projections(measurement, views, stated_rows)
         if turned:
             if measurement.streamed:
                 raise InputError(
                     f"{name}: a stack of projections cannot flow slice by slice. Name the file "
                     "instead."
                 )
-            data = data.transposed()
-        elif _is_detectors_first(measurement, views, count):
-            warn(f"{name}: the array is laid out as (detectors, views), so it is transposed.")
+            return data.transposed(), data
+        if _is_detectors_first(measurement, views, count):
+            progress.say(
+                f"{name}: the array is laid out as (detectors, views), so it is transposed."
+            )
             data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
         elif rows == columns and measurement.description is None:
             warn(
                 f"{name}: the array is square, so its shape cannot show its layout. It is read as "
                 "(views, detectors)."
             )
-    _, rows, columns = data.shape
-    if (rows, columns) != (views or rows, count or columns):
+    return data, None
+
+
+def fits(shape: tuple[int, ...], given: dict[str, Any]) -> bool:
+    """Whether (rows, views, columns) has the detector's size, as far as that is stated."""
+    sizes = (_whole(given.get(key)) for key in ("detector_rows", "detector_count"))
+    return all(size in (None, own) for size, own in zip(sizes, shape[::2], strict=True))
+
+
+def check_shape(
+    measurement: Measurement, shape: tuple[int, int, int], source: str, given: dict[str, Any]
+) -> None:
+    """Refuse data that are not of the size that `source` states, and name the difference."""
+    (rows, views, columns), name = shape, measurement.name
+    stored = " x ".join(map(str, measurement.data.shape))
+    read = f"{name}: its {stored} values are read as "
+    read += f"{rows} rows, {views} views and {columns} detectors"
+    layout = "" if measurement.ordered or measurement.projections else _LAYOUTS
+    if not fits(shape, given) and fits(shape[::-1], given) and "detector_rows" in given:
         raise InputError(
-            f"{name}: its shape is {measurement.data.shape}, and {keys.name} has "
-            f"{views or 'any number of'} views of "
-            f"{count or 'any number of'} detectors. Save it as (slices, views, detectors), not "
-            "(detectors, views), or correct the geometry."
+            f"{read}, and {source} has the rows and the columns the other way round. "
+            "Try --rotate-frames 90."
         )
-    if _whole(given.get("detector_rows")) not in (None, data.shape[0]):
+    if (count := _whole(given.get("detector_count"))) not in (None, columns):
         raise InputError(
-            f"{name}: its shape is {measurement.data.shape}, and {keys.name} has "
-            f"{given['detector_rows']} detector rows. Save it as (rows, views, columns), pass "
-            "--projections for a projection a page, or correct the geometry."
+            f"{read}, and {source} has {count} detectors. Pass --detector-count {columns} with "
+            f"their --detector-spacing, or correct the geometry.{layout}"
         )
-    return data, turned
+    if (count := _whole(given.get("detector_rows"))) not in (None, rows):
+        raise InputError(
+            f"{read}, and {source} has {count} detector rows. Correct the geometry.{layout}"
+        )
+    listed = isinstance(given.get("angles"), list) and given.get("views") != views
+    if (count := _views(given) if listed else _whole(given.get("views"))) not in (None, views):
+        stated = f"{count} angles are listed" if listed else f"{count} views are stated"
+        raise InputError(f"{read}, and {stated}. Correct that, or the scan.{layout}")
 
 
 def _cone_projections(measurement: Measurement, views: int | None, rows: int | None) -> bool:
@@ -196,10 +238,14 @@ def _shows_projections(measurement: Measurement) -> bool:
 
 
 def geometry_of(
-    name: str, data: Stack, keys: Document, flags: dict[str, Any], binning: int | None
+    name: str,
+    shape: tuple[int, int, int],
+    keys: Document,
+    flags: dict[str, Any],
+    binning: int | None,
 ) -> Geometry:
     """The geometry of data that are laid out. A grid that is left out suits the binned detector."""
-    _, rows, columns = data.shape
+    slices, rows, columns = shape
     if binning and columns // binning < 2:
         raise InputError(f"--bin {binning}: {name} has only {columns} detector columns.")
     values = {"views": rows, "detector_count": columns} | {
@@ -209,7 +255,7 @@ def geometry_of(
         values = {"beam": "parallel", "detector_spacing": 1.0} | values
     cone = str(values.get("beam")).lower() == "cone"
     if cone:
-        values.setdefault("detector_rows", data.shape[0])
+        values.setdefault("detector_rows", slices)
     document = Document(keys.name, values, keys.lines)
     size, pixel = flags.get("image_size"), flags.get("pixel_size")
     if pixel is not None and not 0 < pixel < np.inf:
@@ -223,9 +269,9 @@ def geometry_of(
     if binning and not (size or pixel or values.keys() & set(_GRID)):
         size = columns // binning
     if bool(size) != bool(pixel):  # one of the two alone keeps the field of view
-        shape, sizes = np.array(geometry.image_size), np.array(geometry.pixel_size)
-        wanted = np.round(shape * size / shape.max() if size else shape * sizes / pixel).clip(min=1)
-        grid = wanted.tolist(), pixel or (sizes * shape / wanted).tolist()
+        sides, sizes = np.array(geometry.image_size), np.array(geometry.pixel_size)
+        wanted = np.round(sides * size / sides.max() if size else sides * sizes / pixel).clip(min=1)
+        grid = wanted.tolist(), pixel or (sizes * sides / wanted).tolist()
         if cone and not values.keys() & {*_GRID, *_STACK}:  # the slices follow the pixels
             keyed = dict(zip(_GRID, grid, strict=True))
             return Geometry.from_document(document, **flags | keyed)
@@ -258,19 +304,18 @@ def _is_detectors_first(measurement: Measurement, views: int | None, count: int 
     return min(rows, columns) > 8 and bool(plane.mean(axis=1).std() > 8 * plane.mean(axis=0).std())
 
 
-def say_assumptions(
-    name: str, keys: Document, flags: dict[str, Any], geometry: Geometry, centred: bool
-) -> None:
-    """One warning with each part of the geometry that neither the files nor the flags gave."""
-    given = {key for key, value in (*keys.values.items(), *flags.items()) if value is not None}
-    assumed = []
-    if "beam" not in given:
-        assumed.append("a parallel beam (--geometry)")
-    if "detector_spacing" not in given:
-        assumed.append("elements of 1 mm (--detector-spacing)")
-    if not given & {"arc", "angles"}:
-        assumed.append(f"views evenly spread over {geometry.arc:g} degrees (--arc)")
-    if "detector_offset" not in given and not centred:
-        assumed.append("a rotation axis in the detector's middle (--center)")
-    if assumed:
-        warn(f"{name}: where nothing states otherwise, ctcli assumes {', '.join(assumed)}.")
+def say_assumptions(name: str, stated: set[str], geometry: Geometry, centred: bool) -> None:
+    """Name each part of the geometry that neither the files nor the flags gave.
+
+    The verdict checks the arc and the centre. It cannot check the rest, so that is a warning.
+    """
+    assumptions = {
+        "a parallel beam (--geometry)": "beam" in stated,
+        "elements of 1 mm (--detector-spacing)": "detector_spacing" in stated,
+        f"views evenly spread over {geometry.arc:g} degrees (--arc)": stated & {"arc", "angles"},
+        "a rotation axis in the detector's middle (--center)": centred
+        or "detector_offset" in stated,
+    }
+    if assumed := [text for text, is_stated in assumptions.items() if not is_stated]:
+        tell = progress.say if stated >= {"beam", "detector_spacing"} else warn
+        tell(f"{name}: where nothing states otherwise, ctcli assumes {', '.join(assumed)}.")

@@ -1,97 +1,77 @@
 """The steps from a file to a scan of line integrals in a known geometry, in order."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
-from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
-from ctcli.flags.frames import RawFrames
+from ctcli.flags.frames import RawFrames, indices
 from ctcli.flags.reading import Reading
-from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import told_noise
 from ctcli.imaging.scan import ScanData, grid
-from ctcli.io.digests import RowDigest
-from ctcli.io.measurement import Choice, Measurement, Stack
-from ctcli.io.scans import open_measurement, open_stack
+from ctcli.io.measurement import Choice, Measurement
+from ctcli.io.scans import open_measurement
 from ctcli.io.sinograms import Description
 from ctcli.measured import fitting, sampling
+from ctcli.measured.calibrating import Calibration
 from ctcli.measured.calibration import alignment
-from ctcli.measured.frames import conversion, counts
-from ctcli.measured.repairs import truncation
+from ctcli.measured.frames.conversion import as_line_integrals
+from ctcli.measured.frames.fields import field_files
 from ctcli.measured.repairs.rings import remove_rings
+from ctcli.measured.standing import Standing, stand_up
 
-_NEIGHBOURS = 3  # rows beside those that are wanted, from which a dead one is filled
+
+def with_files_found(how: Reading, source: str | Measurement) -> Reading:
+    """The flags, with each field's pattern replaced by the files that it matches."""
+    beside = Path(source) if isinstance(source, str) and source != "-" else None
+    found = {flag: field_files(getattr(how, flag), beside) for flag in ("flat", "dark")}
+    return how.changed(**{flag: files for flag, files in found.items() if files})
 
 
 def read_scan(source: str | Measurement, how: Reading) -> ScanData:
-    """A file's scan as line integrals in a known geometry, with all of its views and elements."""
-    flags, noise = how.overrides, told_noise(how.photons, how.electronic_noise)
-    views = how.views or fitting.stated_views(how.geometry)
-    choice = Choice(
-        how.dataset,
-        views,
-        tuple(filter(None, (how.flat, how.dark))),
-        RawFrames.of(how.raw) if how.raw else None,
+    """A file's scan as line integrals in a known geometry, before binning and a choice of views."""
+    how, noise = with_files_found(how, source), told_noise(how.photons, how.electronic_noise)
+    standing = stand_up(_opened(source, how), how)
+    measurement, whole, frames = standing.measurement, standing.geometry, standing.frames
+    scan = ScanData(measurement.name, whole, frames.rows.shape[0], frames.rows.read)
+    scan = replace(
+        scan,
+        streamed=standing.streamed,
+        grid_chosen=fitting.is_grid_chosen(how.geometry, how.overrides),
+        doubts=standing.doubts,
+        found=standing.found,
     )
-    measurement = source
-    if not isinstance(measurement, Measurement):
-        measurement = open_measurement(measurement, how.geometry is not None, choice)
-    if measurement.projections:
-        sinograms = measurement.data.transposed()
-        measurement = replace(measurement, data=sinograms, ordered=True, by_projection=True)
-    if how.counts is None and not (how.flat or how.dark):
-        how = how.changed(counts=measurement.counts)
-    keys = fitting.known_keys(measurement, how.geometry, flags)
-    data, by_projection = fitting.laid_out(measurement, keys, flags, how.projections)
-    by_projection |= measurement.by_projection
-
-    def fitted(**found: float) -> Geometry:
-        return fitting.geometry_of(measurement.name, data, keys, flags | found, how.bin)
-
-    scan = ScanData(measurement.name, fitted(), data.shape[0], data.read, expect=data.expect)
-    chosen = fitting.is_grid_chosen(how.geometry, flags)
-    scan = replace(scan, streamed=measurement.streamed, grid_chosen=chosen)
-    cone = scan.is_volume
-    if cone and scan.streamed:  # a volume needs its rows more than once
-        data = data.spooled()
-        scan = replace(scan, source=data.read, streamed=False)
-    if measurement.description is None:
-        fitting.say_assumptions(
-            scan.name, keys, flags, scan.geometry, how.center is not None or measurement.unsure
-        )
-    else:
+    if measurement.description:
         scan = _described(scan, measurement.description)
-    scan = replace(scan, noise=noise or scan.noise)
-    if message := plausibility.radians(scan.geometry):
-        warn(f"{scan.name}: {message}")
-    wanted = _wanted(how.slices, scan)
-    if message := plausibility.maybe_cone(scan.geometry, scan.slices * (not scan.simulated)):
-        warn(f"{scan.name}: {message}")
-    rows = range(scan.slices) if cone else wanted
-    digest = RowDigest(scan.source, rows)
-    scan = replace(scan, source=digest.read, digest=digest.hexdigest)
-    scan = _line_integrals(scan, measurement, data, by_projection, how, rows)
-    if how.slices and not cone:
-        scan = sampling.with_slices(scan, wanted)
+    else:
+        centred = how.center is not None or measurement.unsure
+        fitting.say_assumptions(scan.name, standing.stated, whole, centred)
+    for message in (
+        plausibility.radians(whole),
+        plausibility.maybe_cone(whole, scan.slices * (not scan.simulated)),
+    ):
+        if message:
+            warn(f"{scan.name}: {message}")
+    scan, kept = as_line_integrals(
+        replace(scan, noise=noise or scan.noise), standing.frames, how, standing.counts
+    )
     if how.remove_rings:
         striped = scan
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
-    # Programs disagree on the sign of an angle, and in a cone beam the data can settle it.
-    foreign = keys.values.get("angles") is measurement.stated.get("angles", ())
-    foreign &= how.arc is None
-    if cone and foreign and alignment.turns_the_other_way(scan):
-        progress.say(
-            f"{scan.name}: the data show that its angles run the other way, so they are negated."
-        )
-        angles = 2 * (how.start_angle or 0) - scan.geometry.view_angles()
-        scan = replace(scan, geometry=scan.geometry.replace(angles=angles))
-    center, stated = how.center, how.geometry or how.detector_offset is not None
-    if center is None and measurement.unsure and not stated and alignment.is_possible(scan):
-        center = "auto"
-    if center is not None:
-        scan = _aligned(scan, center, fitted)
-    return sampling.with_slices(scan, _wanted(how.slices, scan)) if cone and how.slices else scan
+    scan = _calibrated(Calibration(scan, whole, kept, standing.fitted), standing, how)
+    if how.slices and scan.is_volume:
+        wanted = indices(how.slices, len(scan.image_slices), "--slices", f"slices in {scan.name}")
+        scan = sampling.with_slices(scan, wanted)
+    return scan
+
+
+def _opened(source: str | Measurement, how: Reading) -> Measurement:
+    if isinstance(source, Measurement):
+        return source
+    views = how.views or len(fitting.listed_angles(how) or ()) or fitting.stated_views(how.geometry)
+    fields = tuple(field_files(how.flat) + field_files(how.dark))
+    choice = Choice(how.dataset, views, fields, RawFrames.of(how.raw) if how.raw else None)
+    return open_measurement(source, how.geometry is not None, choice)
 
 
 def _described(scan: ScanData, described: Description) -> ScanData:
@@ -118,69 +98,22 @@ def _described(scan: ScanData, described: Description) -> ScanData:
     )
 
 
-def _wanted(slices: str | None, scan: ScanData) -> range:
-    count = len(scan.image_slices)
-    start, stop = (int(end or count) for end in (slices or "0:").split(":"))
-    if not start < stop <= count:
-        raise InputError(
-            f"--slices {start}:{stop}: {scan.name} gives {count} slices, so the widest range "
-            f"is 0:{count}."
-        )
-    return range(start, stop)
-
-
-def _line_integrals(
-    scan: ScanData,
-    measurement: Measurement,
-    data: Stack,
-    by_projection: bool,
-    how: Reading,
-    wanted: range,
-) -> ScanData:
-    """The scan as line integrals, with dead elements filled and useless frames left out."""
-    flat = open_stack(how.flat) if how.flat else measurement.flat
-    dark = open_stack(how.dark) if how.dark else measurement.dark
-    if how.counts is False and (how.flat or how.dark):
-        raise InputError("--flat and --dark apply to counts. Leave out --no-counts.")
-    around = range(max(wanted.start - _NEIGHBOURS, 0), min(wanted.stop + _NEIGHBOURS, scan.slices))
-    examined = wanted[:1] if scan.streamed else around
-    scan.expect(wanted if scan.streamed else around)
-    middle = wanted[0 if scan.streamed else len(wanted) // 2]
-    if how.counts is False or not (how.counts or flat or dark):
-        if not scan.simulated:
-            scan = conversion.without_defects(scan, examined)
-        if how.counts is None and plausibility.looks_like_counts(scan.read(middle), scan.simulated):
-            raise InputError(
-                f"{scan.name}: the values look like raw counts or transmission, not line "
-                "integrals. Pass --counts, with --flat and --dark if you have them, to correct "
-                "them and take the logarithm. --no-counts takes them as they are."
-            )
-        return scan
-    fields = [
-        counts.field_reader(stack, str(path or scan.name), data, by_projection) if stack else None
-        for stack, path in ((flat, how.flat), (dark, how.dark))
-    ]
-    return conversion.from_counts(scan, examined, *fields)
-
-
-def _aligned(scan: ScanData, center: float | str, fitted: Callable[..., Geometry]) -> ScanData:
-    """The scan with the axis that --center gives. `fitted` makes its geometry with some keys."""
-    count = scan.geometry.detector_count
-    if isinstance(center, str):
-        found = alignment.find_alignment(scan)
-    elif 0 <= center <= count - 1:
-        found = {"detector_offset": center - (count - 1) / 2}
-    else:
-        raise InputError(f"--center {center:g}: the detector's indices run from 0 to {count - 1}.")
-    geometry, tilt_found = scan.geometry.replace(**found), "detector_tilt" in found
-    if isinstance(center, str):
-        tilt = " The data do not show the detector's tilt." * geometry.is_cone
-        if tilt_found:
-            tilt = f" The detector is tilted by {geometry.detector_tilt:.2f} degrees."
-        progress.say(
-            f"{scan.name}: the rotation axis is at detector index {geometry.center:.2f}.{tilt}"
-        )
-    # A grid that was left out spans the field, which an axis far off centre widens.
-    if truncation.needs_both_sides(scan.typical(), geometry):
-        geometry = fitted(**found).replace(angles=geometry.angles)
-    return replace(scan, geometry=geometry, tilt_found=tilt_found)
+def _calibrated(calibration: Calibration, standing: Standing, how: Reading) -> ScanData:
+    """The scan with what its data show of all that nothing states."""
+    scan, stated, center = calibration.scan, standing.stated, how.center
+    unsure = standing.measurement.unsure and not (how.geometry or how.detector_offset is not None)
+    if center is None and unsure and alignment.is_possible(scan):
+        center = "auto"
+    rotation_stated = bool(stated & {"arc", "angles"}) and not standing.from_preset
+    if not scan.simulated:
+        calibration.end_point(rotation_stated or how.arc is not None)
+    # Programs disagree on the sign of an angle, so a file's own list is checked against its data.
+    if (scan.is_volume and standing.has_files_angles) or (
+        center == "auto" and not rotation_stated and how.arc is None and not scan.simulated
+    ):
+        calibration.direction(how.start_angle or 0)
+    if center is not None:
+        calibration.center(center)
+    if scan.is_volume and "row_offset" not in stated and not scan.simulated:
+        calibration.orbit_plane(apply=center == "auto")
+    return calibration.finished()

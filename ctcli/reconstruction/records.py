@@ -1,7 +1,8 @@
 """The record of a run: all that made an image, and no path, because paths name patients."""
 
-from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ctcli import __version__
 from ctcli.base import resources
@@ -11,6 +12,7 @@ from ctcli.flags.reading import Reading
 from ctcli.flags.solving import Solving
 from ctcli.geometry import documents
 from ctcli.io import digests
+from ctcli.measured.fitting import listed_angles
 from ctcli.measured.preparation import Prepared
 from ctcli.measured.verdict.grades import Verdict
 from ctcli.models.methods import Method
@@ -18,11 +20,8 @@ from ctcli.models.methods import Method
 FORMAT_VERSION = 1
 Record = dict[str, Any]
 
-_SHAPING = {*Reading.model_fields, "memory", "backend", "window", "dtype"} - {
-    "geometry",
-    "flat",
-    "dark",
-}
+_IN_FILES = {"geometry", "angles", "flat", "dark"}
+_SHAPING = {*Reading.model_fields, "memory", "backend", "window", "dtype"} - _IN_FILES
 
 
 def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
@@ -36,18 +35,25 @@ def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
         settings["geometry"] = (
             str(source).lower() if named else typed(documents.find(source).values)
         )
-    own_weights = (
-        method.weights if method.weights and method.weights.parent != resources.WEIGHTS else None
-    )
-    files: dict[str, Path | None] = {"flat": flags.flat, "dark": flags.dark, "weights": own_weights}
-    settings |= {flag: digests.of_file(path) for flag, path in files.items() if path}
+    if angles := listed_angles(flags):
+        settings["angles"] = angles
+    if method.weights and method.weights.parent != resources.WEIGHTS:
+        settings["weights"] = digests.of_file(method.weights)
+    for flag in ("flat", "dark"):
+        if isinstance(field := getattr(flags, flag), np.ndarray):
+            settings[flag] = digests.of_array(field)
+        elif field:
+            files = [digests.of_file(path) for path in field]
+            settings[flag] = files if len(files) > 1 else files[0]
+    scan = prepared.survey.scan
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "model": method.name,
         "weights_digest": method.weights_digest(),
         "settings": settings,
-        "geometry": prepared.survey.scan.geometry.to_dict(),
+        "geometry": (scan.whole or scan.geometry).to_dict(),
+        "found": scan.found,
         "binning": prepared.binning,
     }
 

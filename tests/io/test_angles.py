@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ctcli.base.errors import CtWarning, InputError
-from ctcli.io.angles import read_angles
+from ctcli.geometry.angle_files import read_angles
 
 ANGLES = [7.5 * n - 15 for n in range(12)]
 

@@ -39,6 +39,17 @@ def axis_shift(geometry: Geometry, row: float) -> float:
     return height * math.tan(math.radians(geometry.detector_tilt))
 
 
+def plane_of(scan: ScanData) -> Array:
+    """A sinogram that the geometry's fan describes, with little noise."""
+    if scan.is_volume:
+        thickness = max(1, int(_BAND * scan.slices))
+        return level_row(scan, scan.geometry, scan.geometry.row_center, thickness)
+    # The mean of several slices is a sinogram too, and has less chance of being empty.
+    last = 0 if scan.streamed else scan.slices - 1
+    chosen = np.unique(np.linspace(0, last, 7)[1:-1].round().astype(int))
+    return np.mean([scan.read(index) for index in chosen], axis=0)
+
+
 def find_alignment(scan: ScanData) -> dict[str, float]:
     """Estimate `detector_offset`, and a cone beam's `detector_tilt` if the data determine it."""
     geometry = scan.geometry
@@ -46,11 +57,7 @@ def find_alignment(scan: ScanData) -> dict[str, float]:
         found, settled = _with_tilt(scan)
         keys = ("detector_offset", *("detector_tilt",) * settled)
         return {key: getattr(found, key) for key in keys}
-    # The mean of several slices is a sinogram too, with less noise and less chance of being empty.
-    last = 0 if scan.streamed else scan.slices - 1
-    chosen = np.unique(np.linspace(0, last, 7)[1:-1].round().astype(int))
-    mean = np.mean([scan.read(index) for index in chosen], axis=0)
-    index = center.find_center(mean, geometry, scan.name)
+    index = center.find_center(plane_of(scan), geometry, scan.name)
     return {"detector_offset": geometry.detector_array.columns.centred_on(index).offset}
 
 
@@ -92,16 +99,3 @@ def _with_tilt(scan: ScanData) -> tuple[Geometry, bool]:
     finer = (best.detector_tilt + np.linspace(-0.6, 0.6, 7)).round(2).tolist()
     least, best = min((aligned(angle, best, 1) for angle in finer), key=lambda trial: trial[0])
     return (best, True) if least < _CLEARLY**3 * error else (found, False)
-
-
-def turns_the_other_way(scan: ScanData) -> bool:
-    """Whether opposite rays in the orbit's plane agree clearly better with the angles negated."""
-    fan = scan.geometry.as_fan()
-    sinogram = level_row(scan, scan.geometry, scan.geometry.row_center, max(1, scan.slices // 48))
-    if np.ptp(sinogram) == 0 or not is_possible(scan):
-        return False
-    own, other = (
-        center.disagreement(sinogram, _centred(way, center.find_center(sinogram, way, scan.name)))
-        for way in (fan, fan.replace(angles=-fan.view_angles()))
-    )
-    return other < _CLEARLY * own

@@ -5,55 +5,129 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctcli.base.errors import warn
+from ctcli.base import progress
+from ctcli.base.errors import InputError, warn
+from ctcli.flags.frames import indices
+from ctcli.flags.reading import Reading
 from ctcli.geometry import Floats
+from ctcli.imaging import plausibility
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, Mask, finite
-from ctcli.measured.frames import counts
+from ctcli.io.digests import RowDigest
+from ctcli.measured import sampling
+from ctcli.measured.frames import collimator, counts, negatives
+from ctcli.measured.frames.arranging import Field, Frames, Selection
 from ctcli.measured.frames.defects import Defects, filled, find_defects
 
-Field = Callable[[int], Floats]  # a flat or a dark field's mean, by detector row
+_NEIGHBOURS = 3  # rows beside those that are wanted, from which a dead one is filled
 
 
-def without_defects(scan: ScanData, examined: range) -> ScanData:
-    """Mend a scan of line integrals, whose defects are looked for in the rows `examined`."""
+def as_line_integrals(
+    scan: ScanData, frames: Frames, how: Reading, are_counts: bool | None
+) -> tuple[ScanData, Selection]:
+    """The part of the frames that is wanted and usable, and which part that is.
+
+    `scan` describes all of the frames. `are_counts` is None where nothing says so.
+    """
+    whole, kept = scan.geometry, Selection.of(how, frames.rows.shape, scan.name)
+    wanted = range(len(kept.rows))
+    if not scan.is_volume:  # a stack's rows are its slices, which keep their places
+        part = indices(how.slices, len(kept.rows), "--slices", f"slices in {scan.name}")
+        wanted, kept = kept.rows[part.start : part.stop], replace(kept, rows=range(scan.slices))
+    around = range(
+        max(wanted.start - _NEIGHBOURS, 0), min(wanted.stop + _NEIGHBOURS, len(kept.rows))
+    )
+    examined = wanted[:1] if scan.streamed else around
+    frames.part(kept).rows.expect(wanted if scan.streamed else around)
+    if are_counts and not scan.streamed:
+        scan, kept = _clear_of_blades(scan, frames, kept, examined)
+        wanted, examined = (range(len(kept.rows)),) * 2 if scan.is_volume else (wanted, examined)
+    frames = frames.part(kept)
+    digest = RowDigest(frames.rows.read, wanted)
+    frames = replace(frames, rows=replace(frames.rows, read=digest.read))
+    scan = replace(scan, slices=len(kept.rows), source=digest.read, digest=digest.hexdigest)
+    middle = wanted[0 if scan.streamed else len(wanted) // 2]
+    if are_counts:
+        scan, useless = _from_counts(scan, frames, examined, middle, kept)
+    else:
+        scan, useless = _from_integrals(scan, examined, kept)
+        scan = scan if are_counts is False else _checked_as_integrals(scan, middle)
+    kept = replace(kept, views=np.delete(kept.views, useless))
+    scan = replace(scan, geometry=kept.geometry(whole))
+    return scan if len(wanted) == scan.slices else sampling.with_slices(scan, wanted), kept
+
+
+def _clear_of_blades(
+    scan: ScanData, frames: Frames, kept: Selection, examined: range
+) -> tuple[ScanData, Selection]:
+    rows, columns = collimator.open_part(frames.part(kept), examined, scan.is_volume)
+    rows, columns = kept.rows[rows.start : rows.stop], kept.columns[columns.start : columns.stop]
+    spans = {"crop_rows": (rows, kept.rows), "crop_columns": (columns, kept.columns)}
+    found = {flag: f"{now.start}:{now.stop}" for flag, (now, was) in spans.items() if now != was}
+    if found:
+        flags = " ".join(f"--{flag.replace('_', '-')} {span}" for flag, span in found.items())
+        progress.say(f"{scan.name}: a collimator's shadow is left out, as by {flags}.")
+    return replace(scan, found=scan.found | found), replace(kept, rows=rows, columns=columns)
+
+
+def _checked_as_integrals(scan: ScanData, row: int) -> ScanData:
+    """Refuse values that are clearly counts, and doubt those that may be their negatives."""
+    if plausibility.looks_like_counts(scan.read(row), scan.simulated):
+        raise InputError(
+            f"{scan.name}: the values look like raw counts or transmission, not line "
+            "integrals. Pass --counts, with --flat and --dark if you have them, to correct "
+            "them and take the logarithm. --no-counts takes them as they are."
+        )
+    if scan.simulated or not negatives.may_be_negative(scan.read(row)):
+        return scan
+    return scan.doubted(
+        "drift",
+        "The values are whole numbers whose air is far above zero, as in negatives of counts. If "
+        "they are, pass --invert with --counts. --no-counts takes them as they are.",
+    )
+
+
+def _from_integrals(scan: ScanData, examined: range, kept: Selection) -> tuple[ScanData, list[int]]:
+    """Mend a scan of line integrals. The views that are left out come with it."""
+    if scan.simulated:
+        return scan, []
 
     def values(row: int) -> Array:
         with np.errstate(over="ignore"):
             return np.asarray(scan.source(row), np.float32)
 
     defects = find_defects(values, examined, counts=False)
-    return _mended(scan, defects, values, lambda y, dead, row: filled(y, dead))
+    return _mended(scan, defects, kept, values, lambda y, dead, row: filled(y, dead))
 
 
-def from_counts(
-    scan: ScanData, examined: range, flat: Field | None, dark: Field | None
-) -> ScanData:
+def _from_counts(
+    scan: ScanData, frames: Frames, examined: range, middle: int, kept: Selection
+) -> tuple[ScanData, list[int]]:
     """Convert a scan of intensities to line integrals, and mend its defects."""
-
-    def less_dark(values: Floats, row: int) -> Floats:
-        return values - dark(row) if dark else values
-
-    def signal(row: int) -> Floats:
-        return less_dark(np.asarray(scan.source(row), np.float64), row)
-
-    beam: Field | None = (lambda row: less_dark(flat(row), row)) if flat else None
-    defects = find_defects(signal, examined, counts=True, beam=beam)
+    beam: Field | None = frames.beam if frames.flat else None
+    if negatives.is_negative(frames.signal(middle), beam(middle) if beam else None):
+        raise InputError(
+            f"{scan.name}: the object is brighter than the air around it, so these are no counts. "
+            "If the frames are negatives, pass --invert. If they are line integrals already, pass "
+            "--no-counts."
+        )
+    defects = find_defects(frames.signal, examined, counts=True, beam=beam)
     if beam is None:
         alive = [row for row in examined if row not in defects.dead_rows]
-        typical = _usable(signal(middle := alive[len(alive) // 2]), defects, middle, scan.name)
-        if dark is None and counts.is_transmission(filled(typical, defects.dead_in(middle))):
-            problem = "there is no flat field and no air, so the open beam is taken to be 1."
-            beam = lambda row: np.ones(scan.geometry.detector_count)  # noqa: E731
+        row = alive[len(alive) // 2]
+        typical = filled(_usable(frames.signal(row), defects, row, scan.name), defects.dead_in(row))
+        if frames.dark is None and counts.is_transmission(typical):
+            warn(f"{scan.name}: there is no --flat and no air, so the open beam is taken to be 1.")
+            beam = lambda row: np.ones(len(kept.columns))  # noqa: E731
         else:
-            problem = "there is no flat field, so the detector's edges give the open beam."
-        warn(f"{scan.name}: {problem}")
+            progress.say(f"{scan.name}: without --flat, the detector's edges give the open beam.")
 
     def convert(values: Array, dead: Mask, row: int) -> Array:
         name = f"{scan.name}, slice {row}"
         return counts.line_integrals(values, beam(row) if beam else None, dead, name)
 
-    return replace(_mended(scan, defects, signal, convert), open_beam_known=beam is not None)
+    scan = replace(scan, open_beam_known=beam is not None, beam_from_edges=beam is None)
+    return _mended(scan, defects, kept, frames.signal, convert)
 
 
 def _usable(values: Floats, defects: Defects, row: int, name: str) -> Array:
@@ -67,16 +141,14 @@ def _usable(values: Floats, defects: Defects, row: int, name: str) -> Array:
 def _mended(
     scan: ScanData,
     defects: Defects,
+    kept: Selection,
     read: Callable[[int], Floats],
     convert: Callable[[Array, Mask, int], Array],
-) -> ScanData:
+) -> tuple[ScanData, list[int]]:
     def line_integrals(row: int) -> Array:
         return convert(_usable(read(row), defects, row, scan.name), defects.dead_in(row), row)
 
-    geometry = scan.geometry
-    if defects.frames:
-        geometry = geometry.with_views(np.delete(np.arange(geometry.views), list(defects.frames)))
     if not defects.dead.all():
-        for note in defects.notes():
+        for note in defects.notes(kept.rows.start, kept.views, kept.columns.start):
             warn(f"{scan.name}: {note}")
-    return replace(scan, geometry=geometry, source=defects.with_rows_filled(line_integrals))
+    return replace(scan, source=defects.with_rows_filled(line_integrals)), list(defects.frames)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
@@ -13,6 +14,7 @@ _SILENT = 0.003  # of the neighbours' brightest count. A dense wire on the axis 
 _DEAD_BEAM = 0.02  # a share of the typical open beam: an element whose flat field has less is dead
 _MOSTLY = 0.5  # a share of a row, a frame or an element's views
 _WIDEST_STUCK = 3  # elements side by side. A wider stretch that never changes may be blanked air.
+_PENUMBRA = 2  # elements beside a shaded end, which are partly shaded too
 _EMPTY = 0.3  # a share of the usual frame's contrast, which noise alone may give a frame
 _MOST_LEFT_OUT = 0.25  # a share of the views: more than this is no accident
 _STUCK = 0.1  # a share of the views: an element that changes in fewer is stuck
@@ -53,17 +55,18 @@ class Defects:
 
         return filled
 
-    def notes(self) -> list[str]:
-        """Sentences that tell the user what was done."""
+    def notes(self, first_row: int, numbers: NDArray[np.intp], first_column: int) -> list[str]:
+        """Sentences on what was done, with rows, views and columns counted in the whole scan."""
         notes = []
         for reason in dict.fromkeys(self.frames.values()):
-            views = [view for view, why in self.frames.items() if why == reason]
+            views = [int(numbers[view]) for view, why in self.frames.items() if why == reason]
             verb = "is" if len(views) == 1 else "are"
             notes.append(f"{_named('view', views)} {verb} {reason}, and {verb} left out.")
         live = np.delete(self.dead, np.array(self.dead_rows, int) - self.examined.start, axis=0)
         columns = live.mean(axis=0) > _MOSTLY
         single = int(live[:, ~columns].sum())
-        parts = [_named("row", self.dead_rows), _named("column", np.flatnonzero(columns).tolist())]
+        parts = [_named("row", [first_row + row for row in self.dead_rows])]
+        parts.append(_named("column", (first_column + np.flatnonzero(columns)).tolist()))
         parts.append(f"{single} single element{'s' * (single > 1)}" if single else "")
         if listed := ", ".join(filter(None, parts)):
             notes.append(f"dead parts of the detector are filled from their neighbours: {listed}.")
@@ -140,6 +143,7 @@ class _RowSummary:
             brightest = np.where(brightest > 0, brightest, values.max(axis=0))
             nearby = np.lib.stride_tricks.sliding_window_view(np.pad(brightest, 4, "reflect"), 9)
             dead |= brightest <= _SILENT * np.median(nearby, axis=1).clip(min=0)
+            dead |= _shaded_ends(brightest)
         constant = bool(np.median(changing) < _STUCK and np.ptp(np.median(values[:3], axis=0)) == 0)
         live = ~dead
         if beam is not None:
@@ -152,6 +156,13 @@ class _RowSummary:
         lowest, highest = values.min(axis=1), values.max(axis=1)
         noisy = bool(np.median(changing) > _NOISY)
         return cls(dead, constant, noisy, broken, values.mean(axis=1), lowest, highest, clipped)
+
+
+def _shaded_ends(brightest: Floats) -> Mask:
+    """The ends of a row that no view lights at all, as in the corners of a round collimator."""
+    dark = brightest <= _SILENT * np.percentile(brightest, 90)
+    ends = np.logical_and.accumulate(dark) | np.logical_and.accumulate(dark[::-1])[::-1]
+    return np.convolve(ends, np.ones(2 * _PENUMBRA + 1))[_PENUMBRA:-_PENUMBRA] > 0
 
 
 def _between(stuck: Mask, lively: Mask) -> Mask:

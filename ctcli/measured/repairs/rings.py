@@ -124,7 +124,9 @@ def fit(sample: Sample, ordered: bool = False) -> Finding:
     if not (ordered or any(found.offsets.any() for found in stripes)):
         return Finding()
     remainder = ""
-    if serious and gains.variances.any() and stripes[0].hidden > _MOST_HIDDEN:
+    # The noise of one flat frame leaves stripes as weak as one ray's noise, which hardly show.
+    shows = serious and stripes[0].variance.mean() > sample.rows[0].variance.mean()
+    if shows and gains.variances.any() and stripes[0].hidden > _MOST_HIDDEN:
         remainder = "Some rings cannot be told from the object's round structure, and are left in."
     elif np.sqrt(stripes[0].variance.mean()) > _LEFT_IN * contrast:
         remainder = "The rings are strong beside the object, and only partly taken out."

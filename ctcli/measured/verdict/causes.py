@@ -19,6 +19,7 @@ _NOTABLE_TILT = 0.5  # elements, by which a wrong tilt moves the detector's end 
 def judge_scan(prepared: Prepared, check_geometry: bool = True) -> Verdict:
     """The verdict on a scan alone. `check_geometry` may be off once an image has proved it."""
     judge = _Judge(prepared)
+    judge.doubts()
     judge.flaws()
     judge.field()
     if prepared.survey.examining:
@@ -26,6 +27,10 @@ def judge_scan(prepared: Prepared, check_geometry: bool = True) -> Verdict:
         judge.scatter()
     if check_geometry:
         judge.geometry()
+    if grave := [
+        fault for fault in judge.faults[: len(prepared.scan.doubts)] if fault.grade == "bad"
+    ]:
+        judge.faults = grave
     repaired = prepared.survey.repaired() | ({"truncation"} if prepared.widened else set())
     return Verdict(judge.faults, repaired, judge.suspected, judge.unchecked)
 
@@ -38,10 +43,26 @@ class _Judge:
     unchecked: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self.survey = self.prepared.survey
+        self.survey, self.explanations = self.prepared.survey, 0
 
     def add_doubt(self, cause: str, text: str) -> None:
         self.faults.append(Fault("doubtful", cause, text))
+
+    def doubts(self) -> None:
+        """Add what reading the scan has shown, and a beam that its edges could not stand for."""
+        for doubt in self.survey.scan.doubts:
+            self.faults.append(
+                Fault("bad" if doubt.is_grave else "doubtful", doubt.cause, doubt.text)
+            )
+        both_open = all(truncation.open_ends(self.survey.geometry))
+        guessed = self.survey.scan.beam_from_edges and both_open
+        if guessed and (share := scatter.uneven_edges(self.survey.overview.ends)):
+            self.add_doubt(
+                "drift",
+                f"One edge of the detector is {share:.0%} darker than the other in every view, so "
+                "the beam is probably uneven. Pass its flat field as --flat.",
+            )
+        self.explanations = len(self.faults)
 
     def flaws(self) -> None:
         for flaw, finding in self.survey.findings.items():
@@ -121,6 +142,7 @@ class _Judge:
             self.unchecked.add("geometry")
         # A flaw that is already reported explains a poor fit, but not a better geometry.
         explained = causes & ({"motion"} if check.specific else _FLAWS_THAT_MISFIT)
+        explained |= {fault.cause for fault in self.faults[: self.explanations]}
         if check.text and ((check.specific and check.is_wrong) or not explained):
             if check.is_wrong:  # the angles that would leave a wedge may be the mistake
                 self.faults = [fault for fault in self.faults if fault.cause != "coverage"]

@@ -13,6 +13,7 @@ from ctcli.measured.repairs.air import robust_deviation
 
 _SOLID = 0.02  # of the mean projection's highest value: a ray with more than this meets the object
 _FRINGE = 2  # elements beside the shadow, which are left out
+_UNEVEN = (0.03, 0.7)  # line integrals between the edges: less is harmless, and more is an object
 _HALO_WIDTH = 0.15  # a share of the detector
 _MOST_ELEMENTS = 256  # a side, to which the projection is thinned
 _SIGMAS = 5.0
@@ -47,3 +48,14 @@ def halo(mean: Array, longest: float) -> float | None:
     rise = float(np.mean(rises))
     proved = min(rises) > rise / 3 and rise > _SIGMAS * np.hypot(*errors) / 2
     return rise * float(np.exp(min(longest, 20))) if proved else 0.0
+
+
+def uneven_edges(ends: Array) -> float:
+    """The share by which one edge is darker than the other in every view, or 0 if it is not.
+
+    `ends` is (rows, 2, views). An object that reaches an edge comes and goes as it turns.
+    """
+    difference = np.median(ends[:, 0] - ends[:, 1], axis=0)
+    level = abs(float(np.median(difference)))
+    is_steady = np.ptp(np.percentile(difference, [5, 95])) < level / 2
+    return 1 - float(np.exp(-level)) if is_steady and _UNEVEN[0] < level < _UNEVEN[1] else 0.0

@@ -1,0 +1,122 @@
+"""Completing a scan's geometry from its data, where nothing states it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ctcli.base import progress
+from ctcli.base.errors import InputError
+from ctcli.geometry import Geometry
+from ctcli.imaging.scan import ScanData
+from ctcli.measured.calibration import alignment, orbit_plane, rotation
+from ctcli.measured.frames.arranging import Selection
+from ctcli.measured.repairs import truncation
+
+
+@dataclass
+class Calibration:
+    """`scan` is the part `kept` of the frames that `whole` describes. Each step changes both.
+
+    `fitted` makes the whole geometry again with some keys, and a grid that suits them.
+    """
+
+    scan: ScanData
+    whole: Geometry
+    kept: Selection
+    fitted: Callable[..., Geometry]
+
+    def _change(self, whole: Geometry, **scan: Any) -> None:
+        self.whole = whole
+        self.scan = replace(self.scan, geometry=self.kept.geometry(whole), **scan)
+
+    def _say(self, text: str) -> None:
+        progress.say(f"{self.scan.name}: {text}")
+
+    def _doubt(self, text: str) -> None:
+        self.scan = self.scan.doubted("geometry", text)
+
+    def end_point(self, arc_is_stated: bool) -> None:
+        """Notice a last view that repeats the first, which even steps would put one step short."""
+        whole, ends = (
+            self.whole,
+            self.kept.views[[0, 1, -2, -1] if self.kept.views[1:].size else []],
+        )
+        views = whole.views
+        if whole.angles is not None or ends.tolist() != [0, 1, views - 2, views - 1]:
+            return
+        if arc_is_stated and abs(whole.arc) not in (180, 360):
+            return
+        turn = rotation.closing_turn(self.scan)
+        if turn is None or (arc_is_stated and turn != abs(whole.arc)):
+            return
+        arc = float(np.sign(whole.arc)) * turn * views / (views - 1)
+        repeats = "repeats the first" if turn == 360 else "mirrors the first"
+        if arc_is_stated:
+            self._doubt(
+                f"The last view {repeats}, but an arc leaves out its end point. Pass --arc "
+                f"{arc:.8g}, or state no arc."
+            )
+        else:
+            self._say(f"the last view {repeats}, so the views run from 0 to {turn:g} degrees.")
+            self._change(whole.replace(arc=arc))
+
+    def direction(self, start_angle: float) -> None:
+        """Negate the angles about `start_angle`, if the data show that they run the other way."""
+        if not rotation.turns_the_other_way(self.scan):
+            return
+        self._say("the data show that its angles run the other way, so they are negated.")
+        whole = self.whole
+        if whole.angles is None:
+            self._change(whole.replace(arc=-whole.arc))
+        else:
+            self._change(whole.replace(angles=2 * start_angle - whole.view_angles()))
+
+    def center(self, center: float | str) -> None:
+        """Put the rotation axis at an index of the whole detector, or find it with its tilt."""
+        count, cut = (
+            self.whole.detector_count,
+            self.whole.detector_offset - self.scan.geometry.detector_offset,
+        )
+        if isinstance(center, str):
+            found = alignment.find_alignment(self.scan)
+            found["detector_offset"] += cut
+        elif 0 <= center <= count - 1:
+            found = {"detector_offset": center - (count - 1) / 2}
+        else:
+            raise InputError(
+                f"--center {center:g}: the detector's indices run from 0 to {count - 1}."
+            )
+        self._change(self.whole.replace(**found), tilt_found="detector_tilt" in found)
+        if isinstance(center, str):
+            tilt = " The data do not show the detector's tilt." * self.whole.is_cone
+            if self.scan.tilt_found:
+                tilt = f" The detector is tilted by {self.whole.detector_tilt:.2f} degrees."
+            self._say(f"the rotation axis is at detector index {self.whole.center:.2f}.{tilt}")
+        # A grid that was left out spans the field, which an axis far off centre widens.
+        if truncation.needs_both_sides(self.scan.typical(), self.scan.geometry):
+            self._change(self.whole.with_parts(self.fitted(**found).grid))
+
+    def orbit_plane(self, apply: bool) -> None:
+        """Find the row in the orbit's plane. Unless that is to be applied, the verdict names it."""
+        found = orbit_plane.find_row_offset(self.scan)
+        if found is None:
+            return
+        offset = round(found + self.whole.row_offset - self.scan.geometry.row_offset, 1)
+        place = f"plane meets the detector {abs(offset):.1f} rows from its middle"
+        if apply:
+            self._say(f"the orbit's {place}, which is row_offset: {offset:g}.")
+            self._change(self.whole.replace(**orbit_plane.with_row_offset(self.whole, offset)))
+        else:
+            self._doubt(f"The orbit's {place}. Try --center auto, or state row_offset: {offset:g}.")
+
+    def finished(self) -> ScanData:
+        """The scan, which now knows the geometry of its whole detector too."""
+        geometry = self.scan.geometry
+        if not 0 <= geometry.center <= geometry.detector_count - 1:
+            raise InputError(
+                f"{self.scan.name}: the rotation axis is at column {self.whole.center:.1f}, "
+                "outside the columns that are kept. Check --crop-columns and --center."
+            )
+        return replace(self.scan, whole=self.whole)

@@ -1,0 +1,139 @@
+"""A scan's stored values with its fields, turned, inverted and trimmed together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctcli.base import progress
+from ctcli.base.errors import InputError
+from ctcli.flags.frames import Framing, indices
+from ctcli.geometry import Floats, Geometry
+from ctcli.imaging.volume import spread_indices
+from ctcli.io.measurement import Stack, Values
+
+Field = Callable[[int], Floats]  # a flat or a dark field's mean, by detector row
+
+_WHITE_LEVELS = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
+_OVERSHOOT = 0.05  # the share by which noise may take a transmission past 1, or a logarithm past 0
+_SAMPLED = 9
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows, the columns and the views of a whole scan that are used."""
+
+    rows: range
+    columns: range
+    views: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, how: Framing, shape: tuple[int, int, int], name: str) -> "Selection":
+        """What the flags keep of a scan with this shape (rows, views, columns)."""
+        rows = indices(how.crop_rows, shape[0], "--crop-rows", f"rows in {name}")
+        columns = indices(how.crop_columns, shape[2], "--crop-columns", f"columns in {name}")
+        kept = np.ones(shape[1], bool)
+        for word in filter(None, (how.drop_views or "").split(",")):
+            span = word if ":" in word else f"{word}:{int(word) + 1}"
+            kept[indices(span, shape[1], "--drop-views", f"views in {name}")] = False
+        if not kept.any() or len(columns) < 2 <= shape[2]:
+            raise InputError(f"{name}: --drop-views or --crop-columns leaves nothing to solve.")
+        return cls(rows, columns, np.flatnonzero(kept))
+
+    def geometry(self, whole: Geometry) -> Geometry:
+        """The geometry of this part, with the image grid of the whole."""
+        part = whole.cropped(self.rows, columns=self.columns)
+        return part if len(self.views) == whole.views else part.with_views(self.views)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """`rows` is (rows, views, columns). `pages` is the same by view, if it was stored like that."""
+
+    rows: Stack
+    pages: Stack | None = None
+    flat: Field | None = None
+    dark: Field | None = None
+
+    def signal(self, row: int) -> Floats:
+        """A row's values less the dark field."""
+        values = np.asarray(self.rows.read(row), np.float64)
+        return values - self.dark(row) if self.dark else values
+
+    def beam(self, row: int) -> Floats:
+        """A row of the flat field less the dark field."""
+        assert self.flat
+        return self.flat(row) - self.dark(row) if self.dark else self.flat(row)
+
+    def turned(self, degrees: int, flip: str | None = None) -> "Frames":
+        """The frames turned anticlockwise, and then with their rows or columns reversed."""
+        if not (degrees or flip):
+            return self
+
+        def turn(frame: Values) -> Values:
+            frame = np.rot90(frame, degrees // 90)
+            return np.flip(frame, int(flip == "columns")) if flip else frame
+
+        def field(by_row: Field | None) -> Field | None:
+            frame = turn(np.stack([*map(by_row, range(rows))])) if by_row else None
+            return None if frame is None else np.asarray(frame, np.float64).__getitem__
+
+        (rows, views, columns), stored = self.rows.shape, self.pages or self.rows.transposed()
+        shape = (views, columns, rows) if degrees % 180 else (views, rows, columns)
+        pages = Stack(shape, lambda view: turn(stored.read(view)))
+        return Frames(pages.transposed(), pages, field(self.flat), field(self.dark))
+
+    def inverted(self, name: str, streamed: bool) -> "Frames":
+        """The positives of negative frames. A field is inverted if it is a negative too."""
+        stack = self.pages or self.rows
+        planes = spread_indices(1 if streamed else stack.shape[0], _SAMPLED).tolist()
+        sample = np.nan_to_num(np.stack([stack.read(plane) for plane in planes]).astype(np.float64))
+        white = _white_level(float(sample.min()), float(sample.max()))
+        progress.say(f"{name}: each value is subtracted from {white:g} to undo the negative.")
+
+        def positive(stack: Stack) -> Stack:
+            return replace(stack, read=lambda index: white - stack.read(index).astype(np.float64))
+
+        def field(by_row: Field | None, expected: float) -> Field | None:
+            if by_row is None:
+                return None
+            level = float(np.nanmedian(by_row(self.rows.shape[0] // 2)))
+            is_positive = abs(level - expected) < abs(white - level - expected)
+            return by_row if is_positive else lambda row: white - by_row(row)
+
+        flat = field(self.flat, white - float(np.percentile(sample, 1)))
+        return Frames(
+            positive(self.rows), self.pages and positive(self.pages), flat, field(self.dark, 0)
+        )
+
+    def part(self, kept: Selection) -> "Frames":
+        """Only the selected rows, columns and views."""
+        shape = len(kept.rows), len(kept.views), len(kept.columns)
+        if shape == self.rows.shape:
+            return self
+        rows, columns = (slice(span.start, span.stop) for span in (kept.rows, kept.columns))
+        whole, pages = self.rows, self.pages
+
+        def field(by_row: Field | None) -> Field | None:
+            return by_row and (lambda row: by_row(kept.rows[row])[columns])
+
+        def page(view: int) -> Values:
+            assert pages
+            return pages.read(int(kept.views[view]))[rows, columns]
+
+        part = Stack(
+            shape,
+            lambda row: whole.read(kept.rows[row])[kept.views, columns],
+            lambda wanted: whole.expect(kept.rows[wanted.start : wanted.stop]),
+        )
+        by_view = pages and Stack((shape[1], shape[0], shape[2]), page)
+        return Frames(part, by_view, field(self.flat), field(self.dark))
+
+
+def _white_level(lowest: float, highest: float) -> float:
+    """The largest value that the detector can give, or 0 for line integrals that were negated."""
+    if highest <= -_OVERSHOOT * lowest:
+        return 0.0
+    slack = 1 + _OVERSHOOT * (highest < 2)
+    return next((level for level in _WHITE_LEVELS if highest <= slack * level), highest)

@@ -1,0 +1,119 @@
+"""Standing a measurement up: rows first, the rotation axis upright, and in its stated geometry."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from ctcli.base import progress
+from ctcli.base.errors import InputError
+from ctcli.flags.frames import RawFrames
+from ctcli.flags.reading import Reading
+from ctcli.geometry import Geometry, documents
+from ctcli.imaging.scan import Doubt
+from ctcli.io.measurement import Measurement, Stack
+from ctcli.measured import fitting
+from ctcli.measured.calibration import axis
+from ctcli.measured.frames.arranging import Field, Frames
+from ctcli.measured.frames.counts import field_reader
+from ctcli.measured.frames.fields import open_field
+
+_TURNED = (("detector_count", "detector_rows"), ("detector_spacing", "row_spacing"))
+_HORIZONTAL = (
+    "The rotation axis seems to be horizontal in the frames. Try --center auto, or "
+    "--rotate-frames 90."
+)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """All frames of a scan, and their geometry as far as the files and the flags state it."""
+
+    measurement: Measurement
+    frames: Frames
+    fitted: Callable[..., Geometry]  # makes the geometry, with any keys changed
+    counts: bool | None  # whether the values are intensities, if anything says so
+    stated: set[str]  # the keys that have a value
+    from_preset: bool  # which describes a scanner, and not how this scan turned
+    has_files_angles: bool
+    streamed: bool
+    doubts: tuple[Doubt, ...] = ()
+    found: dict[str, Any] = field(default_factory=dict)  # flags that the data have settled
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.fitted()
+
+
+def stand_up(measurement: Measurement, how: Reading) -> Standing:
+    """Lay out, turn and invert the frames. With --center auto, a horizontal axis is turned up."""
+    degrees, name = how.rotate_frames or 0, measurement.name
+    if degrees % 180:  # a file describes its frames as it stores them
+        stated = measurement.stated
+        pairs = (pair for pair in _TURNED if stated.keys() >= set(pair))
+        swapped = {key: stated[other] for pair in pairs for key, other in (pair, pair[::-1])}
+        measurement = replace(measurement, stated=stated | swapped)
+    keys, flags = fitting.known_keys(measurement, how), how.overrides
+    given = {key: value for key, value in keys.values.items() if value is not None}
+    given |= {key: value for key, value in flags.items() if value is not None}
+    rows, pages = fitting.laid_out(measurement, given, how)
+    streamed = measurement.streamed
+    if streamed and (str(given.get("beam")).lower() == "cone" or degrees or how.flip_frames):
+        rows, streamed = rows.spooled(), False  # its rows are needed more than once
+    frames = Frames(rows, pages, *_fields(measurement, how, rows, pages is not None))
+    counts = how.counts
+    if counts is None:
+        counts = bool(frames.flat or frames.dark) or measurement.counts
+    frames = frames.inverted(name, streamed) if how.invert else frames
+
+    def fitted(shape: tuple[int, int, int], **found: float) -> Geometry:
+        return fitting.geometry_of(name, shape, keys, flags | found, how.bin)
+
+    doubts: tuple[Doubt, ...] = ()
+    found: dict[str, Any] = {}
+    axis_is_stated = (
+        how.rotate_frames is not None or how.flip_frames or "detector_rows" in measurement.stated
+    )
+    sideways = frames.rows.shape[::-1]
+    if not axis_is_stated and fitting.fits(sideways, given):
+        small = axis.thumbnails(frames, bool(counts), given.get("angles"))
+        if small and axis.is_horizontal(small.values):
+            if how.center == "auto":
+                degrees = found["rotate_frames"] = axis.upright_turn(small, fitted(sideways))
+                progress.say(
+                    f"{name}: the rotation axis is horizontal, so the frames are turned as by "
+                    f"--rotate-frames {degrees}."
+                )
+            else:
+                doubts = (Doubt("geometry", _HORIZONTAL, is_grave=True),)
+    frames = frames.turned(degrees, how.flip_frames)
+    fitting.check_shape(measurement, frames.rows.shape, keys.name, given)
+    return Standing(
+        measurement,
+        frames,
+        partial(fitted, frames.rows.shape),
+        counts,
+        set(given),
+        bool(how.geometry and documents.is_preset(how.geometry) and "angles" not in given),
+        keys.values.get("angles") is measurement.stated.get("angles", ()) and how.arc is None,
+        streamed,
+        doubts,
+        found,
+    )
+
+
+def _fields(
+    measurement: Measurement, how: Reading, rows: Stack, by_view: bool
+) -> Iterator[Field | None]:
+    """The flat and the dark field: the user's, or else the file's own."""
+    if how.counts is False and not (how.flat is None and how.dark is None):
+        raise InputError("--flat and --dark apply to counts. Leave out --no-counts.")
+    raw = RawFrames.of(how.raw) if how.raw else None
+    for part in ("flat", "dark"):
+        stack, name = getattr(measurement, part), measurement.name
+        if getattr(how, part) is not None:
+            stack, name = open_field(getattr(how, part), f"--{part}", raw)
+        used = stack and how.counts is not False
+        yield (
+            field_reader(stack, name, rows, by_view or measurement.by_projection) if used else None
+        )
