@@ -28,11 +28,11 @@ _HEADING = """\
 # `model` and `settings`. The other keys say what it found, and `--geometry FILE` takes `geometry`.
 """
 _FINDINGS = (
-    *("version", "weights_digest", "geometry", "binning", "input_digest"),
+    *("version", "weights_digest", "geometry", "found", "binning", "input_digest"),
     *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
 )
 _WRITING = ("force", "like", "save_settings")
-_PATHS = ("geometry", "flat", "dark", "weights", "like", "save_settings")
+_PATHS = ("geometry", "angles", "flat", "dark", "weights", "like", "save_settings")
 
 
 def write(path: Path, record: Record, force: bool) -> None:
@@ -111,6 +111,8 @@ class SettingsFile:
     def _located(self, flag: str, value: Any, source: Path | None) -> Any:
         """A path starts at this file's folder. A file that is named by its digest is looked for."""
         file = Path(self.document.name)
+        if isinstance(value, list):  # several files of a field, or the angles themselves
+            return value if flag == "angles" else [self._located(flag, v, source) for v in value]
         if isinstance(value, dict) and flag == "geometry":
             return self.document.section(flag)
         if isinstance(value, dict):

@@ -160,3 +160,26 @@ def test_scaled_line_integrals_give_a_warning_that_all_is_air(cases, solve):
         files = (cases / "vendors" / n for n in ("observation_test_000.hdf5", f"{geometry}.yaml"))
         row = solve(next(files), "--model fbp --geometry", next(files))[1]
         assert ("all air" in row["said"], row["verdict"] != "good") == (warned, warned)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "most"),
+    [
+        ("row-offset", "--center auto", 0.00045),
+        ("axis-horizontal", "--center auto", RIGHT),
+        ("collimator", "", RIGHT),
+        ("collimator", "--flat collimator-flat.tif", RIGHT),
+        ("inverted", "--invert", RIGHT),
+        ("end-point", "", RIGHT),
+        ("listed-angles", "--angles {cone}/angles.txt", RIGHT),
+    ],
+)
+def test_frames_as_labs_save_them_give_the_right_volume(cases, volume, name, flags, most):
+    _, row = volume(name, "--quality fast", flags.format(cone=cases / "cone"))
+    assert (row["verdict"], row["error"] < most) == ("good", True), row
+
+
+def test_an_uneven_beam_names_the_flat_field(volume):
+    _, row = volume("heel", "--model fbp")
+    assert "Pass its flat field as --flat" in row["said"]
+    assert "geometry" not in row["causes"]

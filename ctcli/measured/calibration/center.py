@@ -33,7 +33,8 @@ def find_center(
             "detector index."
         )
     if not _has_opposites(geometry):
-        return _from_mass(sinogram, geometry)
+        index = _from_mass(sinogram, geometry)
+        return index if 0 <= index <= geometry.detector_count - 1 else geometry.center
     count, opposites = geometry.detector_count, _Opposites(geometry)
     step = max(1.0, count / _COARSE_TRIALS)
     trials = np.arange(0.04 * count, 0.96 * count - 1, step)

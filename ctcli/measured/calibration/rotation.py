@@ -56,7 +56,7 @@ def closing_turn(scan: ScanData) -> float | None:
     first, second, before_last, last = views
     step = min(_difference(first, second), _difference(before_last, last))
 
-    def closes(before_end: Array, end: Array) -> bool:
+    def closes(before_end: Array, end: Array, step: tuple[float, float]) -> bool:
         (gap, error), (wider, _) = _difference(first, end), _difference(second, before_end)
         # An object that is symmetric about the gap has equal views on its two sides, all along.
         is_symmetric = wider < 1.5 * step[0]
@@ -64,10 +64,13 @@ def closing_turn(scan: ScanData) -> float | None:
         return is_clear and not is_symmetric
 
     if scan.geometry.beam == "parallel":
-        pairs = (_mirrored(views[2:], index) for index in _centers(first, last))
-        if closes(*min(pairs, key=lambda pair: float(np.var(first - pair[1])))):
+        # The centre is not known yet, and a shift can hide much of a step. So a step gets one too.
+        shifted = _matched(first, second[None])[0], _matched(last, before_last[None])[0]
+        least = min(_difference(first, shifted[0]), _difference(last, shifted[1]))
+        before_end, end = _matched(first, views[2:, :, ::-1])
+        if closes(before_end, end, least):
             return 180.0
-    return 360.0 if closes(before_last, last) else None
+    return 360.0 if closes(before_last, last, step) else None
 
 
 def _difference(a: Array, b: Array) -> tuple[float, float]:
@@ -80,15 +83,17 @@ def _difference(a: Array, b: Array) -> tuple[float, float]:
     return float(np.mean(change[:, 1:] * change[:, :-1])), float(change.var() / change.size**0.5)
 
 
-def _centers(first: Array, last: Array) -> list[float]:
-    """The detector indices near that about which the last view best mirrors the first."""
-    matches = np.sum([*map(np.convolve, np.diff(first), -np.diff(last))], axis=0)
-    return ((matches.argmax() + 1) / 2 + np.linspace(-0.5, 0.5, 21)).tolist()
+def _matched(target: Array, views: Array) -> Array:
+    """Some views, moved along the detector to where the last of them best matches `target`."""
+    columns = np.arange(target.shape[-1])
+    matches = np.sum([*map(np.convolve, np.diff(target), np.diff(views[-1])[:, ::-1])], axis=0)
+    shifts = matches.argmax() + 2 - len(columns) + np.linspace(-1, 1, 21)
 
+    def moved(lines: Array, shift: float) -> Array:
+        return np.apply_along_axis(
+            lambda line: np.interp(columns - shift, columns, line), -1, lines
+        )
 
-def _mirrored(views: Array, index: float) -> Array:
-    columns = np.arange(views.shape[-1])
-    lines = [
-        np.interp(2 * index - columns, columns, line) for line in views.reshape(-1, len(columns))
-    ]
-    return np.array(lines, np.float32).reshape(views.shape)
+    return moved(
+        views, min(shifts, key=lambda shift: _difference(target, moved(views[-1], shift))[0])
+    )

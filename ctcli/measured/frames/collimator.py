@@ -19,6 +19,7 @@ _PENUMBRA = 0.02  # the share of the detector that a blade's edge may take
 _SETTLED = 0.12  # the share of the step by which the level may go on rising beyond it
 _LIT = 0.93  # the share of the beam from which an element is clear of the blade
 _DEEPEST = 0.35  # the share of the detector that one blade may cover
+_MOSTLY = 0.75  # the share of the sampled profiles that must agree
 _SAMPLED_ROWS = 7
 _FEWEST = 16  # elements along an axis
 
@@ -28,14 +29,15 @@ def open_part(frames: Frames, examined: range, with_rows: bool) -> tuple[range, 
     rows, _, columns = frames.rows.shape
 
     @cache
-    def brightness(row: int) -> Floats:
+    def brightness(row: int, percentile: float = 90) -> Floats:
         if frames.flat:
             return np.nan_to_num(frames.beam(row))
         signal = np.nan_to_num(frames.signal(row))
-        return np.percentile(signal[:: len(signal) // 32 + 1], 90, axis=0)
+        return np.percentile(signal[:: len(signal) // 32 + 1], percentile, axis=0)
 
     middle = examined[len(examined) // 4 : len(examined) - len(examined) // 4]
-    profiles = [brightness(middle[i]) for i in spread_indices(len(middle), _SAMPLED_ROWS).tolist()]
+    sampled = [middle[index] for index in spread_indices(len(middle), _SAMPLED_ROWS).tolist()]
+    profiles = [brightness(row, percentile) for row in sampled for percentile in (90, 40)]
     left, right = (_agreed([p[::way].__getitem__ for p in profiles], columns) for way in (1, -1))
     across = slice(left, columns - right)
     if not with_rows:
@@ -50,9 +52,10 @@ def open_part(frames: Frames, examined: range, with_rows: bool) -> tuple[range, 
 
 
 def _agreed(profiles: list[Callable[[int], float]], count: int) -> int:
-    """The widest shadow, if most rows show one. A blade need not be parallel to the columns."""
-    widths = [_blade(profile, count, _SHADED) for profile in profiles]
-    return max(widths) if np.mean(np.array(widths) > 0) > 0.5 else 0
+    """The widest shadow, if most rows and views show it in one place. An outline moves."""
+    widths = np.array([_blade(profile, count, _SHADED) for profile in profiles])
+    alike = (widths > 0) & (np.abs(widths - np.median(widths)) <= max(1, _PENUMBRA * count))
+    return int(widths[alike].max()) if alike.mean() > _MOSTLY else 0
 
 
 def _blade(level: Callable[[int], float], count: int, most: float) -> int:

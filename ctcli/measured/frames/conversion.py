@@ -105,12 +105,6 @@ def _from_counts(
 ) -> tuple[ScanData, list[int]]:
     """Convert a scan of intensities to line integrals, and mend its defects."""
     beam: Field | None = frames.beam if frames.flat else None
-    if negatives.is_negative(frames.signal(middle), beam(middle) if beam else None):
-        raise InputError(
-            f"{scan.name}: the object is brighter than the air around it, so these are no counts. "
-            "If the frames are negatives, pass --invert. If they are line integrals already, pass "
-            "--no-counts."
-        )
     defects = find_defects(frames.signal, examined, counts=True, beam=beam)
     if beam is None:
         alive = [row for row in examined if row not in defects.dead_rows]
@@ -121,6 +115,12 @@ def _from_counts(
             beam = lambda row: np.ones(len(kept.columns))  # noqa: E731
         else:
             progress.say(f"{scan.name}: without --flat, the detector's edges give the open beam.")
+    if negatives.is_negative(frames.signal(middle), beam(middle) if beam else None):
+        raise InputError(
+            f"{scan.name}: the middle of the frames is brighter than the open beam or their edges. "
+            "If they are negatives, pass --invert, and if they are line integrals, --no-counts. "
+            "If the object darkens the edges, pass its --flat."
+        )
 
     def convert(values: Array, dead: Mask, row: int) -> Array:
         name = f"{scan.name}, slice {row}"

@@ -13,17 +13,17 @@ from ctcli.io.scans import open_frames, open_stack
 
 
 def field_files(named: FieldSource | None, source: Path | None = None) -> list[Path]:
-    """The files and folders that are named. A pattern is also tried in the scan's own folder."""
+    """The files and folders that are named. Each is tried in the scan's own folder too."""
     found: list[Path] = []
+    folders = [source if source.is_dir() else source.parent, Path()] if source else [Path()]
     for path in named if isinstance(named, tuple) else ():
-        if path.exists() or not glob.has_magic(str(path)):
-            beside = source and source / path
-            found.append(beside if beside and beside.exists() and not path.exists() else path)
+        there = next((file for file in (path, folders[0] / path) if file.exists()), None)
+        if there or not glob.has_magic(str(path)):
+            found.append(there or path)
             continue
-        folders = [Path(), *([source if source.is_dir() else source.parent] if source else [])]
         matches = (
             [folder / name for name in sorted(glob.glob(str(path), root_dir=folder))]
-            for folder in folders[::-1]
+            for folder in folders
         )
         if not (files := next(filter(None, matches), None)):
             raise InputError(f"{path}: no file matches this pattern, here or beside the scan.")

@@ -10,7 +10,7 @@ _LARGEST_INTEGRAL = 50.0
 
 
 def is_negative(signal: Floats, beam: Floats | None = None) -> bool:
-    """Whether a row of counts rises from level air at both ends to a middle that changes.
+    """Whether a row of counts rises from a level rim at both ends to a brighter middle.
 
     A beam that fades toward its ends has no level rim, and an object only ever darkens it.
     """
@@ -22,7 +22,9 @@ def is_negative(signal: Floats, beam: Floats | None = None) -> bool:
     ends = np.concatenate([mean[:rim], mean[-rim:]])
     air, top = float(np.median(ends)), float(np.percentile(values, 98))
     level = np.ptp(ends) < _FLAT * (top - air) and darkest.min() > air - 2 * _FLAT * (top - air)
-    return bool(level and top > _BRIGHTER * abs(air) and mean.max() > air + (top - air) / 4)
+    # Where the open beam is known, only what is brighter than it proves anything.
+    least = abs(air) if beam is None else max(abs(air), 1.0)
+    return bool(level and top > _BRIGHTER * least and mean.max() > air + (top - air) / 4)
 
 
 def may_be_negative(values: Floats) -> bool:
