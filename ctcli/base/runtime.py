@@ -1,7 +1,6 @@
 """The device, the threads and the precision that a run uses."""
 
 import ctypes
-import math
 import os
 import platform
 import re
@@ -14,6 +13,7 @@ from pathlib import Path
 import torch
 from torch.nn import functional
 
+from ctcli.base import machine
 from ctcli.base.errors import InputError, warn
 
 
@@ -76,44 +76,14 @@ def device_fault(device: torch.device) -> str | None:
     return None
 
 
-def granted_cores() -> int:
-    """The cores that this job was given: by its affinity, its container and its scheduler."""
-    counts = [
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ]
-    for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS"):
-        with suppress(KeyError, ValueError):
-            counts.append(int(os.environ[variable]))
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = " ".join(Path("/sys/fs/cgroup", f).read_text() for f in files).split()
-            counts.append(math.ceil(int(quota) / int(period)))
-    return min(count for count in counts if count > 0)
-
-
 def free_memory(device: torch.device) -> float:
-    """The bytes that this job may use: by the machine, its container and its scheduler."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    amounts = []
-    with suppress(OSError, IndexError, ValueError):
-        amounts.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    with suppress(AttributeError, OSError, ValueError):
-        amounts.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            amounts.append(int(Path("/sys/fs/cgroup", file).read_text()))
-    for variable, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", granted_cores())):
-        with suppress(KeyError, ValueError):
-            amounts.append(int(os.environ[variable]) * count * 2**20)
-    return min((amount for amount in amounts if amount > 0), default=8e9)
+    """The bytes that this job can still allocate on a device."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else machine.free_memory()
 
 
 def configure(threads: int | None = None) -> None:
     """Set up a process that belongs to ctcli. The Python API leaves these to its caller."""
-    torch.set_num_threads(threads or granted_cores())
+    torch.set_num_threads(threads or machine.granted_cores())
     if _float32_only():  # CUDA would otherwise round a convolution's inputs to TF32
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     if sys.platform == "linux":

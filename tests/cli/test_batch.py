@@ -3,7 +3,6 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -201,18 +200,3 @@ def test_with_nowhere_to_cache_it_still_works(ctcli, scan):
     with start("simulate images.npy again.npy --geometry small.yaml", env=env) as process:
         assert process.communicate()[0] == b"again.npy\n"
     assert not list(Path().rglob("*.nbc"))
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs CPU affinity")
-def test_threads_follow_the_cores_that_the_job_was_given(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(
-        Path, "read_text", lambda path: "600000 100000" if path.name == "cpu.max" else ""
-    )
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "7")
-    assert runtime.granted_cores() == 6
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
-    assert runtime.granted_cores() == 3
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5})
-    assert runtime.granted_cores() == 1
