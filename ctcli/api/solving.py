@@ -25,12 +25,12 @@ from ctcli.api.arguments import (
 from ctcli.api.result import Result
 from ctcli.api.scans import Scan, flags_of, prepared_scan, scan_of
 from ctcli.base import inputs, progress, runtime
-from ctcli.base.errors import InputError, warn
+from ctcli.base.errors import InputError
 from ctcli.flags.orders import RepairChoice
 from ctcli.flags.solving import Solving, Tuning, overriding
 from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Array
-from ctcli.io import atomic
+from ctcli.io import atomic, naming
 from ctcli.io.images import Destination
 from ctcli.models.methods import Method, Model, load_method
 from ctcli.reconstruction import records
@@ -139,11 +139,12 @@ def solve(
         saved = SettingsFile.read(settings.record if isinstance(settings, Result) else settings)
         source = Path(scan) if isinstance(scan, str | os.PathLike) else None
         given = saved.under(overriding(flags_of(scan), typed), source)
+        given = naming.filled(given, source) if source else given
         flags = Solving.of(given)
         destination = _checked_outputs(output, flags)
         with runtime.computing(flags.device, flags.threads) as where:
             job = Job(
-                method_of(flags, where), where, flags.backend, flags.memory and 1e9 * flags.memory
+                _method_of(flags, where), where, flags.backend, flags.memory and 1e9 * flags.memory
             )
             result = _run(scan_of(scan, given), job, flags, destination, read)
         saved.compare(result.record, typed)
@@ -152,7 +153,7 @@ def solve(
         return result
 
 
-def method_of(flags: Solving, device: torch.device) -> Method:
+def _method_of(flags: Solving, device: torch.device) -> Method:
     """The method that the flags name, with its options."""
     options = {key: getattr(flags, key) for key in Tuning.model_fields}
     return load_method(flags.model, device, flags.weights, **options)
@@ -199,5 +200,5 @@ def _run(
         else:
             plane = np.dtype((np.float32, prepared.scan.geometry.image_size))
             arrays["image"] = np.fromiter(slices(), plane, prepared.slices)
-    (warn if judge.verdict.faults else progress.say)(f"{scan.name}: {judge.verdict}")
+    (progress.doubt if judge.verdict.faults else progress.say)(f"{scan.name}: {judge.verdict}")
     return Result(arrays, scan.geometry, record, judge.verdict, prepared.scan.without_data(), read)

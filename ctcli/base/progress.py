@@ -7,22 +7,25 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from ctcli.base.errors import warn
 from ctcli.base.spelling import spelled
 
 T = TypeVar("T")
 Update = Callable[[float], None]  # takes how much is done
 
 
-def _no_bar(label: str, total: float) -> AbstractContextManager[Update]:
+def no_bar(label: str, total: float) -> AbstractContextManager[Update]:
+    """A progress bar that shows nothing."""
     return nullcontext(lambda done: None)
 
 
 @dataclass(frozen=True)
 class Audience:
-    """Where notes, progress bars and finished tables go. In Python, notes are logged."""
+    """Where notes, poor verdicts, progress bars and tables go. In Python, notes are logged."""
 
     say: Callable[[str], None] = logging.getLogger("ctcli").info
-    bar: Callable[[str, float], AbstractContextManager[Update]] = _no_bar
+    doubt: Callable[[str], None] = warn
+    bar: Callable[[str, float], AbstractContextManager[Update]] = no_bar
     show: Callable[[Any], None] = lambda table: None
 
 
@@ -43,6 +46,11 @@ def addressing(**changes: Any) -> Iterator[None]:
 def say(line: str) -> None:
     """Tell the user of something that was found or decided."""
     _audience.get().say(spelled(line))
+
+
+def doubt(line: str) -> None:
+    """Tell the user of a verdict that is not `good`. Of all warnings, --quiet keeps only this."""
+    _audience.get().doubt(line)
 
 
 def show(table: Any) -> None:

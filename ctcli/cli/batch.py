@@ -1,22 +1,51 @@
 """One input or a folder of them: `{name}` in the output's name asks for the batch form."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
-from ctcli.base import inputs
+from ctcli.base import inputs, progress
 from ctcli.base.errors import InputError, warn
 from ctcli.cli.console import say
 from ctcli.cli.groups import FlagGroup
+from ctcli.io.naming import NAME, fixed_folders, name_of
 
-NAME = "{name}"
 PANEL = "Many scans"
-_REMEDY = "To replace it, pass --force in place of --skip-existing"
 _NAMED = 5  # outputs in one warning
+
+
+class Task(NamedTuple):
+    """An input, and the output that it gives."""
+
+    source: str
+    output: str
+
+
+class Work(ABC):
+    """What a command does with each input of a batch."""
+
+    prints_paths = True
+
+    @abstractmethod
+    def inputs_among(self, entries: list[Path]) -> list[Path]:
+        """Those of a folder's entries that are inputs."""
+
+    @abstractmethod
+    def difference(self, task: Task) -> str | None:
+        """A clause that says how an existing output differs from what this run would make."""
+
+    @abstractmethod
+    def run(self, task: Task) -> None:
+        """Make the output."""
+
+    def report(self, task: Task, status: str, error: str | None = None) -> None:
+        """Tell stdout that a task is `done`, `skipped` or `failed`."""
+        if self.prints_paths and status == "done" and task.output != "-":
+            print(task.output, flush=True)
 
 
 @dataclass(frozen=True)
@@ -38,72 +67,74 @@ class Batch(FlagGroup):
         ),
     ] = False
 
-    def each(
-        self,
-        source: str,
-        output: str,
-        is_input: Callable[[Path], bool],
-        work: Callable[[str, str], None],
-        flags: dict[str, str],
-        recorded: Callable[[str], dict[str, str]],
-        print_paths: bool = True,
-    ) -> None:
-        """Call `work(input, output)` for each.
-
-        In a batch, a bad input is reported and the rest go on. An output that is skipped should
-        have been made with these `flags`, and `recorded(output)` gives those that it was.
-        """
-        if NAME not in output and self.shard:
-            raise InputError(f"--shard splits a folder. Put {NAME} in the output's name.")
-        jobs = _jobs(source, output, is_input) if NAME in output else [(source, output)]
-        for job in jobs:
-            inputs.add(Path(job[0]))
-        part, parts = _parse_shard(self.shard) if self.shard else (0, 1)
-        # Split before skipping, so that a shard does not depend on what the others have done.
-        share = jobs[part::parts]
-        if not share:
-            say(f"Nothing to do: there are {len(jobs)} inputs, and shard {self.shard} has none.")
+    def each(self, source: str, output: str, work: Work) -> None:
+        """Do the work for each input. In a batch, one that fails is reported and the rest go on."""
+        tasks = self._share(source, output, work)
         skipped = {
-            job[1]: recorded(job[1]) for job in share if self.skip_existing and _is_done(job[1])
+            task: _difference(task, work)
+            for task in tasks
+            if self.skip_existing and _is_done(task.output)
         }
-        _report_skipped(skipped, flags)
-        jobs = [job for job in share if job[1] not in skipped]
-        if share and not jobs:
-            say("Nothing to do: every output exists already.")
-        failures: list[Exception] = []
-        for job in jobs:
+        _report_differences(skipped)
+        if tasks and len(skipped) == len(tasks):
+            progress.say("Nothing to do: every output exists already.")
+        statuses = []
+        for task in tasks:
+            if task in skipped:
+                work.report(task, "skipped")
+                continue
             try:
-                work(*job)
-            except (InputError, MemoryError, RuntimeError) as error:
+                work.run(task)
+            except (InputError, OSError, MemoryError, RuntimeError) as error:
+                cause = str(error) or "out of memory"
+                work.report(task, "failed", cause)
                 if NAME not in output:
                     raise
-                named = "" if job[0] in str(error) else f"{job[0]}: "
-                say(f"error: {named}{str(error) or 'out of memory'}")
-                failures.append(error.with_traceback(None))
+                say(f"error: {'' if task.source in cause else task.source + ': '}{cause}")
+                statuses.append(2 if isinstance(error, InputError) else 1)
             else:
-                if print_paths and job[1] != "-":
-                    print(job[1], flush=True)
-        if failures:
-            say(f"error: {len(failures)} of {len(jobs)} inputs failed.")
-            raise typer.Exit(2 if all(isinstance(f, InputError) for f in failures) else 1)
+                work.report(task, "done")
+        if statuses:
+            say(f"error: {len(statuses)} of {len(tasks) - len(skipped)} inputs failed.")
+            raise typer.Exit(min(statuses))
+
+    def _share(self, source: str, output: str, work: Work) -> list[Task]:
+        """This shard's tasks, which do not depend on what the other shards have done."""
+        if NAME not in output and self.shard:
+            raise InputError(f"--shard splits a folder. Put {NAME} in the output's name.")
+        sources = _inputs(source, output, work) if is_batch(source, output) else [source]
+        for each in sources:
+            inputs.add(Path(each))
+        part, parts = _parse_shard(self.shard) if self.shard else (0, 1)
+        if part >= len(sources):
+            progress.say(
+                f"Nothing to do: there are {len(sources)} inputs, and shard {self.shard} has none."
+            )
+        return [Task(each, output.replace(NAME, name_of(each))) for each in sources[part::parts]]
+
+
+def is_batch(source: str, output: str) -> bool:
+    """Whether the source is a folder of inputs, and not one input."""
+    return NAME in output and Path(source).is_dir()
 
 
 def _is_done(output: str) -> bool:
     return Path(output).is_file() or (Path(output).is_dir() and any(Path(output).iterdir()))
 
 
-def _report_skipped(skipped: dict[str, dict[str, str]], flags: dict[str, str]) -> None:
-    """One line for each way in which outputs differ from what this run would make."""
+def _difference(task: Task, work: Work) -> str | None:
+    try:
+        return work.difference(task)
+    except InputError as error:
+        return f"it cannot be compared with this run: {str(error).rstrip('.')}"
+
+
+def _report_differences(skipped: dict[Task, str | None]) -> None:
+    """Give one warning for each way in which outputs differ from what this run would make."""
     lines: dict[str, list[str]] = {}
-    for output, made in skipped.items():
-        if other := [flag for flag in flags if made.get(flag, flags[flag]) != flags[flag]]:
-            theirs, ours = (" ".join(f"{f} {values[f]}" for f in other) for values in (made, flags))
-            line = f"it was made with {theirs}, not {ours}. {_REMEDY}"
-        elif unknown := [flag for flag in flags if flag not in made]:
-            line = f"it does not record its {' or '.join(unknown)}, which may differ"
-        else:
-            continue
-        lines.setdefault(line, []).append(output)
+    for task, difference in skipped.items():
+        if difference:
+            lines.setdefault(difference, []).append(task.output)
     for line, outputs in lines.items():
         more = f" and {len(outputs) - _NAMED} more" * (len(outputs) > _NAMED)
         subject = "each is" if len(outputs) > 1 else "it is"
@@ -117,26 +148,19 @@ def _parse_shard(text: str) -> tuple[int, int]:
     return int(part), int(parts)
 
 
-def _jobs(source: str, output: str, is_input: Callable[[Path], bool]) -> list[tuple[str, str]]:
-    from ctcli.io.folders import stem
-
-    folder = Path(source)
-    if not folder.is_dir():
-        return [(source, output.replace(NAME, "stdin" if source == "-" else stem(folder)))]
+def _inputs(source: str, output: str, work: Work) -> list[str]:
     # An output folder inside the input folder is no input, or shards would disagree on the list.
-    written = Path(output.split(NAME)[0] + "x").resolve().parents
-    entries = sorted(
-        e for e in folder.iterdir() if not e.name.startswith(".") and e.resolve() not in written
-    )
-    found = [entry for entry in entries if is_input(entry)]
+    written = fixed_folders(output)
+    entries = (e for e in Path(source).iterdir() if not e.name.startswith("."))
+    found = work.inputs_among(sorted(e for e in entries if e.resolve() not in written))
     if not found:
         raise InputError(
             f"{source}: no inputs here. The batch form takes a folder with one file or folder a "
             "scan."
         )
-    name, repeats = Counter(stem(entry).casefold() for entry in found).most_common(1)[0]
+    name, repeats = Counter(name_of(entry).casefold() for entry in found).most_common(1)[0]
     if repeats > 1:
         raise InputError(
             f"{source}: {repeats} inputs are named {name}, and would share one output. Rename one."
         )
-    return [(str(entry), output.replace(NAME, stem(entry))) for entry in found]
+    return list(map(str, found))

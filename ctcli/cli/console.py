@@ -2,8 +2,11 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from ctcli.base import progress
 
 _bars: list[str] = []  # the labels of those that are showing
 
@@ -19,9 +22,25 @@ def say(message: str) -> None:
 
 
 @contextmanager
+def quiet(active: bool) -> Iterator[None]:
+    """If `active`, print only errors and verdicts that are not `good` until the block ends."""
+    if not active:
+        yield
+        return
+    with (
+        warnings.catch_warnings(),
+        progress.addressing(
+            say=lambda line: None, doubt=lambda line: say(f"warning: {line}"), bar=progress.no_bar
+        ),
+    ):
+        warnings.showwarning = lambda *_, **__: None
+        yield
+
+
+@contextmanager
 def status(message: str) -> Iterator[None]:
     """On a terminal, show a line until the block ends."""
-    shown = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    shown = bool(message) and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     if shown:
         print(message, end="\r", file=sys.stderr, flush=True)
     try:
@@ -34,7 +53,7 @@ def status(message: str) -> Iterator[None]:
 def say_compiling() -> None:
     """On a terminal, explain the wait of a first run."""
     if sys.stderr.isatty():
-        say("Compiling the projector. This happens once, and takes some seconds.")
+        progress.say("Compiling the projector. This happens once, and takes some seconds.")
 
 
 @contextmanager
@@ -43,16 +62,16 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
     if _bars or not sys.stderr.isatty():
         yield lambda done: None
         return
-    from rich import progress
+    from rich import progress as bars
     from rich.console import Console
 
-    columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
+    columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn()
     tail = (
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
     )
-    with progress.Progress(
+    with bars.Progress(
         *columns,
         *tail,
         console=Console(stderr=True),

@@ -8,6 +8,7 @@ EXAMPLES = {
     "reconstruct": (
         "reconstruct scan.npy image.nii.gz",
         "reconstruct scan.h5 part.tif --units mu --center auto --take-views 45",
+        "reconstruct scans/ 'out/{name}.tif' --skip-existing --jsonl --fail-on bad",
     ),
     "evaluate": (
         "evaluate sample --model fbp,tv,anyview --views 32,64 --figure f.png",

@@ -161,9 +161,9 @@ class Compute(FlagGroup):
     threads: Threads = None
 
 
-def load_torch(threads: int | None) -> None:
+def load_torch(threads: int | None, quiet: bool = False) -> None:
     """Load torch and set up this process."""
-    with console.status("Loading PyTorch..."), startup.importing():
+    with console.status("" if quiet else "Loading PyTorch..."), startup.importing():
         from ctcli.base import runtime
 
     progress.on_compile(console.say_compiling)

@@ -1,15 +1,11 @@
 """`ctcli reconstruct`."""
 
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-import ctcli
-from ctcli.base.errors import InputError
-from ctcli.base.rows import Row, to_json
 from ctcli.cli import batch, options
 from ctcli.cli.groups import FlagGroup, typed_flags
 from ctcli.cli.measured import PANEL, Measured
@@ -53,7 +49,8 @@ def reconstruct(
         typer.Argument(
             metavar="OUTPUT",
             help=".npy, .nii, .nii.gz, .tif, .png, .dcm, a name ending in / for a DICOM series, "
-            "or - for stdout. With {name} in it, SINOGRAM is a folder of scans.",
+            "or - for stdout. With {name} in it, SINOGRAM is a folder of scans. Every flag "
+            "that takes a path takes {name} too.",
         ),
     ],
     *,
@@ -109,6 +106,25 @@ def reconstruct(
         bool,
         typer.Option("--json", help="Print each scan's verdict as a row of JSON, not its path."),
     ] = False,
+    jsonl: Annotated[
+        bool,
+        typer.Option(
+            "--jsonl",
+            help="Print a line of JSON for every input, as soon as it is done, skipped or failed.",
+            rich_help_panel=batch.PANEL,
+        ),
+    ] = False,
+    fail_on: Annotated[
+        str | None,
+        typer.Option(
+            metavar="doubtful|bad",
+            help="Exit with status 3 after such a verdict or a worse. The image is still written.",
+            rich_help_panel=batch.PANEL,
+        ),
+    ] = None,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", help="Print only errors, and verdicts that are not good.")
+    ] = False,
     settings: Annotated[
         Path | None,
         typer.Option(
@@ -145,75 +161,12 @@ def reconstruct(
     compute: options.Compute,
 ) -> None:
     """Reconstruct images from a sinogram. The output's name picks its format."""
-    from ctcli.flags.solving import Reconstructing, Solving, without_negations
+    from ctcli.flags.solving import Reconstructing, without_negations
+    from ctcli.io import naming
 
     typed = without_negations(typed_flags(context))
-    Solving.of(typed)  # a mistake shows before PyTorch is loaded
-    options.load_torch(compute.threads)
-    from ctcli.api.solving import method_of
-    from ctcli.base import runtime
-    from ctcli.io import folders, images, provenance, scans
-    from ctcli.reconstruction.settings_files import SettingsFile
+    Reconstructing.of(naming.fixed(typed))  # a mistake shows before PyTorch is loaded
+    options.load_torch(compute.threads, quiet)
+    from ctcli.cli import reconstructing
 
-    saved = SettingsFile.read(settings)
-    given = saved.under(typed, Path(source))
-    flags = Reconstructing.of(given)
-    if flags.as_json and output == "-":
-        raise InputError("--json and the output - both write to stdout. Name an output file.")
-    if batch.NAME in output and flags.save_settings and batch.NAME not in str(flags.save_settings):
-        raise InputError(
-            f"--save-settings writes a file for each scan. Put {batch.NAME} in its name."
-        )
-    images.Destination(output, like=flags.like)
-    runtime.configure(flags.threads)
-    device = runtime.choose_device(flags.device)
-    method = method_of(flags, device)  # once, for all scans
-    shared = {key: value for key, value in given.items() if key in Solving.model_fields}
-    shared |= {"model": method, "weights": None, "device": device}
-    rows: list[Row] = []
-
-    def work(source: str, output: str) -> None:
-        began, name = time.perf_counter(), "stdin" if source == "-" else folders.stem(Path(source))
-        own: Row = {
-            key: str(given[key]).replace(batch.NAME, name)
-            for key in ("like", "save_settings")
-            if key in given
-        }
-        result = ctcli.solve(source, output=output, **shared | own)
-        saved.compare(result.record, typed)
-        rows.append(_row(result, source, output, time.perf_counter() - began))
-
-    def is_scan(entry: Path) -> bool:
-        fields = [*(flags.flat or ()), *(flags.dark or ())]
-        return scans.could_be_scan(entry) and bool(folders.without([entry], fields))
-
-    made_with = {"--model": method.name, "--units": flags.units}
-    many = batch.Batch(flags.shard, flags.skip_existing)
-    try:
-        many.each(source, output, is_scan, work, made_with, provenance.of_images, not flags.as_json)
-    except typer.Exit:  # some scans of a batch failed, and the others still have their rows
-        if flags.as_json:
-            print(to_json(rows))
-        raise
-    if flags.as_json:
-        print(to_json(rows))
-
-
-def _row(result: "ctcli.Result", source: str, output: str, seconds: float) -> Row:
-    """A scan's row of `--json`. Keys that came later stand after those of the first release."""
-    found = ctcli.Geometry(**result.record["geometry"])
-    return {
-        "output": output,
-        "model": result.record["model"],
-        "verdict": result.verdict,
-        "causes": ",".join(result.causes),
-        "repaired": ",".join(result.repaired),
-        "misfit": result.misfit,
-        "center": found.center,
-        "input": source,
-        "seconds": round(seconds, 3),
-        "version": ctcli.__version__,
-        "tilt": found.detector_tilt,
-        "suspected": ",".join(result.suspected),
-        "unchecked": ",".join(result.unchecked),
-    }
+    reconstructing.run(source, output, typed)

@@ -1,12 +1,10 @@
 """`ctcli simulate`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-import ctcli
-from ctcli.cli import batch, options
+from ctcli.cli import batch, console, options
 from ctcli.cli.groups import typed_flags
 
 
@@ -41,26 +39,14 @@ def simulate(
     series: options.Series = None,
     input_units: options.InputUnits = None,
     force: options.Force = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print only errors.")] = False,
     overrides: options.Scanner,
     many: batch.Batch,
     compute: options.Compute,
 ) -> None:
     """Project CT images into a sinogram, as a scanner with few views would measure it."""
-    options.load_torch(compute.threads)
-    from ctcli.api.simulating import scanner_of
-    from ctcli.flags.simulating import Simulating
-    from ctcli.imaging.noise import noise_from
-    from ctcli.io import folders, provenance, sinograms, volumes
+    options.load_torch(compute.threads, quiet)
+    from ctcli.cli import simulating
 
-    flags = {key: v for key, v in typed_flags(context).items() if key in Simulating.model_fields}
-    scanner, noise = scanner_of(Simulating.of(flags)), noise_from(photons, electronic_noise)
-
-    def work(source: str, output: str) -> None:
-        if many.skip_existing:
-            sinograms.discard_orphan(Path(output))
-        ctcli.simulate(source, output=output, **flags)
-
-    name = "stdin" if source == "-" else folders.stem(Path(source))
-    output = output or f"{name}-{scanner.views}v.npy"
-    made_with = provenance.of_simulation(scanner.views, noise.photons)
-    many.each(source, output, volumes.could_be_volume, work, made_with, provenance.of_sinogram)
+    with console.quiet(quiet):
+        simulating.run(source, output, typed_flags(context), many)

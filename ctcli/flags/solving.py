@@ -2,9 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Real, Whole
@@ -59,19 +59,40 @@ class Solving(Reading, Tuning, Writing, Computing):
     save_settings: Path | None = None
 
 
-class Reconstructing(Solving):
-    """The same, with the flags that only the command has."""
+class Batching(Flags):
+    """The flags that only the command has. They apply to a whole batch."""
 
     # `json` would hide a method of the base class.
     as_json: bool = Field(False, alias="json")
+    jsonl: bool = False
+    fail_on: Annotated[Literal["doubtful", "bad"], AnyCase] | None = None
+    quiet: bool = False
     shard: str | None = None
     skip_existing: bool = False
 
+    @property
+    def rows_flag(self) -> str | None:
+        """The flag that asks for rows on stdout, if one does."""
+        return "--jsonl" if self.jsonl else "--json" if self.as_json else None
+
+    @model_validator(mode="after")
+    def _check_rows(self) -> Self:
+        if self.as_json and self.jsonl:
+            raise InputError("--json and --jsonl both write to stdout. Pass one.")
+        return self
+
+
+class Reconstructing(Solving, Batching):
+    """All flags of the command."""
+
+
+# The flags of each group say the same thing in different ways.
+_ALTERNATIVES = ({"center", "detector_offset"}, {"json", "jsonl"})
+
 
 def overriding(flags: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
-    """Both sets of flags, where the later ones win. Two flags that place the axis count as one."""
-    axis = {"center", "detector_offset"}
-    outdated = axis if later.keys() & axis else set()
+    """Both sets of flags, where the later ones win over their namesakes and their alternatives."""
+    outdated = {key for group in _ALTERNATIVES if later.keys() & group for key in group}
     return {key: value for key, value in flags.items() if key not in outdated} | later
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from ctcli.base.errors import InputError, warn
 from ctcli.flags.frames import RawFrames, indices
@@ -20,8 +21,10 @@ from ctcli.measured.frames.fields import field_files
 from ctcli.measured.repairs.rings import remove_rings
 from ctcli.measured.standing import Standing, stand_up
 
+R = TypeVar("R", bound=Reading)
 
-def with_files_found(how: Reading, source: str | Measurement) -> Reading:
+
+def with_files_found(how: R, source: str | Measurement) -> R:
     """The flags, with each field's pattern replaced by the files that it matches."""
     beside = Path(source) if isinstance(source, str) and source != "-" else None
     found = {flag: field_files(getattr(how, flag), beside) for flag in ("flat", "dark")}

@@ -24,8 +24,8 @@ _IN_FILES = {"geometry", "angles", "flat", "dark"}
 _SHAPING = {*Reading.model_fields, "memory", "backend", "window", "dtype"} - _IN_FILES
 
 
-def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
-    """What is known before the first chunk is solved. Files are named by their digests."""
+def planned(flags: Solving, method: Method) -> Record:
+    """What is known before the scan is read. Files are named by their digests."""
     settings = {"units": flags.units, "repair": flags.repair} | method.options
     settings |= flags.model_dump(mode="json", include=_SHAPING, exclude_defaults=True)
     if "/" in (flags.dataset or "").strip("/"):
@@ -45,13 +45,19 @@ def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
         elif field:
             files = [digests.of_file(path) for path in field]
             settings[flag] = files if len(files) > 1 else files[0]
-    scan = prepared.survey.scan
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "model": method.name,
         "weights_digest": method.weights_digest(),
         "settings": settings,
+    }
+
+
+def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
+    """What is known before the first chunk is solved."""
+    scan = prepared.survey.scan
+    return planned(flags, method) | {
         "geometry": (scan.whole or scan.geometry).to_dict(),
         "found": scan.found,
         "binning": prepared.binning,

@@ -1,6 +1,7 @@
 """Flags from a file: the record of a run as YAML, an image that holds one, or a person's own."""
 
 import copy
+import glob
 import json
 import os
 from dataclasses import dataclass, field
@@ -15,9 +16,9 @@ from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import check_version, validate
 from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
 from ctcli.flags.reading import Reading
-from ctcli.flags.solving import Reconstructing, Tuning, overriding, without_negations
+from ctcli.flags.solving import Batching, Reconstructing, Tuning, overriding, without_negations
 from ctcli.geometry import Geometry, documents
-from ctcli.io import atomic, digests, images, provenance
+from ctcli.io import atomic, digests, images, naming, provenance
 from ctcli.io.folders import suffix
 from ctcli.models import plugin, registry
 from ctcli.models.methods import load_method
@@ -32,7 +33,8 @@ _FINDINGS = (
     *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
 )
 _WRITING = ("force", "like", "save_settings")
-_PATHS = ("geometry", "angles", "flat", "dark", "weights", "like", "save_settings")
+_BATCHING = {field.alias or key for key, field in Batching.model_fields.items()}
+_PATHS = set(naming.PATH_FLAGS) - {"model", "settings"}
 
 
 def write(path: Path, record: Record, force: bool) -> None:
@@ -76,12 +78,23 @@ class SettingsFile:
         # People write a flag as they type it, with its dashes.
         values = {key.lstrip("_"): value for key, value in values.items() if value is not None}
         if is_image:  # it may be a stranger's, so it has no say in what is written
-            values = {key: value for key, value in values.items() if key not in _WRITING}
+            values = {
+                key: value for key, value in values.items() if key not in {*_WRITING, *_BATCHING}
+            }
         lines = {(str(key[0]).lstrip("_"), *key[1:]): line for key, line in lines.items()}
         return cls(Document(document.name, values, lines), findings, is_image)
 
+    def batching(self, typed: dict[str, Any]) -> Batching:
+        """The flags for a whole batch: those that were typed, with this file's for the rest."""
+        own = {key: value for key, value in self.document.values.items() if key in _BATCHING}
+        validate(Batching, Document(self.document.name, own, self.document.lines))
+        return Batching.of(overriding(own, typed))
+
     def under(self, typed: dict[str, Any], source: Path | None) -> dict[str, Any]:
-        """The typed flags, with this file's for the rest. `source` is the scan's file."""
+        """The typed flags, with this file's for the rest. `source` is the scan's file.
+
+        A path with `{name}` in it stays text, and is checked once the name is filled in.
+        """
         typed, name = without_negations(typed), self.document.name
         if not name:
             return typed
@@ -93,11 +106,13 @@ class SettingsFile:
                 f"{name}: it was made by {flags['model']}, and an image never makes ctcli import "
                 "anything. Name that method as --model."
             )
-        flags |= {key: self._located(key, flags[key], source) for key in _PATHS if key in flags}
-        checked = validate(Reconstructing, Document(name, flags, self.document.lines))
-        flags = {key: getattr(checked, key.replace("json", "as_json")) for key in flags}
-        if self._is_replaced_model(typed):
-            for option in flags.keys() & Tuning.model_fields.keys() - _options_of(typed):
+        flags |= {key: self._located(key, flags[key], source) for key in flags if key in _PATHS}
+        fixed = naming.fixed(flags)
+        checked = validate(Reconstructing, Document(name, fixed, self.document.lines))
+        flags |= {key: getattr(checked, "as_json" if key == "json" else key) for key in fixed}
+        options = flags.keys() & Tuning.model_fields.keys()
+        if options and self._is_replaced_model(typed):
+            for option in options - _options_of(typed):
                 progress.say(f"{name}: its {option} is left out, which this model does not take.")
                 del flags[option]
         return overriding(flags, typed)
@@ -111,8 +126,6 @@ class SettingsFile:
     def _located(self, flag: str, value: Any, source: Path | None) -> Any:
         """A path starts at this file's folder. A file that is named by its digest is looked for."""
         file = Path(self.document.name)
-        if isinstance(value, list):  # several files of a field, or the angles themselves
-            return value if flag == "angles" else [self._located(flag, v, source) for v in value]
         if isinstance(value, dict) and flag == "geometry":
             return self.document.section(flag)
         if isinstance(value, dict):
@@ -124,9 +137,15 @@ class SettingsFile:
                 f"{file}: its run took a file as --{flag}, and that file is not beside the scan "
                 f"or the settings. Pass --{flag} again."
             )
-        named = file.parent / os.path.expanduser(str(value))
+        if isinstance(value, list | tuple) and flag != "angles":
+            return [self._located(flag, item, source) for item in value]
+        if not isinstance(value, str | os.PathLike):
+            return value
+        path = os.path.expanduser(value)
+        named = file.parent / path
         is_word = flag == "geometry" and documents.is_preset(str(value))
-        there = named.exists() or "{name}" in str(value) or flag == "save_settings"
+        there = os.path.exists(named) or naming.has_name(value) or flag == "save_settings"
+        there = there or (flag in ("flat", "dark") and any(glob.iglob(path, root_dir=file.parent)))
         return str(named) if there and not is_word else value
 
     def compare(self, record: Record, typed: dict[str, Any]) -> None:
@@ -169,4 +188,9 @@ def _document(source: Any) -> tuple[Document, bool]:
         return Document(str(path), record), True
     if path.is_dir() or suffix(path) in images.FORMATS:
         raise InputError(f"{path}: it holds no record of a run. Pass a YAML file as --settings.")
-    return parse_json(read_text(path), path) if suffix(path) == ".json" else read_yaml(path), False
+    return read_saved(path), False
+
+
+def read_saved(path: Path) -> Document:
+    """The keys of a YAML file, or of a JSON file if its name says so."""
+    return parse_json(read_text(path), path) if suffix(path) == ".json" else read_yaml(path)

@@ -14,6 +14,7 @@ from ctcli.cli import app
 NAMES = [name for name in package.__all__ if name not in ("CtWarning", "InputError")]
 # What only a terminal or a batch job needs.
 SHELL_ONLY = {"json", "csv", "markdown", "latex", "shard", "skip_existing", "no_repair", "help"}
+SHELL_ONLY |= {"jsonl", "fail_on", "quiet"}
 
 
 @pytest.mark.parametrize("name", NAMES)
