@@ -114,13 +114,14 @@ class Result:
         """Write the image with its record. The name picks the format.
 
         Args:
-            output: A .npy, .nii, .nii.gz, .tif, .png or .dcm, or a name that ends in / for a
-                DICOM series.
+            output: A .npy, .nii, .nii.gz, .nrrd, .mha, .mhd, .mrc, .h5, .vgi, .tif, .png or .dcm.
+                `out/{slice}.tif` is a TIFF a slice, and a name that ends in / a DICOM series.
             force: Replace an existing output.
             window: How PNG and DICOM are shown: (low, high) in the image's units, or a name.
             like: A DICOM series whose patient, study and frame of reference the output takes.
             series: Which series of `like`, where there are several.
-            dtype: `uint8` or `uint16`, to store the window's range as integers.
+            dtype: `uint8` or `uint16`, to store the window's range as integers. With no window,
+                that is the image's own range.
 
         >>> import ctcli
         >>> ctcli.solve(ctcli.simulate("sample", size=64), "tv").save("head.nii.gz")
@@ -128,7 +129,10 @@ class Result:
         (1, 64, 64)
         """
         how = Writing.of(self._shown() | changed_keywords(Result.save, locals()))
-        name, text = output_name(output), json.dumps(self.record)
+        # These two shape the stored values, so a run that is repeated from the file needs them.
+        stored = how.model_dump(mode="json", include={"window", "dtype"}, exclude_none=True)
+        settings = self.record["settings"] | (stored if how.dtype else {})
+        name, text = output_name(output), json.dumps(self.record | {"settings": settings})
         with inputs.continuing(self._inputs):
             destination = Destination(
                 name, how.force, self.units, how.window, how.like, how.series, how.dtype
@@ -164,7 +168,7 @@ class Result:
         return in_hu(Volume(name, (slices, rows, columns), read, *place, unit=self.units))
 
     def _shown(self) -> dict[str, Any]:
-        return {"window": self.record["settings"].get("window")}
+        return {key: self.record["settings"].get(key) for key in ("window", "dtype")}
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.image, dtype, copy=copy)

@@ -20,9 +20,10 @@ class Planes:
         rows, columns = values.shape
         self._lines.append((values[rows // 2].copy(), values[:, columns // 2].copy()))
 
-    def images(self) -> list[Array]:
-        """The planes in the order of NAMES. The upright ones have the last slice at the top."""
-        return [self.axial, *(np.stack(lines[::-1]) for lines in zip(*self._lines, strict=True))]
+    def images(self, first_on_top: bool = False) -> list[Array]:
+        """The planes in the order of NAMES. By default the last slice is at their top."""
+        ordered = self._lines if first_on_top else self._lines[::-1]
+        return [self.axial, *map(np.stack, zip(*ordered, strict=True))]
 
 
 def spacings(pixel_size: tuple[float, float], slice_spacing: float) -> list[tuple[float, float]]:

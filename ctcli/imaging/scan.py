@@ -44,6 +44,7 @@ class ScanData:
     variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
     expect: Callable[[range], None] = no_hint  # a hint of which will be read
     wanted: range | None = None  # which of a cone beam's slices, if not all
+    part_of: tuple[int, int] | None = None  # a piece's first slice in its stack, and their count
     open_beam_known: bool = False  # a flat field gave the line integrals their zero
     grid_chosen: bool = True  # the user set the image grid, so a crop is meant
     tilt_found: bool = False  # the detector's tilt came from the data
@@ -62,6 +63,11 @@ class ScanData:
     def image_slices(self) -> range:
         """The slices that the result has."""
         return self.wanted or range(self.geometry.slice_count or self.slices)
+
+    @property
+    def place_in_whole(self) -> tuple[int, int]:
+        """The number of the result's first slice in the whole volume, and that volume's slices."""
+        return self.part_of or (self.image_slices.start, self.geometry.slice_count or self.slices)
 
     def placed(self) -> Placement:
         """Where the result's slices lie. With no known place, that is about the origin."""

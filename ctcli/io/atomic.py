@@ -7,8 +7,7 @@ is taken.
 import errno
 import os
 import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
@@ -23,11 +22,15 @@ _LOCK_NAME = ".ctcli.lock"
 
 @dataclass(frozen=True)
 class Target:
-    """An output's name. With `force`, what stands there may be replaced."""
+    """An output's name. With `force`, what stands there may be replaced.
+
+    A file that belongs with others has `is_ours`, and replaces only a file which that accepts.
+    """
 
     path: Path
     force: bool = False
     folder: bool = False
+    is_ours: Callable[[Path], bool] | None = None
 
     def check(self) -> None:
         """Refuse an output that cannot be written. This is called before the work starts."""
@@ -39,6 +42,10 @@ class Target:
 
     def obstacle(self, present: Path) -> str | None:
         """The reason why this output may not replace the file or folder `present`, or None."""
+        if self.is_ours and present.is_symlink():
+            return (
+                "this is a link, and the output's files must lie together. Choose another output."
+            )
         if not present.exists():
             return None
         if present.is_dir() != self.folder:
@@ -50,6 +57,11 @@ class Target:
         files = list(present.iterdir()) if self.folder else [present]
         if any(map(inputs.contains, files)):
             return "this is the input, or a file that the command reads. Choose another output."
+        if self.is_ours and present.stat().st_size and not self.is_ours(present):
+            return (
+                "the output would replace this file, and nothing shows that ctcli wrote it. Move "
+                "it away, or choose another output."
+            )
         if self.folder and files:
             from ctcli.io.dicom.ownership import is_our_slice
 
@@ -71,14 +83,15 @@ def staging(*targets: Target, checked: bool = False) -> Iterator[list[Path]]:
         target.check()
     places = [Path(os.path.realpath(target.path)) for target in targets]
     with writing(targets[0].path, "Nothing was changed."), _folder(places[0].parent):
-        stage = Path(tempfile.mkdtemp(prefix=".ctcli-", suffix=".partial", dir=places[0].parent))
+        stage = _new_stage(places[0].parent)
         try:
             drafts = [stage / place.name for place in places]
             yield drafts
             for draft in drafts:
                 _flush(draft)
             if not _publish(drafts, targets, places):
-                kept = _keep_beside(drafts, places)
+                keep = _keep_together if targets[0].is_ours else _keep_beside
+                kept = keep(drafts, places)
                 raise RuntimeError(
                     f"{targets[0].path}: something else was written there while this job ran, and "
                     f"it is left as it is. The result is in {_shown(kept, targets[0].path)}."
@@ -87,6 +100,16 @@ def staging(*targets: Target, checked: bool = False) -> Iterator[list[Path]]:
             # What was set aside and could not be put back is somebody's only copy.
             if not (stage / ".earlier").exists() or not any((stage / ".earlier").iterdir()):
                 shutil.rmtree(stage, ignore_errors=True)
+
+
+def _new_stage(parent: Path) -> Path:
+    """Make a hidden folder with the usual permissions.
+
+    On Windows `tempfile.mkdtemp` admits only the author, and files keep that when they move out.
+    """
+    stage = parent / f".ctcli-{os.urandom(8).hex()}.partial"
+    stage.mkdir()
+    return stage
 
 
 def write_bytes(path: Path, data: bytes, force: bool = True) -> None:
@@ -201,6 +224,15 @@ def _keep_beside(drafts: list[Path], places: list[Path]) -> Path:
         if not any(map(os.path.lexists, names)) and _publish(drafts, targets, names):
             break
     return names[0]
+
+
+def _keep_together(drafts: list[Path], places: list[Path]) -> Path:
+    """Publish in a folder of the form out-kept-1, because these files must keep their names."""
+    folder = drafts[0].with_name(".kept")
+    folder.mkdir()
+    for draft in drafts:
+        draft.rename(folder / draft.name)
+    return _keep_beside([folder], [places[0].with_suffix("")])
 
 
 def _shown(kept: Path, asked: Path) -> Path:

@@ -3,27 +3,42 @@
 import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
-from ctcli.base.errors import InputError
+from ctcli.base.errors import InputError, warn
 from ctcli.imaging.display import Window
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
-from ctcli.io import atomic, npy, stream
+from ctcli.io import atomic, stream
 from ctcli.io.folders import suffix
 from ctcli.io.layout import Layout
+from ctcli.io.writers import integers, pairs, slice_names
 
 FORMATS = {
     ".npy": "npy",
     ".nii": "nifti",
     ".nii.gz": "nifti",
+    ".nrrd": "nrrd",
+    ".mha": "metaimage",
+    ".mhd": "metaimage",
+    ".mrc": "mrc",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".vgi": "vgi",
     ".tif": "tiff",
     ".tiff": "tiff",
     ".png": "png",
     ".dcm": "dicom",
 }
+_WITH_RAW_FILE = (".mhd", ".vgi")
+# The modules that lie outside ctcli.io.writers.
+_MODULES = {"nifti": "nifti", "tiff": "tiff", "png": "png"}
+_MODULES |= dict.fromkeys(("dicom", "series"), "dicom.ownership")
+_FIXED_TYPES = {"stream": "a stream is always float32"}
+_FIXED_TYPES |= dict.fromkeys(("dicom", "series"), "DICOM always has 16 bits with their own scale")
 
 
 @dataclass(frozen=True)
@@ -49,8 +64,11 @@ class Destination:
         kind = format_of(self.name)
         if kind == "stream":
             stream.check_output(sys.stdout.buffer)
+        elif kind == "tiff_slices":  # which files it has is known only with the scan
+            atomic.Target(Path(self.name)).check()
         else:
-            atomic.Target(Path(self.name), self.force, folder=kind == "series").check()
+            for target in _targets(self.name, self.force):
+                target.check()
 
     def write(
         self, scan: ScanData, model: str, slices: Iterable[Array], record: Callable[[], str]
@@ -65,6 +83,7 @@ class Destination:
             from ctcli.io.dicom.like import read_like
 
             patient, placement = read_like(self.like, self.series, scan)
+        first, whole_count = scan.place_in_whole
         return Layout(
             shape=(len(scan.image_slices), *scan.geometry.image_size),
             pixel_size=scan.geometry.pixel_size,
@@ -76,6 +95,10 @@ class Destination:
             like=patient,
             is_volume=scan.is_volume,
             record=record,
+            dtype=self.dtype,
+            first=first,
+            whole_count=whole_count,
+            is_measured=not scan.simulated,
         )
 
 
@@ -83,6 +106,9 @@ def format_of(output: str) -> str:
     """The format that an output's name asks for."""
     if output == "-":
         return "stream"
+    if slice_names.is_pattern(output):
+        slice_names.SliceNames.of(output)
+        return "tiff_slices"
     if output.endswith(("/", os.sep)):
         return "series"
     if suffix(Path(output)) not in FORMATS:
@@ -93,9 +119,37 @@ def format_of(output: str) -> str:
     return FORMATS[suffix(Path(output))]
 
 
+def module_of(kind: str) -> ModuleType:
+    """The module that finds the record in a format. It writes the format too, but for DICOM."""
+    return import_module(f"ctcli.io.{_MODULES.get(kind, f'writers.{kind}')}")
+
+
+def exists(output: str, slices: str | None = None) -> bool:
+    """Whether an output is there with all of its files. `slices` is the checked `--slices`."""
+    path = Path(output)
+    if slice_names.is_pattern(output):
+        wanted = slice(*(int(end) if end else None for end in (slices or ":").split(":")))
+        return bool(module_of("tiff_slices").exists(output, wanted))
+    if path.is_dir():
+        return any(path.iterdir())
+    if suffix(path) in _WITH_RAW_FILE:
+        return all(target.path.is_file() for target in _targets(output, False))
+    return path.is_file()
+
+
+def _targets(output: str, force: bool) -> list[atomic.Target]:
+    path, kind = Path(output), format_of(output)
+    if kind != "series" and suffix(path) in _WITH_RAW_FILE:
+        return pairs.targets(path, module_of(kind).raw_file(path), force)
+    return [atomic.Target(path, force, folder=kind == "series")]
+
+
 def write(output: str, layout: Layout, slices: Iterable[Array], force: bool = False) -> None:
     """Write slices as they come, in the format that the name asks for."""
     kind = format_of(output)
+    if layout.dtype and kind in _FIXED_TYPES:  # no error, since a saved run may have brought it
+        warn(f"{output}: --dtype has no effect, because {_FIXED_TYPES[kind]}.")
+        layout = replace(layout, dtype=None)
     if kind == "stream":
         header: dict[str, object] = {
             "pixel_size": layout.pixel_size,
@@ -105,13 +159,16 @@ def write(output: str, layout: Layout, slices: Iterable[Array], force: bool = Fa
             header |= {"format_version": 2, "units": layout.units}
         stream.send(sys.stdout.buffer, "images", header, layout.shape, slices)
         return
-    with atomic.staging(atomic.Target(Path(output), force, kind == "series")) as (draft,):
-        if kind == "npy":
-            with draft.open("wb") as file:
-                npy.write(file, layout.shape, slices)
-        elif kind in ("dicom", "series"):
+    if kind == "tiff_slices":
+        module_of(kind).write(output, layout, slices, force)
+        return
+    with atomic.staging(*_targets(output, force)) as (draft, *_):
+        if kind in ("dicom", "series"):
             from ctcli.io.dicom import writer
 
             (writer.write_file if kind == "dicom" else writer.write_series)(draft, layout, slices)
+        elif kind == "png":  # it chooses its window from the whole picture
+            module_of(kind).write(draft, layout, slices, output)
         else:
-            import_module(f"ctcli.io.{kind}").write(draft, layout, slices)
+            with integers.stored(output, draft, layout, slices) as stored:
+                module_of(kind).write(draft, *stored)

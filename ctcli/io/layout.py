@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctcli.geometry import Floats
 from ctcli.imaging.display import Window
 from ctcli.imaging.volume import Placement
 
@@ -27,10 +28,42 @@ class Layout:
     like: "Dataset | None" = None
     is_volume: bool = False  # the slices were solved together
     record: Callable[[], str] = str  # the run's record as JSON, whole once the last slice is read
+    dtype: str | None = None  # the integer type that stores the window's range
+    first: int = 0  # the number of the first slice in the whole volume
+    whole_count: int | None = None  # the whole volume's slices
+    is_measured: bool = False  # a scanner gave the data, so slice 0 is a detector's top row
 
     @property
     def description(self) -> str:
         return f"ctcli {self.model}, {self.views} views, research only"
+
+    @property
+    def numbers(self) -> range:
+        """The slices' numbers in the whole volume."""
+        return range(self.first, self.first + self.shape[0])
+
+    @property
+    def stored_type(self) -> np.dtype:
+        return np.dtype(self.dtype or "float32").newbyteorder("<")
+
+    @property
+    def top_level(self) -> int:
+        """The integer that stands for the top of the window."""
+        return int(np.iinfo(self.dtype or "uint8").max)
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The slope and the intercept that turn stored values into true ones."""
+        if not (self.dtype and self.window):
+            return 1.0, 0.0
+        low, high = map(float, self.window)
+        return (high - low) / self.top_level, low
+
+    @property
+    def positions_along_axes(self) -> Floats:
+        """Each slice's first pixel, measured along the rows, the columns and the normal."""
+        axes = np.vstack([self.placement.axes, self.placement.normal])
+        return np.array(self.placement.positions) @ axes.T
 
     @property
     def slice_spacing(self) -> float:

@@ -16,7 +16,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 
 from ctcli.base import limits
-from ctcli.base.errors import InputError, reading, warn
+from ctcli.base.errors import InputError, reading
 from ctcli.base.settings import validate
 from ctcli.base.textfile import Document
 from ctcli.geometry import Floats
@@ -26,6 +26,8 @@ from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
 from ctcli.io.record_slot import RecordSlot
 from ctcli.io.spool import gunzipped
+from ctcli.io.writers import raw
+from ctcli.io.writers.lattice import Lattice
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between the two worlds, either way
 _COMMENT = 6  # the code of a header extension that holds text
@@ -137,7 +139,9 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     count, rows, columns = layout.shape
     affine, header = _FLIP @ _affine(layout), nibabel.Nifti1Header(endianness="<")
     header.set_data_shape((columns, rows, count))
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(layout.stored_type)
+    if layout.dtype:
+        header.set_slope_inter(*layout.scale)
     header.set_xyzt_units("mm")
     header["intent_name"] = units.LABELS[layout.units].encode()
     header.set_sform(affine, code="scanner")
@@ -152,44 +156,23 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     header["vox_offset"] = header.sizeof_hdr + len(extension) + len(slot.blank)
     zipped = path.name.lower().endswith(".gz")
     plain = path.with_name(".unzipped") if zipped else path  # the record comes first and ends last
-    with plain.open("wb") as file:
-        file.write(header.binaryblock + extension + slot.blank.encode())
-        for values in slices:
-            file.write(values[::-1].astype("<f4").tobytes())
+    start = header.binaryblock + extension + slot.blank.encode()
+    raw.write(plain, layout.stored_type, (values[::-1] for values in slices), start)
     slot.fill(plain, "ascii")
     if zipped:
         with (
             plain.open("rb") as file,
-            path.open("wb") as raw,
-            gzip.GzipFile("", "wb", 1, raw, 0) as out,
+            path.open("wb") as packed,
+            gzip.GzipFile("", "wb", 1, packed, 0) as out,
         ):
             shutil.copyfileobj(file, out, 1 << 20)
         plain.unlink()
 
 
 def _affine(layout: Layout) -> Floats:
-    placement, (height, width) = layout.placement, layout.pixel_size
-    positions, (across, down) = np.array(placement.positions), placement.axes
-    step = (positions[-1] - positions[0]) / max(len(positions) - 1, 1)
-    if abs(step @ placement.normal) < 1e-6:
-        step = placement.normal * (placement.thickness or height)
-    stray = np.linalg.norm(
-        positions - positions[0] - np.arange(len(positions))[:, None] * step, axis=1
-    ).max()
-    if stray > 0.02 * np.linalg.norm(step) + 0.01:
-        warn(
-            "the slices are unevenly spaced, and NIfTI's one affine cannot hold that: some are "
-            f"placed up to {stray:.3g} mm "
-            "off. DICOM output keeps every position."
-        )
+    lattice = Lattice.of(layout, "NIfTI's one affine")
+    across, down, through = lattice.steps
+    last_row = lattice.origin + down * (layout.shape[1] - 1)
     affine = np.eye(4)
-    affine[:3] = np.stack(
-        [
-            across * width,
-            -down * height,
-            step,
-            positions[0] + down * height * (layout.shape[1] - 1),
-        ],
-        axis=1,
-    )
+    affine[:3] = np.stack([across, -down, through, last_row], axis=1)
     return affine

@@ -3,7 +3,6 @@
 import re
 import warnings
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,21 @@ from ctcli.io import images, sinograms
 Flags = dict[str, str]
 
 _MODEL = re.compile(r"ctcli (.+?), \d")  # as `Layout.description` begins
-_HEADERS = {"nifti": "nifti", "tiff": "tiff", "png": "png"}
-_HEADERS |= dict.fromkeys(("dicom", "series"), "dicom.ownership")
+
+
+def _kinds(path: Path) -> list[str]:
+    """The formats that an output of this name could have."""
+    with suppress(InputError):
+        return ["series", "tiff_slices"] if path.is_dir() else [images.format_of(str(path))]
+    return []
 
 
 def _from_header(path: Path, function: str) -> Any:
     """What a format's module finds in a header, or None where it cannot be read."""
-    with suppress(InputError), inputs.recording(False), warnings.catch_warnings(action="ignore"):
-        kind = "series" if path.is_dir() else images.format_of(str(path))
-        with reading(path, kind):
-            return getattr(import_module(f"ctcli.io.{_HEADERS[kind]}"), function)(path)
+    for kind in _kinds(path):
+        quiet = warnings.catch_warnings(action="ignore")
+        with suppress(InputError), inputs.recording(False), quiet, reading(path, kind):
+            return getattr(images.module_of(kind), function)(path)
     return None
 
 

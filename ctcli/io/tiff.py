@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError, reading
+from ctcli.geometry import Floats
 from ctcli.imaging import units
 from ctcli.imaging.volume import Array, Volume
 from ctcli.io.layout import Layout
@@ -28,7 +29,8 @@ SUFFIXES = (".tif", ".tiff")
 _BEST_COMPRESSION = 2**16
 _POLYNOMIALS = range(4)  # ImageJ's calibration functions 0 to 3 have degrees 1 to 4
 _UNCALIBRATED = 20
-_RECORD = "ctcli_record"  # among ImageJ's properties
+RECORD = "ctcli_record"  # among ImageJ's properties
+ENCODING = "utf-16-le" if sys.byteorder == "little" else "utf-16-be"  # of those properties
 _CLASSIC_BYTES = 2**32  # as far as a classic TIFF's offsets reach
 _PAGE_BYTES, _HEADER_BYTES = 2**9, 2**12  # more than each page's tags and the description take
 
@@ -139,10 +141,15 @@ def labels(path: Path) -> tuple[str, str]:
     return header.description, header.unit
 
 
+def properties(path: Path) -> dict[str, str]:
+    """The ImageJ properties of a file."""
+    with tifffile.TiffFile(path) as file:
+        return dict((file.imagej_metadata or {}).get("Properties", {}))
+
+
 def record(path: Path) -> str:
     """The record that ctcli left in a file, or an empty text."""
-    with tifffile.TiffFile(path) as file:
-        return str((file.imagej_metadata or {}).get("Properties", {}).get(_RECORD, ""))
+    return str(properties(path).get(RECORD, ""))
 
 
 def _header(path: Path) -> _Header:
@@ -212,32 +219,53 @@ def _calibration(path: Path, stated: dict[str, Any]) -> tuple[float, ...]:
 
 
 def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
-    """Write float32 in ImageJ's layout, with the pixel size and the unit.
+    """Write a stack in ImageJ's layout, with its voxel size, origin, unit and record."""
+    slot, position = RecordSlot(layout.record), layout.positions_along_axes[0]
+    write_pages(path, layout, slices, description(layout), position, {RECORD: slot.blank})
+    slot.fill(path, ENCODING)
 
-    Past 4 GB that layout keeps only its first page's tags, so the file is a BigTIFF there.
-    """
-    slot = RecordSlot(layout.record)
-    metadata = {
+
+def description(layout: Layout) -> dict[str, Any]:
+    """The keys of ImageJ's description that all slices of a volume share."""
+    slope, intercept = layout.scale
+    return {
         "axes": "ZYX",
         "unit": "mm",
         "spacing": layout.slice_spacing,
         "vunit": units.LABELS[layout.units],
         "Info": layout.description,
-        "Properties": {_RECORD: slot.blank},
-    }
-    (count, rows, columns), header_bytes = layout.shape, _HEADER_BYTES + 2 * len(slot.blank)
-    is_big = count * (4 * rows * columns + _PAGE_BYTES) + header_bytes > _CLASSIC_BYTES
+    } | ({"cf": _POLYNOMIALS[0], "c0": intercept, "c1": slope} if layout.dtype else {})
+
+
+def write_pages(
+    path: Path,
+    layout: Layout,
+    slices: Iterable[Array],
+    shared: dict[str, Any],
+    position: Floats,
+    texts: dict[str, str],
+) -> None:
+    """Write a page a slice, with the first pixel at `position` and `texts` as the properties.
+
+    Past 4 GB ImageJ's layout keeps only its first page's tags, so the file is a BigTIFF there.
+    """
+    (count, rows, columns), (height, width) = layout.shape, layout.pixel_size
+    # ImageJ's origin is the index of the voxel whose coordinates are zero.
+    origin = (0 - position / (width, height, shared["spacing"])).tolist()
+    metadata = shared | dict(zip(("xorigin", "yorigin", "zorigin"), origin, strict=True))
+    dtype = layout.stored_type.newbyteorder("=")
+    header_bytes = _HEADER_BYTES + 2 * sum(map(len, texts.values()))
+    size = count * (dtype.itemsize * rows * columns + _PAGE_BYTES) + header_bytes
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
-        writer = tifffile.TiffWriter(path, imagej=True, bigtiff=is_big)
+        writer = tifffile.TiffWriter(path, imagej=True, bigtiff=size > _CLASSIC_BYTES)
     with writer:
         writer.write(
             # As bytes: NumPy's own writing hides the cause when the disk is full.
-            (values.astype("=f4", copy=False).tobytes() for values in slices),
+            (values.astype(dtype, copy=False).tobytes() for values in slices),
             shape=layout.shape,
-            dtype="float32",
+            dtype=dtype,
             rowsperstrip=rows,
-            resolution=(1 / layout.pixel_size[1], 1 / layout.pixel_size[0]),
-            metadata=metadata,
+            resolution=(1 / width, 1 / height),
+            metadata=metadata | {"Properties": texts},
         )
-    slot.fill(path, "utf-16-le" if sys.byteorder == "little" else "utf-16-be")

@@ -115,9 +115,9 @@ def test_every_format_holds_the_same_image(ctcli, scan):
         assert np.allclose(list(open_volume(name)), hu, atol=0.5)
         assert open_volume(name).pixel_size == (4, 4)
     assert np.array_equal(tifffile.imread("r.tif"), hu)
-    assert np.allclose(
-        np.asarray(Image.open("r.png"))[64:, :64],
-        (hu[2].clip(-1000, 1000) + 1000) * 255 / 2000,
+    assert np.allclose(  # the sheet is enlarged four times, with a number in each corner
+        np.asarray(Image.open("r.png"))[256:512:4, :256:4][8:],
+        (hu[2, 8:].clip(-1000, 1000) + 1000) * 255 / 2000,
         atol=0.51,
     )
     ctcli("reconstruct scan.npy mu.npy --model fbp --units mu")

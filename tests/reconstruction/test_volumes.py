@@ -67,7 +67,7 @@ def test_a_volume_lies_where_its_source_did_in_every_format(ctcli, truth, monkey
     for output in ("a.nii", "a/", "a.png", "a.tif"):
         assert "GB of memory" in ctcli("reconstruct scan.npy", output, "--model fdk").err
     assert ctcli("evaluate head.nii a.nii a/ --json").json()[1]["rmse_hu"] < 90
-    assert Image.open("a.png").size == (3 * 48, 48)
+    assert Image.open("a.png").width == 4 * 3 * 48  # three planes, enlarged
     ctcli("reconstruct scan.npy some/ --model fdk --slices 30:34 --like a/")
     whole, part = (
         pydicom.dcmread(sorted(Path(name).iterdir())[n]) for name, n in (("a", 30), ("some", 0))

@@ -18,6 +18,7 @@ from ctcli.imaging.display import NAMED
 from ctcli.imaging.volume import Array
 from ctcli.io.dicom import ownership
 from ctcli.io.layout import Layout
+from ctcli.io.writers import raw
 
 _LARGEST = 32767
 _REQUIRED_BUT_UNKNOWN = (
@@ -101,16 +102,8 @@ def _spooled(
 
     Readers such as ITK choose the type of a whole volume from its first slice's slope.
     """
-    count, rows, columns = layout.shape
-    scratch, peak = output.with_name(".floats"), 0.0  # in the staging folder
-    with scratch.open("w+b") as floats:
-        for values in slices:
-            peak = max(peak, float(np.abs(values).max()))
-            floats.write(values.astype(np.float32).tobytes())
-        floats.seek(0)
-        again = (np.frombuffer(floats.read(4 * rows * columns), np.float32) for _ in range(count))
-        yield _slope(peak, layout), again
-    scratch.unlink()
+    with raw.spooled(output, layout, slices) as ((low, high), again):
+        yield _slope(max(-low, high), layout), again
 
 
 def _stored(values: Array, slope: float, zero: int = 0) -> bytes:
