@@ -20,7 +20,7 @@ NAMED: dict[str, Window] = {
 
 _DENSER_THAN_LUNG = -500  # HU
 _SOFT_TISSUE = (-200, 200)  # HU, from fat to enhanced organs
-_TISSUE_SHARE = 0.45  # at least this much of what is denser than lung is soft tissue in a patient
+_TISSUE_SHARE = 0.35  # at least this much of what is denser than lung is soft tissue in a patient
 _BODY_SHARE = 0.02  # at least this much of a patient's picture is soft tissue
 
 
