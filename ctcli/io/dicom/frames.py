@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ _CT_CLASSES = (
 )
 _PHASE_KEYS = ["TemporalPositionIndex", "FrameAcquisitionNumber", "StackID"]
 _PHASE_KEYS += ["TemporalPositionIdentifier", "AcquisitionNumber"]
-_PIXEL_DATA = 0x7FE00010
+PIXEL_DATA = 0x7FE00010
 
 
 class NotASliceError(Exception):
@@ -74,7 +75,7 @@ def read_header(path: Path) -> pydicom.FileDataset:
         implicit, little = dataset.original_encoding
         explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
         dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
-    if _PIXEL_DATA in dataset:  # files from before DICOM 3 leave out what a CT slice implies
+    if PIXEL_DATA in dataset:  # files from before DICOM 3 leave out what a CT slice implies
         implied: dict[str, Any] = {"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2"}
         implied |= {"BitsStored": dataset.get("BitsAllocated")}
         for keyword, value in implied.items():
@@ -82,24 +83,32 @@ def read_header(path: Path) -> pydicom.FileDataset:
     return dataset
 
 
+def is_dicom(path: Path) -> bool:
+    """Whether a file is DICOM. One that only its name calls so is an error."""
+    if not path.name.startswith("._") and looks_like_dicom(path):
+        return True
+    if path.suffix.lower() in (".dcm", ".ima") and not path.name.startswith("."):
+        raise InputError(
+            f"{path}: the file is empty or is not DICOM. Export it again, or remove it."
+        )
+    return False
+
+
 def read_frames(path: Path) -> list[Frame]:
     """A file's slices. Raises NotASliceError for a sound file that holds none."""
-    if path.name.startswith("._") or not looks_like_dicom(path):
-        if path.suffix.lower() in (".dcm", ".ima") and not path.name.startswith("."):
-            raise InputError(
-                f"{path}: the file is empty or is not DICOM. Export it again, or remove it."
-            )
+    if not is_dicom(path):
         raise NotASliceError("not DICOM")
     with parsing(path):
         dataset = read_header(path)
-        other = _other_kind(dataset)
+        other = other_kind(dataset)
         if other is None:
-            count = _frame_count(dataset, path)
+            count = frame_count(dataset, path)
             return [_frame(dataset, path, index) for index in range(count)]
     raise NotASliceError(other)
 
 
-def _other_kind(dataset: pydicom.FileDataset) -> str | None:
+def other_kind(dataset: pydicom.FileDataset) -> str | None:
+    """What a file holds, or None if it holds CT slices."""
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     modality = str(dataset.get("Modality") or "")
     image_type = str(dataset.get("ImageType", "")).upper()
@@ -133,8 +142,9 @@ def _unit(dataset: pydicom.FileDataset, rescale_type: str, rescaled: bool) -> st
     return units.stated(rescale_type) or f"{rescale_type[:64]} (its Rescale Type)"
 
 
-def _frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
-    if _PIXEL_DATA not in dataset or not dataset.get("Rows") or not dataset.get("Columns"):
+def frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
+    """The number of grey frames in a file, checked against the limits and the file's size."""
+    if PIXEL_DATA not in dataset or not dataset.get("Rows") or not dataset.get("Columns"):
         raise ValueError("it ends before its pixels")
     if dataset.get("SamplesPerPixel", 1) != 1:
         raise InputError(f"{path}: a colour picture, not CT values. Export the original series.")
@@ -149,14 +159,18 @@ def _frame_count(dataset: pydicom.FileDataset, path: Path) -> int:
     return count
 
 
-def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
+def frame_value(dataset: pydicom.Dataset, index: int, sequence: str, keyword: str) -> Any:
+    """An attribute from the frame's own functional group, the shared one or the file, or None."""
     own = dataset.get("PerFrameFunctionalGroupsSequence") or []
     groups = [*own[index : index + 1], *(dataset.get("SharedFunctionalGroupsSequence") or [])]
+    holders = [item for group in groups for item in (group.get(sequence) or [])[:1]]
+    found = (holder.get(keyword) for holder in (*holders, dataset))
+    return next((item for item in found if item not in (None, "")), None)
 
-    def value(sequence: str, keyword: str) -> Any:
-        holders = [item for group in groups for item in (group.get(sequence) or [])[:1]]
-        found = (holder.get(keyword) for holder in (*holders, dataset))
-        return next((item for item in found if item not in (None, "")), None)
+
+def _frame(dataset: pydicom.FileDataset, path: Path, index: int) -> Frame:
+    own = dataset.get("PerFrameFunctionalGroupsSequence")
+    value = partial(frame_value, dataset, index)
 
     def numbers(sequence: str, keyword: str, length: int) -> tuple[float, ...] | None:
         given = value(sequence, keyword)

@@ -1,76 +1,57 @@
 """Decoding one frame's pixels into its rescaled values."""
 
-import struct
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.encaps import get_frame
-from pydicom.pixels import apply_modality_lut, pixel_array
+from pydicom.pixels import apply_modality_lut, as_pixel_options, get_decoder, pixel_array
 
 from ctcli.imaging.units import AIR_HU
-from ctcli.io.dicom.frames import Frame, parsing, read_header, undecodable
-
-_JPEG_FRAME_MARKERS = (0xC0, 0xC1, 0xC2, 0xC3, 0xF7)
-_JPEG_XL = tuple(f"1.2.840.10008.1.2.4.{number}" for number in (110, 111, 112))
-# imagecodecs' decoders, for what pydicom's own plugins do not take.
-_DECODERS = (
-    dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg_decode")
-    | dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls_decode")
-    | dict.fromkeys(uid.JPEG2000TransferSyntaxes, "jpeg2k_decode")
-    | dict.fromkeys(_JPEG_XL, "jpegxl_decode")
-)
+from ctcli.io.dicom import jpeg
+from ctcli.io.dicom.frames import PIXEL_DATA, Frame, parsing, read_header, undecodable
 
 
-def _coded_shape(data: bytes, syntax: uid.UID) -> tuple[int, int] | None:
-    """The size that a JPEG stream of any kind gives itself."""
-    if syntax in uid.JPEG2000TransferSyntaxes and (at := data.find(b"\xff\x4f\xff\x51")) >= 0:
-        right, bottom, left, top = struct.unpack_from(">4I", data, at + 8)
-        return bottom - top, right - left
-    at = 2
-    while at + 9 <= len(data) and data[at] == 0xFF:
-        if data[at + 1] in _JPEG_FRAME_MARKERS:
-            return struct.unpack_from(">2H", data, at + 5)
-        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
-    return None
+@dataclass(frozen=True)
+class Pixels:
+    """Where a file's pixels lie and how they are encoded, so that a frame is read by itself."""
 
+    path: Path
+    syntax: uid.UID
+    start: int
+    length: int
+    options: dict[str, Any]  # as pydicom's decoders take them
 
-def _decode(dataset: pydicom.FileDataset, frame: Frame) -> NDArray[np.integer]:
-    syntax = dataset.file_meta.TransferSyntaxUID
-    if not syntax.is_compressed or syntax == uid.RLELossless:
-        return pixel_array(dataset, index=frame.index)
-    if syntax not in _DECODERS:
-        raise undecodable(frame.path, syntax)
-    count = int(dataset.get("NumberOfFrames") or 1)
-    data = get_frame(dataset.PixelData, frame.index, number_of_frames=count)
-    # GDCM aborts the whole process where a header claims more than its stream holds.
-    if syntax not in _JPEG_XL and (coded := _coded_shape(data, syntax)) != frame.shape:
-        raise ValueError(
-            f"its header claims {frame.shape} pixels, and its stream holds {coded or 'none'}"
-        )
-    try:
-        return pixel_array(dataset, index=frame.index)
-    except RuntimeError:
-        return _decode_with_imagecodecs(dataset, data).reshape(frame.shape)
+    @classmethod
+    def of(cls, dataset: pydicom.FileDataset, path: Path) -> "Pixels":
+        element: Any = dataset.get_item(PIXEL_DATA, keep_deferred=True)
+        syntax, options = dataset.file_meta.TransferSyntaxUID, as_pixel_options(dataset)
+        options |= {"pixel_keyword": "PixelData", "pixel_vr": element.VR or "OW"}
+        if not element.is_raw:  # pydicom has converted it, as it does an empty one
+            return cls(path, syntax, element.file_tell, len(element.value or b""), options)
+        return cls(path, syntax, element.value_tell, element.length, options)
 
-
-def _decode_with_imagecodecs(dataset: pydicom.FileDataset, data: bytes) -> NDArray[np.integer]:
-    import imagecodecs
-
-    syntax = dataset.file_meta.TransferSyntaxUID
-    try:
-        if not data.rstrip(b"\0").endswith(b"\xff\xd9") and syntax not in _JPEG_XL:
-            raise ValueError  # libjpeg would fill the missing rows with grey
-        stored = getattr(imagecodecs, _DECODERS[syntax])(data)
-    except (RuntimeError, ValueError):
-        raise ValueError(f"its pixels, in {syntax.name}, cannot be decoded") from None
-    if dataset.PixelRepresentation and stored.dtype.kind == "u":  # two's complement in BitsStored
-        spare = 8 * stored.itemsize - dataset.BitsStored
-        return (stored << spare).view(f"i{stored.itemsize}") >> spare
-    return stored
+    def read(self, index: int) -> NDArray[np.integer]:
+        """One frame's stored values. Call it inside `parsing`."""
+        if self.syntax.is_deflated:
+            return pixel_array(_opened(self.path), index=index)
+        count, options = self.options["number_of_frames"], self.options
+        with self.path.open("rb") as file:
+            file.seek(self.start)
+            if self.syntax in jpeg.DECODERS:
+                data = get_frame(file, index, number_of_frames=count)
+                return jpeg.decode(data, self.syntax, options)
+            if self.syntax.is_compressed and self.syntax != uid.RLELossless:
+                raise undecodable(self.path, self.syntax)
+            needed = count * options["rows"] * options["columns"] * options["bits_allocated"] // 8
+            if not self.syntax.is_compressed and needed > self.length:
+                raise ValueError(f"its header claims {needed} bytes of pixels, not {self.length}")
+            return get_decoder(self.syntax).as_array(file, index=index, **options)[0]
 
 
 @lru_cache(maxsize=1)
@@ -79,12 +60,16 @@ def _open(path: Path, stamp: tuple[int, int]) -> pydicom.FileDataset:
     return read_header(path)
 
 
+def _opened(path: Path) -> pydicom.FileDataset:
+    status = path.stat()
+    return _open(path, (status.st_mtime_ns, status.st_size))
+
+
 def read_values(frame: Frame) -> NDArray[np.floating]:
     """A frame's rescaled values, with its padding as air."""
     with parsing(frame.path):
-        status = frame.path.stat()
-        dataset = _open(frame.path, (status.st_mtime_ns, status.st_size))
-        stored = _decode(dataset, frame)
+        dataset = _opened(frame.path)
+        stored = Pixels.of(dataset, frame.path).read(frame.index)
         if dataset.get("ModalityLUTSequence"):
             hu = apply_modality_lut(stored, dataset).astype(np.float64)
         else:

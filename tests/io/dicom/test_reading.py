@@ -1,13 +1,20 @@
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import gdcm
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
+import SimpleITK
 from pydicom import uid
+from pydicom.encaps import encapsulate
 
 from ctcli.base.errors import CtWarning
+from ctcli.io.dicom.frames import read_header
+from ctcli.io.dicom.pixels import Pixels
 from ctcli.io.volumes import open_volume, open_volumes
 from tests.io import builders
 from tests.io.builders import ct_slice, item, marked, marks, save, series
@@ -91,25 +98,30 @@ def test_what_is_no_slice_is_skipped_with_one_line_that_counts_it():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize(
-    "syntax", ["JPEGLosslessProcess14_1", "JPEGLSLossless", "JPEG2000Lossless", "RLELossless"]
-)
-def test_compressed_pixels_are_read_and_their_size_is_checked(ctcli, syntax):
-    save("plain.dcm", ct_slice(0, marked(77)))
-    reader, change, writer = (
-        gdcm.ImageReader(),
-        gdcm.ImageChangeTransferSyntax(),
-        gdcm.ImageWriter(),
-    )
-    reader.SetFileName("plain.dcm")
-    assert reader.Read()
-    change.SetTransferSyntax(gdcm.TransferSyntax(getattr(gdcm.TransferSyntax, syntax)))
-    change.SetInput(reader.GetImage())
-    assert change.Change()
-    writer.SetFileName("packed.dcm")
-    writer.SetFile(reader.GetFile())
-    writer.SetImage(change.GetOutput())
-    assert writer.Write()
+def packed(encoding):
+    """Write packed.dcm. ITK's encoders share no code with the decoders that ctcli uses."""
+    dataset = ct_slice(0, marked(77))
+    if encoding == "RLE":
+        dataset.compress(uid.RLELossless, encoding_plugin="pydicom")
+    elif encoding == "JPEG-LS":
+        dataset.PixelData = encapsulate([imagecodecs.jpegls_encode(marked(77).view(np.uint16))])
+        dataset.file_meta.TransferSyntaxUID = uid.JPEGLSLossless
+    save("packed.dcm", dataset)
+    if encoding in ("JPEG", "JPEG2000"):
+        image = SimpleITK.GetImageFromArray(marked(77))
+        for tag, value in {
+            "0008|0060": "CT",
+            "0028|1052": "0",
+            "0028|1053": "1",
+            "0028|1054": "HU",
+        }.items():
+            image.SetMetaData(tag, value)
+        SimpleITK.WriteImage(image, "packed.dcm", useCompression=True, compressor=encoding)
+
+
+@pytest.mark.parametrize("encoding", ["JPEG", "JPEG-LS", "JPEG2000", "RLE"])
+def test_compressed_pixels_are_read_and_their_size_is_checked(ctcli, encoding):
+    packed(encoding)
     assert pydicom.dcmread("packed.dcm").file_meta.TransferSyntaxUID.is_compressed
     assert np.array_equal(open_volume("packed.dcm").read(0), marked(77))
     dataset = pydicom.dcmread("packed.dcm")
@@ -188,9 +200,6 @@ def test_a_study_with_no_extensions_has_its_two_series(data):
     ],
 )
 def test_encodings_that_pydicom_lacks_are_read(ctcli, syntax, codec, options, error):
-    import imagecodecs
-    from pydicom.encaps import encapsulate
-
     stored = (builders.marked(300) + 1024).astype(np.uint16)
     dataset = builders.ct_slice(0, stored, RescaleIntercept=-1024)
     dataset.BitsStored, dataset.HighBit = 12, 11
@@ -212,3 +221,36 @@ def test_a_file_from_before_dicom_3_has_one_grey_sample_a_pixel(tmp_path):
     del dataset.PhotometricInterpretation, dataset.SamplesPerPixel
     builders.save(tmp_path / "a.dcm", dataset)
     assert builders.marks(open_volume(tmp_path / "a.dcm")) == [70]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "JPGExtended",
+        "JPEG2000",
+        "JPEGLSNearLossless_16",
+        "MR_small_jpeg_ls_lossless",
+        "MR_small_RLE",
+        "MR_small_bigendian",
+        "image_dfl",
+    ],
+)
+def test_pydicoms_samples_are_decoded_as_itk_decodes_them(name):
+    path = SAMPLES / f"{name}.dcm"
+    expected = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path))[0]
+    found = Pixels.of(read_header(path), path).read(0)
+    assert np.abs(found.astype(int) - expected).max() <= (name == "JPGExtended")
+
+
+@pytest.mark.parametrize("gdcm", ["import dl; dl.RTLD_NOW", "raise ImportError"])
+def test_gdcm_is_not_needed_and_a_folder_named_dl_does_no_harm(gdcm):
+    """The first stand-in does what the real one does on import, and the second is its absence."""
+    Path("dl").mkdir()
+    Path("gdcm.py").write_text(gdcm)
+    packed("JPEG")
+    code = "from ctcli.io.volumes import open_volume as o; print(o('packed.dcm').read(0).max())"
+    paths = os.pathsep.join([".", str(Path(__file__).parents[3])])
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": paths}, capture_output=True
+    )
+    assert (done.stdout.strip(), done.stderr) == (b"77.0", b"")
