@@ -125,7 +125,7 @@ def opened(name, **choice):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         found = open_measurement(name, choice=Choice(**choice))
-    numbers = (found.data.read(20)[:, 30] - 1000).tolist()
+    numbers = (np.array([frame[20, 30] for frame in found.data]) - 1000).tolist()
     return found, numbers, " ".join(str(warning.message) for warning in said)
 
 
@@ -188,7 +188,7 @@ def test_joined_camera_positions_take_their_width_from_the_projections(ctcli):
     assert "Offset Positions=2" in ctcli.refuses("reconstruct part_.log out.npy")
     frames("part_{:08}.tif", range(61), columns=136)
     assert ctcli("info part_.log --json").json()[0]["detector_count"] == 136
-    assert opened("part_.log")[0].data.shape == (52, 61, 136)
+    assert opened("part_.log")[0].data.shape == (61, 52, 136)
 
 
 @pytest.mark.parametrize(

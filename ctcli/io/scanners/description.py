@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from ctcli.base import limits
-from ctcli.base.errors import InputError, warn
-from ctcli.base.textfile import read_text
+from ctcli.base.errors import InputError, reading, warn
+from ctcli.base.textfile import Document, read_text
+from ctcli.geometry import Geometry
 from ctcli.io.folders import without
 from ctcli.io.measurement import Measurement, Stack
 from ctcli.io.scanners import open_beam
+
+
+def files_of(folder: Path) -> list[Path]:
+    """The files that lie in a folder itself and are not hidden, in order of name."""
+    with reading(str(folder), "folder"):
+        return [f for f in sorted(folder.iterdir()) if f.is_file() and not f.name.startswith(".")]
 
 
 def _plain(word: str) -> str:
@@ -28,15 +35,15 @@ class Sections:
     values: dict[tuple[str, str], str]
 
     @classmethod
-    def read(cls, path: Path) -> "Sections":
+    def read(cls, path: Path, separator: str = "=") -> "Sections":
         values: dict[tuple[str, str], str] = {}
         section = ""
         for line in map(str.strip, read_text(path).splitlines()):
             if line.startswith("[") and line.endswith("]"):
                 section = _plain(line[1:-1])
-            elif "=" in line:
-                key, _, value = line.partition("=")
-                values.setdefault((section, _plain(key)), value.strip())
+            elif separator in line:
+                key, _, value = line.partition(separator)
+                values.setdefault((section, _plain(key)), value.strip().strip('"'))
         return cls(path, values)
 
     @property
@@ -129,7 +136,17 @@ class ScannerDescription:
                 )
         return files
 
+    def facts(self) -> dict[str, Any]:
+        """What `info` says beside the geometry, which is checked here."""
+        Geometry.from_document(Document(str(self.path), self.keys))
+        return {
+            "white_level": self.white or self.largest,
+            "projections_found": len(self.projections()),
+            "note": self.refusal or " ".join(self.cautions) or None,
+        }
+
     def measurement(self, fields: tuple[Path, ...] = ()) -> Measurement:
+        """The scan, less the files in `fields`."""
         from ctcli.io.tiff import TiffStack
 
         if self.refusal:
@@ -151,11 +168,10 @@ class ScannerDescription:
         keys["angles"] = (keys.pop("start_angle") + step * np.arange(len(files))).tolist()
         return Measurement(
             str(self.path),
-            projections.transposed(),
+            projections,
             stated=keys,
             flat=Stack.of(np.full((1, shape[1]), white)),
-            ordered=True,
-            by_projection=True,
+            projections=True,
             unsure=True,
         )
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctcli.geometry import Floats
 from ctcli.io.measurement import Stack
 
 _VIEWS, _TILES = 5, 8  # the projections that are examined, and the tiles along each side
@@ -10,10 +11,10 @@ _ALIKE = 0.99  # a share of the brightest tile: noise alone keeps the tiles of a
 _DIMMEST = 0.75
 
 
-def measured(projections: Stack, largest: float) -> float | None:
-    """The level of the brightest tiles, or None where they cannot be air."""
+def tile_levels(projections: Stack) -> Floats:
+    """The median of each tile of a few projections."""
     count, rows, columns = projections.shape
-    levels = np.array(
+    return np.array(
         [
             np.median(tile.astype(np.float64))
             for view in np.unique(np.linspace(0, count - 1, _VIEWS).astype(int)).tolist()
@@ -21,5 +22,10 @@ def measured(projections: Stack, largest: float) -> float | None:
             for tile in np.array_split(band, min(_TILES, columns), axis=1)
         ]
     )
+
+
+def measured(projections: Stack, largest: float) -> float | None:
+    """The level of the brightest tiles, or None where they cannot be air."""
+    levels = tile_levels(projections)
     levels = levels[levels >= _DIMMEST * largest]
     return float(np.median(levels[levels >= _ALIKE * levels.max()])) if len(levels) else None
