@@ -8,7 +8,7 @@ import numpy as np
 from ctcli.base import limits
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
-from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
+from ctcli.base.textfile import parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry, documents
 from ctcli.imaging.volume import Volume, spread_indices
 from ctcli.io import provenance, scanners, scans, sinograms, volumes
@@ -34,10 +34,10 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
         return [{"kind": "geometry"} | _keys(Geometry.load(source).to_dict())]
     if source != "-" and not path.exists():
         return [_images(volumes.open_stored(source))]  # `sample`, `phantom`, or an error
+    if source != "-" and (described := scanners.find_all(path)):
+        return [({} if at == path else {"path": str(at)}) | _description(at) for at in described]
     if path.is_dir():
         return _folder(source, path)
-    if ending in scanners.SUFFIXES:
-        return [_description(path)]
     if ending == ".png" and provenance.record_in(path):
         return [{"kind": "picture"}]
     if ending == ".safetensors":
@@ -58,8 +58,6 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
 
 
 def _folder(source: str, path: Path) -> list[Row]:
-    if described := scanners.descriptions_in(path):
-        return [{"path": str(file)} | _description(file) for file in described]
     if (path / "weights.safetensors").is_file():
         return [_weights(path / "weights.safetensors")]
     if scans.could_be_scan(path):
@@ -82,15 +80,7 @@ def _keys(values: dict[str, Any]) -> Row:
 
 def _description(path: Path) -> Row:
     found = scanners.describe(path)
-    Geometry.from_document(Document(str(path), found.keys))
-    white = found.white or found.largest
-    about = {"white_level": white, "projections_found": len(found.projections())}
-    return (
-        {"kind": "scanner", "vendor": found.vendor}
-        | found.keys
-        | about
-        | {"note": found.refusal or " ".join(found.cautions) or None}
-    )
+    return {"kind": "scanner", "vendor": found.vendor} | _keys(found.keys) | found.facts()
 
 
 def _scan(found: Measurement) -> Row:

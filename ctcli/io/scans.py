@@ -41,17 +41,10 @@ def open_measurement(
         description = sinograms.parse_description(incoming.document) if incoming.document else None
         data = Stack(incoming.shape, incoming.read)
         found = Measurement(stream.NAME, data, description, streamed=True)
-    elif suffix(path) in scanners.SUFFIXES and path.is_file():
-        found = scanners.read(path, choice.fields)
+    elif described := scanners.find(path, has_geometry):
+        found = scanners.read(described, choice.fields, has_geometry)
     elif path.is_dir():
-        described = [] if has_geometry else scanners.descriptions_in(path)
-        if len(described) > 1:
-            names = ", ".join(file.name for file in described[:5])
-            raise InputError(f"{source}: it holds several scans' descriptions ({names}). Pass one.")
-        if described:
-            found = scanners.read(described[0], choice.fields)
-        else:
-            found = _open_folder(source, choice.fields)
+        found = _open_folder(source, choice.fields)
     else:
         found = Measurement(source, open_stack(path))
         if suffix(path) in npy.SUFFIXES:
@@ -62,6 +55,8 @@ def open_measurement(
 
 def could_be_scan(path: Path) -> bool:
     """Whether a batch should try a folder's entry as a scan."""
+    if scanners.is_scan(path):
+        return True
     if path.is_dir():
         return any(suffix(file) in (*_TIFF, *scanners.NIKON) for file in path.iterdir())
     return suffix(path) in SUFFIXES and suffix(path) != ".log"
@@ -71,6 +66,8 @@ def open_frames(files: list[Path], raw: RawFrames | None = None) -> Stack:
     """The pages of some files of one format, in the order of the numbers in their names."""
     from ctcli.io.tiff import TiffStack
 
+    if frames := scanners.dicom_frames(files):
+        return frames
     pages = TiffStack.of(files)
     return Stack(pages.shape, pages.read)
 
@@ -81,6 +78,8 @@ def open_stack(path: Path, raw: RawFrames | None = None) -> Stack:
         is_image = str(path) in ("sample", "phantom")
         hint = f"Run `ctcli simulate {path}` first." if is_image else "Check the path."
         raise InputError(f"{path}: no such file or folder. {hint}")
+    if frames := scanners.dicom_frames([path]):
+        return frames
     if path.is_dir() or suffix(path) in _TIFF:
         from ctcli.io.tiff import TiffStack
 
