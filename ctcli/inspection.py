@@ -40,6 +40,8 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
         return _folder(source, path)
     if ending == ".png" and provenance.record_in(path):
         return [{"kind": "picture"}]
+    if ending == ".vgi" and provenance.record_in(path):
+        return [{"kind": "images"}]
     if ending == ".safetensors":
         return [_weights(path)]
     if ending in (".yaml", ".yml", ".json"):

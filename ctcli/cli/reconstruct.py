@@ -48,9 +48,10 @@ def reconstruct(
         str,
         typer.Argument(
             metavar="OUTPUT",
-            help=".npy, .nii, .nii.gz, .tif, .png, .dcm, a name ending in / for a DICOM series, "
-            "or - for stdout. With {name} in it, SINOGRAM is a folder of scans. Every flag "
-            "that takes a path takes {name} too.",
+            help=".npy, .nii, .nii.gz, .nrrd, .mha, .mhd, .mrc, .h5, .vgi, .tif, .png, .dcm, "
+            "out/{slice}.tif for a TIFF a slice, a name ending in / for a DICOM series, or - for "
+            "stdout. With {name} in it, SINOGRAM is a folder of scans. Every flag that takes a "
+            "path takes {name} too.",
         ),
     ],
     *,
@@ -83,14 +84,15 @@ def reconstruct(
         str | None,
         typer.Option(
             metavar="LOW,HIGH",
-            help="How PNG and DICOM are shown, in the output's units; or soft, liver, brain, "
-            "lung, bone.",
+            help="How PNG and DICOM are shown, and what --dtype stores, in the output's units; "
+            "or soft, liver, brain, lung, bone.",
         ),
     ] = None,
     dtype: Annotated[
         str | None,
         typer.Option(
-            metavar="uint8|uint16", help="Store --window's range as integers. Default: float32."
+            metavar="uint8|uint16",
+            help="Store --window's range, or else the image's, as integers. Default: float32.",
         ),
     ] = None,
     photons: Annotated[

@@ -70,6 +70,8 @@ class Measurement:
     counts: bool | None = None  # the format says that the values are intensities, or are not
     unsure: bool = False  # the stated centre and direction of rotation are to be checked
     named_field: Stack | None = None  # one of `Choice.fields` that lay among the views
+    # Turns or inverts a field that the user names, as the reader did with the views.
+    as_views: Callable[[Stack], Stack] | None = None
 
 
 @dataclass(frozen=True)

@@ -103,9 +103,10 @@ def locate(source: str | Path) -> Path | None:
     if str(source) == "phantom":
         return None
     if str(source) == "sample":
-        import pydicom
+        from ctcli.io.dicom.frames import pydicom  # imported there with care for GDCM
 
-        return Path(pydicom.__file__).parent / "data" / "test_files" / "J2K_pixelrep_mismatch.dcm"
+        package = Path(pydicom.__file__).parent
+        return package / "data" / "test_files" / "J2K_pixelrep_mismatch.dcm"
     raise InputError(f"{source}: no such file or folder. Check the path, or try `sample`.")
 
 

@@ -78,10 +78,12 @@ def _gathered(
         own = (described or measurement.stated).get("angles")
         if own and not document.values.get("angles"):
             document.values["angles"] = own
+        # The lengths of one kind of beam mean nothing in another.
+        beam = measurement.stated.get("beam")
+        if beam is None or str(document.values.get("beam") or beam).lower() == beam:
+            document.values = measurement.stated | document.values
         if measurement.ordered:
             document.values.setdefault("beam", "parallel")
-        for key, value in measurement.stated.items():
-            document.values.setdefault(key, value)
         return document
     if described:
         return Document(f"{name}'s JSON", described)

@@ -130,4 +130,5 @@ def with_slices(scan: ScanData, wanted: range) -> ScanData:
         slices=len(wanted),
         source=lambda index: scan.source(wanted[index]),
         placement=whole.part(wanted),
+        part_of=(wanted.start, scan.slices),
     )

@@ -113,6 +113,7 @@ def _fields(
         stack, name = getattr(measurement, part), measurement.name
         if getattr(how, part) is not None:
             stack, name = open_field(getattr(how, part), f"--{part}", raw)
+            stack = measurement.as_views(stack) if measurement.as_views else stack
         used = stack and how.counts is not False
         yield (
             field_reader(stack, name, rows, by_view or measurement.by_projection) if used else None

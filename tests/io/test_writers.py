@@ -339,3 +339,13 @@ def test_a_result_that_is_saved_as_integers_records_them(ctcli, scan):
     ctcli("reconstruct scan.npy b.tif --settings a.tif")
     assert tifffile.imread("b.tif").dtype == np.uint8
     assert np.array_equal(tifffile.imread("a.tif"), tifffile.imread("b.tif"))
+
+
+def test_the_pieces_of_a_stack_are_numbered_in_the_whole(ctcli, scan):
+    ctcli("reconstruct scan.npy whole.vgi --model fbp")
+    for part in ("2:3", "0:2"):
+        assert not images.exists(SLICES, part)
+        ctcli("reconstruct scan.npy", SLICES, "--model fbp --slices", part)
+    whole = np.fromfile("whole.vol", "<f4").reshape(scan.shape)
+    assert np.allclose(list(open_volume("out")), whole, atol=0.01)
+    assert ctcli("info whole.vgi --json").json()[0]["record"]["model"] == "fbp"

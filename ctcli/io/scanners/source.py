@@ -84,6 +84,7 @@ class Source:
             projections=True,
             counts=self.counts,
             unsure=self.unsure,
+            as_views=self.converted,
         )
 
 

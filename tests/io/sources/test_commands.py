@@ -32,3 +32,20 @@ def test_info_and_the_batch_form_take_every_kind(ctcli):
     ctcli("reconstruct all out/{name}.npy --units mu --model fbp --no-repair")
     assert {file.stem for file in Path("out").glob("*.npy")} == {"r2", "flex", "a", "run"}
     assert "simulate" in ctcli.refuses("reconstruct all/slices x.npy")
+
+
+def test_fields_that_are_named_are_turned_as_the_views_are(ctcli, cases):
+    scan, flags = cases / "cone/flexray", "--units mu --model fdk --no-repair"
+    ctcli("reconstruct", scan, "own.npy", flags)
+    ctcli("reconstruct", scan, "named.npy --flat io*.tif --dark di*.tif", flags)
+    assert np.array_equal(np.load("own.npy"), np.load("named.npy"))
+
+
+def test_a_geometry_of_another_beam_takes_only_the_angles_and_a_field_may_be_dicom(ctcli):
+    stored = 4095 - test_radiographs.COUNTS
+    run = {"PositionerPrimaryAngleIncrement": 30, "PixelIntensityRelationshipSign": -1}
+    save("run.dcm", test_radiographs.xa(stored, **run))
+    save("flat.dcm", test_radiographs.xa(np.full_like(stored[0], 95)))
+    Path("g.yaml").write_text("beam: parallel\ndetector_spacing: 1.5")
+    ctcli("reconstruct run.dcm x.npy --geometry g.yaml --flat flat.dcm --units mu --model fbp")
+    assert 0.03 < np.load("x.npy").max() < 0.1
