@@ -11,12 +11,12 @@ from ctcli.base.rows import Row
 from ctcli.base.textfile import parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry, documents
 from ctcli.imaging.volume import Volume, spread_indices
-from ctcli.io import provenance, scanners, scans, sinograms, volumes
+from ctcli.io import provenance, readers, scanners, scans, sinograms, volumes
 from ctcli.io.containers import SeveralScansError
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice, Measurement
 
-_ARRAYS = (".npy", ".npy.gz", ".tif", ".tiff")
+_ARRAYS = (".npy", ".npy.gz", ".tif", ".tiff", ".png")
 _SAMPLED = 5
 
 
@@ -46,6 +46,13 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
         return [_weights(path)]
     if ending in (".yaml", ".yml", ".json"):
         return [_settings(path)]
+    if readers.format_of(path) in ("nifti", "nrrd", "metaimage", "mrc"):
+        return [_with_header(source, path)]
+    if ending in readers.HDF5 and not dataset:
+        from ctcli.io.hdf5.images import suggests_images
+
+        if suggests_images(path):
+            return [_images(volumes.open_stored(source))]
     if ending in scans.SUFFIXES or source == "-":
         try:
             found = scans.open_measurement(source, True, Choice(dataset))
@@ -59,12 +66,26 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
     return [_images(volumes.open_stored(source))]
 
 
+def _with_header(source: str, path: Path) -> Row:
+    """These formats usually hold images. Only a tilt series' angles show a scan."""
+    if readers.format_of(path) == "mrc" and scans.could_be_scan(path):
+        found = scans.open_measurement(source)
+        if "angles" in found.stated:
+            return _scan(found)
+    return _images(volumes.open_stored(source))
+
+
 def _folder(source: str, path: Path) -> list[Row]:
     if (path / "weights.safetensors").is_file():
         return [_weights(path / "weights.safetensors")]
     if scans.could_be_scan(path):
         found = scans.open_measurement(source)
-        return [_scan(found) if found.flat or found.dark else _array(source)]
+        if found.flat or found.dark:
+            return [_scan(found)]
+        if not found.projections:
+            return [_array(source)]
+        if any(suffix(file) == ".png" for file in path.iterdir()):  # views, or slices
+            return [{"kind": "array", "shape": " x ".join(map(str, found.data.shape))}]
     return [{"path": v.name} | _images(v) for v in volumes.open_all_stored(source)]
 
 
@@ -93,6 +114,8 @@ def _scan(found: Measurement) -> Row:
         return row | {"slices": slices} | _keys(described.geometry.to_dict()) | dose
     if found.ordered:
         row |= dict(zip(("slices", "views", "detector_count"), found.data.shape, strict=True))
+    if found.projections:
+        row |= dict(zip(("views", "slices", "detector_count"), found.data.shape, strict=True))
     return row | _keys(found.stated) | {"flat": bool(found.flat), "dark": bool(found.dark)}
 
 

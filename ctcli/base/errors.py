@@ -1,5 +1,6 @@
 """The ways in which ctcli tells a user that something is wrong."""
 
+import errno
 import os
 import warnings
 from collections.abc import Iterator
@@ -49,6 +50,15 @@ def reading(name: object, kind: str) -> Iterator[None]:
     except IsADirectoryError:
         raise InputError(f"{name}: this is a folder. Pass a {kind} file.") from None
     except Exception as error:
+        if (number := getattr(error, "errno", None)) == errno.ENOMEM:
+            raise MemoryError(
+                f"{name}: there is not enough memory to read it. Raise the limit on memory, such "
+                "as `ulimit -v`."
+            ) from error
+        if number in (errno.EMFILE, errno.ENFILE):
+            raise InputError(
+                f"{name}: too many files are open to read it. Raise the limit with `ulimit -n`."
+            ) from error
         cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise InputError(
             f"{name}: not a readable {kind} file ({cause}). "

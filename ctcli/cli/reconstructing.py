@@ -15,6 +15,7 @@ from ctcli.base.rows import Row, strict, to_json
 from ctcli.cli import console, scan_rows
 from ctcli.cli.batch import Batch, Task, Work, is_batch
 from ctcli.cli.scan_flags import Given, ScanFlags
+from ctcli.flags.frames import RawFrames
 from ctcli.flags.solving import Solving, Tuning
 from ctcli.io import companions, images, naming, scans
 from ctcli.io.naming import NAME
@@ -85,7 +86,8 @@ class _Reconstruction(Work):
             self._method(flags)
 
     def inputs_among(self, entries: list[Path]) -> list[Path]:
-        candidates = list(filter(scans.could_be_scan, entries))
+        raw = RawFrames.of(str(text)) if (text := self.flags.shared.get("raw")) else None
+        candidates = [entry for entry in entries if scans.could_be_scan(entry, raw)]
         return companions.scans_among(candidates, self.flags.of_all(candidates))
 
     def difference(self, task: Task) -> str | None:

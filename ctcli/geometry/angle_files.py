@@ -20,6 +20,7 @@ _NUMBER = re.compile(
 )
 _SPACED_UNIT = re.compile(r" +(?=[°(\[]|(?:deg(?:rees?)?|rad(?:ians?)?)\b)", re.IGNORECASE)
 _ANGLE = re.compile(r"angle|theta|tilt|winkel|°|(?<![a-z])(deg|rad|rot|phi)", re.IGNORECASE)
+_INDEX = re.compile(r"index|view|frame|n[or]?\.?", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
 _DEGREES = re.compile(r"°|(?<![a-z])(deg(rees?)?|grad)(?![a-z])", re.IGNORECASE)
 _WIDEST_IN_RADIANS = 7
@@ -178,7 +179,8 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
     usual = max(counts, key=lambda layout: (counts[layout], len(layout)))
     first = layouts.index(usual)
     for index, (row, layout) in enumerate(zip(rows, layouts, strict=True)):
-        is_title = index < first and re.search(r"[^\W\d]", row.text)
+        is_view = len(row.cells) == len(rows[first].cells) > 1 and re.search(r"\d", row.cells[0])
+        is_title = index < first and not is_view and re.search(r"[^\W\d]", row.text)
         if layout != usual and not is_title:
             raise InputError(
                 f"{path}, line {row.line}: '{row.text[:40]}' does not hold numbers as line "
@@ -190,7 +192,14 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
 def _column(path: Path, body: list[_Row], names: list[str]) -> int:
     """The column that is named as the angle, or else the only one that is no index or constant."""
     values = {n: np.array([_number(row.cells[n]) for row in body]) for n in body[0].numeric}
-    columns = [n for n in values if names and _ANGLE.search(names[n])] or list(values)
+    named = [n for n, name in enumerate(names) if _ANGLE.search(name)]
+    columns = [n for n in values if n in named] or list(values)
+    is_index = names and _INDEX.fullmatch(names[columns[-1]]) and _is_counter(values[columns[-1]])
+    if is_index or (named and not values.keys() & named and len(names) == len(body[0].cells)):
+        raise InputError(
+            f"{path}, line {body[0].line}: '{body[0].text[:40]}' has no number in a column of "
+            "angles. Add them."
+        )
     columns = [n for n in columns if (values[n] != values[n][0]).any()] or columns[:1]
     if len(columns) == 2 and _is_counter(values[columns[0]]):
         del columns[0]

@@ -30,7 +30,7 @@ def in_hu(volume: Volume, given: str | None = None) -> Volume:
                 f"{volume.name}: {reason}, so they cannot be HU, where air is -1000. Pass "
                 "--input-units mu if they are attenuation per mm, or convert them to HU."
             )
-        elif given == "mu" and np.mean(np.abs(values - units.AIR_HU) < 60) > _BACKGROUND_SHARE:
+        elif given == "mu" and has_air_in_hu(values):
             raise InputError(
                 f"{volume.name}: its air is at -1000, so its values are HU and not attenuation. "
                 "Leave out --input-units mu, or convert the file."
@@ -48,6 +48,12 @@ def in_hu(volume: Volume, given: str | None = None) -> Volume:
     return replace(
         volume, source=lambda index: units.to_hu(source(index).astype(float) * factor), unit="hu"
     )
+
+
+def has_air_in_hu(values: NDArray[Any]) -> bool:
+    """Whether a good part of the values lie at -1000, as the air around an object does in HU."""
+    is_air = (values > units.AIR_HU - 60) & (values < units.AIR_HU + 60)
+    return bool(is_air.mean() > _BACKGROUND_SHARE)
 
 
 def _sample(volume: Volume) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ctcli.flags.frames import RawFrames
 from ctcli.imaging.scan import no_hint
 from ctcli.io.sinograms import Description
-from ctcli.io.spool import Spool, Transposed
+from ctcli.io.spool import Bands, Direct, Spool, Transposed
 
 Values = NDArray[np.generic]
 
@@ -42,13 +42,19 @@ class Stack:
         spool = Spool(self.shape)
         for index in range(self.shape[0]):
             spool.write(self.read(index)[None], index)
-        return Stack(self.shape, lambda index: spool.read(slice(index, index + 1))[0])
+        return Stack(self.shape, Direct(self.shape, spool.dtype, spool.fill))
 
     def transposed(self) -> "Stack":
-        """The stack with its first two axes swapped, which turns projections into sinograms."""
+        """The stack with its first two axes swapped, which turns projections into sinograms.
 
-        def blocks(rows: slice) -> Iterator[Values]:
-            return (self.read(view)[None, rows].astype(np.float32) for view in range(self.shape[0]))
+        The values keep their type. Only planes that must be decoded whole go through a spool.
+        """
+        views, rows, columns = self.shape
+        if isinstance(self.read, Direct) and self.read.shape == self.shape:
+            return Stack((rows, views, columns), Bands(self.read).read)
+
+        def blocks(wanted: slice) -> Iterator[Values]:
+            return (self.read(view)[None, wanted] for view in range(views))
 
         return Stack.of_rows(Transposed(self.shape, blocks))
 

@@ -1,30 +1,39 @@
-"""NumPy's .npy, read and written a slice at a time. Nothing is ever unpickled."""
+"""NumPy's .npy: its header, and writing it a slice at a time. Nothing is ever unpickled."""
 
-import gzip
 import io
 import math
 import warnings
-import weakref
 from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from ctcli.base import limits
-from ctcli.base.errors import InputError, reading
+from ctcli.base.errors import InputError
 from ctcli.imaging.volume import Array
-from ctcli.io.spool import gunzipped
 
 SUFFIXES = (".npy", ".npy.gz")
 _LONGEST_HEADER = 10_000
 
 
+def pickle_refusal(name: object) -> InputError:
+    """The error for a pickle, which can run code when it is opened."""
+    return InputError(
+        f"{name}: it holds pickled objects, which can run code, so ctcli never opens them. If you "
+        "trust it, load it in Python with pickle.load, torch.load or numpy.load(allow_pickle=True),"
+        " and save its numbers with numpy.save('array.npy', numpy.asarray(values, 'float32'))."
+    )
+
+
+def is_pickle(start: bytes) -> bool:
+    """Whether a file's first bytes are those of a pickle of protocol 2 or later."""
+    return start[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+
+
 def check_array(name: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int, int]:
     """Check an array's type and shape, and return the shape as a stack of slices."""
+    if dtype.hasobject:
+        raise pickle_refusal(name)
     if dtype.kind not in "fiub":
         raise InputError(f"{name}: it holds {dtype.name} values. Save an array of real numbers.")
     if len(shape) > 3 and len(kept := [n for n in shape[:-2] if n != 1]) < 2:
@@ -58,40 +67,6 @@ def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.d
     if not dtype.hasobject and needed > size - file.tell():
         raise ValueError(f"its header claims {needed} bytes, and it holds {size - file.tell()}")
     return shape, fortran, dtype
-
-
-@dataclass(frozen=True)
-class NpyFile:
-    """An array in a .npy or .npy.gz file. `data` is the file, or its unpacked copy."""
-
-    path: Path
-    data: Path | IO[bytes]
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
-    fortran: bool
-    offset: int
-
-    @classmethod
-    def open(cls, path: Path) -> "NpyFile":
-        with reading(path, ".npy"):
-            with path.open("rb") as raw:
-                zipped, size = raw.read(2) == b"\x1f\x8b", path.stat().st_size
-            file: Any = gzip.open(path) if zipped else path.open("rb")  # noqa: SIM115
-            with file:
-                shape, fortran, dtype = read_header(file, size * limits.BEST_DEFLATE**zipped)
-                shape, offset = check_array(path, shape, dtype), file.tell()
-            data = gunzipped(path, offset + math.prod(shape) * dtype.itemsize) if zipped else path
-        array = cls(path, data, shape, dtype, fortran, offset)
-        if not isinstance(data, Path):
-            weakref.finalize(array, data.close)
-        return array
-
-    def read(self, index: int) -> NDArray[np.generic]:
-        """Read one slice. The file is mapped anew each time, so that read pages do not pile up."""
-        with reading(self.path, ".npy"):
-            order: Literal["F", "C"] = "F" if self.fortran else "C"
-            whole = np.memmap(self.data, self.dtype, "r", self.offset, self.shape, order)
-            return np.array(whole[index])
 
 
 def write(file: IO[bytes], shape: tuple[int, int, int], slices: Iterable[Array]) -> None:

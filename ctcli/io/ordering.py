@@ -11,14 +11,20 @@ from ctcli.base.errors import InputError, warn
 _NUMBER = re.compile(r"((?:(?<![^_ =])-)?\d+(?:\.\d+(?!\d|\.\d))?)")
 
 
+def _parts(file: Path) -> list[str]:
+    """A name's words and numbers in turn. An ending such as .001 is one of its numbers."""
+    counter = f"_{file.suffix[1:]}" if file.suffix[1:].isdecimal() else ""
+    return _NUMBER.split(file.stem.lower() + counter)
+
+
 def pattern(file: Path) -> tuple[str, ...]:
     """A file's name without its numbers."""
-    return tuple(_NUMBER.split(file.stem.lower())[::2])
+    return tuple(_parts(file)[::2])
 
 
 def in_order(files: list[Path]) -> list[Path]:
     """Sort files by the counter in their names, and not by another number such as an angle."""
-    parts = {file: _NUMBER.split(file.stem.lower()) for file in files}
+    parts = {file: _parts(file) for file in files}
     files = sorted(files, key=lambda f: [float(p) if n % 2 else p for n, p in enumerate(parts[f])])
     if len(files) < 3 or len(set(map(pattern, files))) > 1:
         return files

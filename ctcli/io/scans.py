@@ -2,22 +2,27 @@
 
 import re
 import sys
-from dataclasses import replace
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from ctcli.base import limits
+from ctcli.base import inputs, limits
 from ctcli.base.errors import InputError, warn
 from ctcli.flags.frames import RawFrames
-from ctcli.io import npy, scanners, sinograms, stream
+from ctcli.imaging.input_units import has_air_in_hu
+from ctcli.io import npy, readers, scanners, sinograms, stream
 from ctcli.io.folders import suffix, walk, without
 from ctcli.io.measurement import Choice, Measurement, Stack
+from ctcli.io.readers import frames
+from ctcli.io.readers.stored import Stored
+from ctcli.io.volumes import is_named_sinogram
 
-_CONTAINERS = dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5"), "hdf5")
-_CONTAINERS |= {".npz": "npz", ".mat": "matlab"}
-_TIFF = (".tif", ".tiff")
-SUFFIXES = (*npy.SUFFIXES, *_TIFF, *_CONTAINERS, *scanners.SUFFIXES)
+_CONTAINERS = dict.fromkeys(readers.HDF5, "hdf5") | {".npz": "npz", ".mat": "matlab"}
+SUFFIXES = (*readers.FORMATS, *_CONTAINERS, *scanners.SUFFIXES)
+_WITH_HEADERS = ("nifti", "nrrd", "metaimage", "mrc")  # they may state a pitch or a unit
+_FEWEST_VIEWS = 8  # fewer numbered files in a folder are not taken for a scan unasked
+_RAW_ADVICE = "For headerless frames, pass --raw TYPE:ROWSxCOLUMNS."
 
 _FIELD_NAMES = {
     "flat": re.compile(r"(?<![a-z])(flats?|flatfield|white|openbeam)(?![a-z])"),
@@ -31,6 +36,8 @@ def open_measurement(
     """The scan in a file, in a folder or on stdin."""
     path, choice = Path(source), choice or Choice()
     if suffix(path) in _CONTAINERS and path.is_file():
+        if suffix(path) in readers.HDF5 and not choice.dataset and _is_hdf5_image(path):
+            raise _images_refusal(source, "images")
         found = import_module(f"ctcli.io.{_CONTAINERS[suffix(path)]}").read(path, choice)
     elif choice.dataset is not None and (source == "-" or path.exists()):
         raise InputError(
@@ -44,104 +51,207 @@ def open_measurement(
     elif described := scanners.find(path, has_geometry):
         found = scanners.read(described, choice.fields, has_geometry)
     elif path.is_dir():
-        found = _open_folder(source, choice.fields)
+        found = _open_folder(source, choice)
     else:
-        found = Measurement(source, open_stack(path))
-        if suffix(path) in npy.SUFFIXES:
-            found = replace(found, description=sinograms.read_description(path, has_geometry))
-    limits.check_sinogram(found.name, *found.data.shape)
+        found = _open_file(source, has_geometry, choice.raw)
+    first, second, columns = found.data.shape
+    rows, views = (second, first) if found.projections else (first, second)
+    limits.check_sinogram(found.name, rows, views, columns)
     return found
 
 
-def could_be_scan(path: Path) -> bool:
+def could_be_scan(path: Path, raw: RawFrames | None = None) -> bool:
     """Whether a batch should try a folder's entry as a scan."""
     if scanners.is_scan(path):
         return True
-    if path.is_dir():
-        return any(suffix(file) in (*_TIFF, *scanners.NIKON) for file in path.iterdir())
-    return suffix(path) in SUFFIXES and suffix(path) != ".log"
+    kind = frames.format_of(path, raw)
+    try:
+        with inputs.recording(False):
+            if path.is_dir():
+                return _holds_scan(path, raw)
+            if kind in _WITH_HEADERS:
+                return not _holds_images(readers.read(path))
+            if suffix(path) in readers.HDF5:
+                return not _is_hdf5_image(path)
+    except InputError:  # reading it will report this
+        return True
+    return kind == "raw" or (suffix(path) in SUFFIXES and suffix(path) not in (".log", ".png"))
 
 
 def open_frames(files: list[Path], raw: RawFrames | None = None) -> Stack:
-    """The pages of some files of one format, in the order of the numbers in their names."""
-    from ctcli.io.tiff import TiffStack
-
-    if frames := scanners.dicom_frames(files):
-        return frames
-    pages = TiffStack.of(files)
-    return Stack(pages.shape, pages.read)
+    """The pages of some files, in the order of the numbers in their names."""
+    if dicom := scanners.dicom_frames(files):
+        return dicom
+    for file in files:
+        if not frames.format_of(file, raw):
+            raise _unknown(file, tuple(readers.FORMATS))
+    return frames.stack_of(files, raw)
 
 
 def open_stack(path: Path, raw: RawFrames | None = None) -> Stack:
-    """A bare array: .npy, TIFF, or a folder of TIFF files."""
+    """A bare array: a file in one of the general formats, or a folder of them."""
+    _check_exists(path)
+    if not path.is_dir():
+        return open_frames([path], raw)
+    if dicom := scanners.dicom_frames([path]):
+        return dicom
+    if not (files := frames.series(frames.files_in(path, raw), raw)):
+        raise _no_frames(path)
+    return open_frames(files, raw)
+
+
+def _check_exists(path: Path) -> None:
     if not path.exists():
         is_image = str(path) in ("sample", "phantom")
         hint = f"Run `ctcli simulate {path}` first." if is_image else "Check the path."
         raise InputError(f"{path}: no such file or folder. {hint}")
-    if frames := scanners.dicom_frames([path]):
-        return frames
-    if path.is_dir() or suffix(path) in _TIFF:
-        from ctcli.io.tiff import TiffStack
-
-        pages = TiffStack.open(path)
-        return Stack(pages.shape, pages.read)
-    if suffix(path) not in npy.SUFFIXES:
-        raise InputError(
-            f"{path}: a sinogram's name ends in {', '.join(SUFFIXES)}. For images, run `ctcli "
-            "simulate` first."
-        )
-    array = npy.NpyFile.open(path)
-    return Stack(array.shape, array.read)
 
 
-def _open_folder(source: str, given: tuple[Path, ...]) -> Measurement:
-    """Open a folder of TIFF files, less those that are `given` or named as flat or dark fields.
+def _open_file(source: str, has_geometry: bool, raw: RawFrames | None) -> Measurement:
+    """Open one array. Of these formats, only MRC says that its planes are projections."""
+    _check_exists(path := Path(source))
+    if not (kind := frames.format_of(path, raw)):
+        raise _unknown(path, SUFFIXES)
+    if kind not in _WITH_HEADERS:
+        data = open_frames([path], raw)
+        described = sinograms.read_description(path, has_geometry) if kind == "npy" else None
+        return Measurement(source, data, described)
+    if _holds_images(stored := readers.read(path)):
+        raise _images_refusal(source, "images")
+    stated: dict[str, Any] = {"detector_spacing": stored.pitch} if stored.pitch else {}
+    if kind != "mrc" or stored.stack.shape[0] == 1:
+        return Measurement(source, stored.stack, stated=stated)
+    from ctcli.io.readers import mrc
 
-    Where only such fields lie in the folder, the scan is in its one subfolder of TIFF files.
+    stated |= {"angles": angles} if (angles := mrc.tilt_angles(path)) else {}
+    return Measurement(source, mrc.unshifted(stored), stated=stated, projections=True)
+
+
+def _open_folder(source: str, choice: Choice) -> Measurement:
+    """Open a folder of frames, less those that are given or named as flat or dark fields.
+
+    Where only such fields lie in the folder, the scan is in its one subfolder of frames.
     """
-    from ctcli.io.tiff import TiffStack, files_in
-
-    def stack(part: list[Path]) -> Stack:
-        pages = TiffStack.of(part)
-        return Stack(pages.shape, pages.read)
-
-    folder = Path(source)
-    files = files_in(folder)
-    if not files and _holds_dicom(folder):
-        raise InputError(
-            f"{source}: it holds DICOM images, and this command takes a sinogram. Run `ctcli "
-            f"simulate {source}` first."
-        )
-    others = without(files, given)
+    folder, raw = Path(source), choice.raw
+    files = frames.files_in(folder, raw)
+    others = without(files, choice.fields)
     fields = {
         part: named
         for part, name in _FIELD_NAMES.items()
         if (named := [file for file in others if name.search(file.stem.lower())])
     }
     views = sorted(set(others).difference(*fields.values()))
-    if files and not views:
-        below = [files_in(entry) for entry in folder.iterdir() if entry.is_dir()]
-        below = [inside for inside in below if without(inside, given)]
+    are_strays = len(views) < _FEWEST_VIEWS and all(suffix(file) == ".png" for file in views)
+    if len(files) > len(views) and are_strays:
+        below = [frames.files_in(entry, raw) for entry in folder.iterdir() if entry.is_dir()]
+        below = [inside for inside in below if without(inside, choice.fields)]
         if len(below) == 1:
-            views = without(below[0], given)
+            views = without(below[0], choice.fields)
             files, others = files + below[0], others + views
     left_out = sorted(set(files) - set(others))
     if left_out and not views:
         raise InputError(
-            f"{source}: without the flat and dark fields, it holds no TIFF files. Check --flat "
-            "and --dark."
+            f"{source}: without the flat and dark fields, it holds no frames. Check --flat and "
+            "--dark."
         )
+    if not views:  # every file is named like a field, so the word is part of the scan's name
+        views, fields = files, {}
+    views = frames.series(views, raw)
+    kind = frames.format_of(views[0], raw) if views else None
+    if kind not in ("tiff", "raw") and len(views) < _FEWEST_VIEWS and _holds_dicom(folder):
+        raise _images_refusal(source, "DICOM images")
     if not views:
-        return Measurement(source, open_stack(folder))
+        raise _no_frames(folder)
+    if kind not in ("tiff", "raw") and not _are_views(views):
+        raise InputError(
+            f"{source}: its files, such as {views[0].name}, are not one view each. Pass one file. "
+            "For a folder of scans, put {name} in the output's name."
+        )
+    fields = {part: kept for part, named in fields.items() if (kept := _data(named, kind, raw))}
     for part, named in fields.items():
         more = f" and {len(named) - 1} more" * (len(named) > 1)
         warn(f"{source}: by its name, {min(named).name}{more} is taken as the {part} field.")
-    flat, dark = (stack(fields[part]) if part in fields else None for part in _FIELD_NAMES)
-    named_field = stack(left_out[:1]) if left_out else None
-    return Measurement(source, stack(views), flat=flat, dark=dark, named_field=named_field)
+    flat, dark = (open_frames(fields[n], raw) if n in fields else None for n in _FIELD_NAMES)
+    named_field = open_frames(left_out[:1], raw) if left_out else None
+    return Measurement(
+        source,
+        open_frames(views, raw),
+        flat=flat,
+        dark=dark,
+        projections=kind != "tiff",
+        named_field=named_field,
+    )
+
+
+def _data(fields: list[Path], kind: str | None, raw: RawFrames | None) -> list[Path]:
+    """The fields in the views' own format, or else those that are no PNG previews."""
+    alike = [file for file in fields if frames.format_of(file, raw) == kind]
+    return alike or [file for file in fields if suffix(file) != ".png"]
+
+
+def _are_views(files: list[Path]) -> bool:
+    """Whether these files are a view each, and not scans or ctcli's own pictures."""
+    first = files[0]
+    if readers.format_of(first) == "png":
+        from ctcli.io.readers.png import is_preview
+
+        return len(files) > 1 and not is_preview(first)
+    is_sinogram = is_named_sinogram(first) or sinograms.is_sinogram(first)
+    return len(files) > 1 and not is_sinogram and readers.read(first).stack.shape[0] == 1
+
+
+def _holds_scan(folder: Path, raw: RawFrames | None) -> bool:
+    if any(suffix(file) in scanners.NIKON for file in folder.iterdir()):
+        return True
+    files = frames.files_in(folder, raw)
+    if any(frames.format_of(file, raw) in ("tiff", "raw") for file in files):
+        return True
+    views = frames.series(files, raw, quiet=True)
+    return len(views) >= _FEWEST_VIEWS and _are_views(views)
+
+
+def _holds_images(stored: Stored) -> bool:
+    """Whether an array is labelled as images, or has its air at -1000 as images in HU do."""
+    if stored.unit or readers.format_of(stored.path) == "mrc":  # whose counts may be signed
+        return stored.unit is not None
+    return has_air_in_hu(stored.stack.read(stored.stack.shape[0] // 2))
+
+
+def _is_hdf5_image(path: Path) -> bool:
+    from ctcli.io.hdf5.images import states_images
+
+    return states_images(path)
 
 
 def _holds_dicom(folder: Path) -> bool:
     from ctcli.io.dicom.frames import looks_like_dicom
 
     return any(map(looks_like_dicom, islice(walk(folder), 20)))
+
+
+def _images_refusal(source: object, what: str) -> InputError:
+    return InputError(
+        f"{source}: it holds {what}, and this command takes a sinogram. Run `ctcli simulate "
+        f"{source}` first."
+    )
+
+
+def _unknown(path: Path, endings: tuple[str, ...]) -> InputError:
+    """The error for a file in none of the formats of scans."""
+    from ctcli.io.dicom.frames import looks_like_dicom
+
+    readers.refuse_pickle(path)
+    if looks_like_dicom(path):
+        return _images_refusal(path, "DICOM images")
+    return InputError(
+        f"{path}: ctcli does not know this format. It reads {', '.join(endings)}. {_RAW_ADVICE}"
+    )
+
+
+def _no_frames(folder: Path) -> InputError:
+    if pickles := [file for file in sorted(folder.iterdir()) if suffix(file) in readers.PICKLES]:
+        return npy.pickle_refusal(pickles[0])
+    return InputError(
+        f"{folder}: it holds no frames in TIFF, PNG, .npy or another known format. {_RAW_ADVICE} "
+        "For a folder of scans, put {name} in the output's name."
+    )

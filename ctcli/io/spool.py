@@ -1,4 +1,4 @@
-"""Scratch space for arrays that must be read in another order than they are stored in."""
+"""Reading arrays in another order than they are stored in, and scratch space for that."""
 
 import gzip
 import math
@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,13 +16,42 @@ from numpy.typing import DTypeLike, NDArray
 from ctcli.base import limits
 from ctcli.base.errors import writing
 
-_BLOCK = 1 << 20
+BLOCK = 1 << 20
+_READ_AHEAD = 8  # the factor by which a band of rows grows while rows are read in order
 
 
 def _scratch() -> AbstractContextManager[None]:
     return writing(
         f"a temporary file in {tempfile.gettempdir()}", "Set TMPDIR to a folder with more room."
     )
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A reader of planes that can also read some rows of each without the others.
+
+    `fill(plane, row, out)` fills `out` with whole rows, from that plane and that row on.
+    """
+
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    fill: Callable[[int, int, NDArray[Any]], None]
+
+    def __call__(self, index: int) -> NDArray[Any]:
+        out = np.empty((1, *self.shape[1:]), self.dtype)
+        self.fill(range(self.shape[0])[index], 0, out)
+        return out[0]
+
+
+def read_rows(file: Any, start: int, stride: int, out: NDArray[Any]) -> None:
+    """Fill the planes of `out` from a file, in which they lie `stride` bytes apart."""
+    for index, plane in enumerate(out.view(np.uint8)):
+        file.seek(start + index * stride)
+        rest = plane.data.cast("B")
+        while rest:
+            if not (count := file.readinto(rest)):
+                raise ValueError("it ends before its last value")
+            rest = rest[count:]
 
 
 class Spool:
@@ -37,8 +67,8 @@ class Spool:
                 weakref.finalize(self, self._file.close)
                 self._file.truncate(size)
 
-    def _seek(self, plane: int, row: int) -> None:
-        self._file.seek((plane * self.shape[1] + row) * self.shape[2] * self.dtype.itemsize)
+    def _offset(self, plane: int, row: int) -> int:
+        return (plane * self.shape[1] + row) * self.shape[2] * self.dtype.itemsize
 
     def write(self, block: NDArray[Any], plane: int, row: int = 0) -> None:
         """Store a 3D block of whole lines, with its first at `plane` and `row`."""
@@ -47,24 +77,50 @@ class Spool:
             return
         with _scratch():
             for index, lines in enumerate(block, plane):
-                self._seek(index, row)
-                self._file.write(lines.astype(self.dtype, copy=False).tobytes())
+                self._file.seek(self._offset(index, row))
+                self._file.write(np.ascontiguousarray(lines, self.dtype).view(np.uint8).data)
             self._file.flush()
+
+    def fill(self, plane: int, row: int, out: NDArray[Any]) -> None:
+        """Fill a 3D block of whole lines, with its first from `plane` and `row`."""
+        if self._array is not None:
+            out[...] = self._array[plane : plane + len(out), row : row + out.shape[1]]
+        elif out.size:
+            read_rows(self._file, self._offset(plane, row), self._offset(1, 0), out)
 
     def read(self, planes: slice, rows: slice = slice(None)) -> NDArray[Any]:
         """A copy of a 3D block of whole lines. Neither slice has a step."""
-        if self._array is not None:
-            return self._array[planes, rows].copy()
         wanted, lines = range(self.shape[0])[planes], range(self.shape[1])[rows]
         block = np.empty((len(wanted), len(lines), self.shape[2]), self.dtype)
-        for index, plane in zip(wanted, block, strict=True):
-            self._seek(index, lines.start)
-            self._file.readinto(plane.view(np.uint8).data)
+        self.fill(wanted.start, lines.start, block)
         return block
 
 
+class Bands:
+    """The same row of every plane. While rows are asked for in order, it reads ever more ahead."""
+
+    def __init__(self, source: Direct | Spool) -> None:
+        self.source, self._held = source, range(0)
+        self._buffer = self._band = np.empty(0, source.dtype)
+
+    def read(self, row: int) -> NDArray[Any]:
+        planes, rows, columns = self.source.shape
+        row = range(rows)[row]
+        if row not in self._held:
+            most = limits.BUFFER_BYTES // 4 // (planes * columns * self.source.dtype.itemsize)
+            ahead = _READ_AHEAD * len(self._held) * (row == self._held.stop)
+            count, self._held = max(1, min(ahead, most, rows - row)), range(0)
+            if self._buffer.size < (size := planes * count * columns):
+                self._buffer = self._band = np.empty(0)  # the old one is freed first
+                self._buffer = np.empty(size, self.source.dtype)
+            self._band = self._buffer[:size].reshape(planes, count, columns)
+            self.source.fill(0, row, self._band)
+            self._held = range(row, row + count)
+        return self._band[:, row - self._held.start].copy()
+
+
 class Transposed:
-    """Projections (views, rows, columns), read a row of every view at a time.
+    """Projections (views, rows, columns) that must be decoded whole, read a row at a time.
 
     The first read goes through the source once and spools it. `blocks` takes a range of rows, and
     gives those rows of all views in order, as blocks (some views, rows, columns).
@@ -74,48 +130,61 @@ class Transposed:
         self, shape: tuple[int, int, int], blocks: Callable[[slice], Iterable[NDArray[Any]]]
     ) -> None:
         self.shape, self.blocks = shape, blocks
-        self._rows, self._spool = range(shape[1]), None
+        self._rows, self._bands = range(shape[1]), None
 
-    _spool: Spool | None
+    _bands: Bands | None
 
     def expect(self, rows: range) -> None:
         """Spool only these rows, unless another is asked for."""
-        if self._spool is None or rows.start < self._rows.start or rows.stop > self._rows.stop:
-            self._rows, self._spool = rows, None
+        if self._bands is None or rows.start < self._rows.start or rows.stop > self._rows.stop:
+            self._rows, self._bands = rows, None
 
     def read(self, row: int) -> NDArray[Any]:
         if row not in self._rows:
-            self._rows, self._spool = range(self.shape[1]), None
-        if self._spool is None:
-            self._spool = self._fill()
-        row -= self._rows.start
-        return self._spool.read(slice(row, row + 1))[0]
+            self._rows, self._bands = range(self.shape[1]), None
+        if self._bands is None:
+            self._bands = Bands(self._fill())
+        return self._bands.read(row - self._rows.start)
 
-    def _fill(self) -> Spool:
-        spool, view = None, 0
+    def _fill(self, dtype: DTypeLike | None = None) -> Spool:
+        """Spool the views in their own type. If they differ in type, start again in a wider one."""
+        spool, view, shape = None, 0, (self.shape[0], len(self._rows), self.shape[2])
         for block in self.blocks(slice(self._rows.start, self._rows.stop)):
-            spool = spool or Spool((len(self._rows), *self.shape[::2]), block.dtype)
-            spool.write(block.transpose(1, 0, 2), 0, view)
+            spool = spool or Spool(shape, block.dtype if dtype is None else dtype)
+            if not np.can_cast(block.dtype, spool.dtype):
+                return self._fill(np.result_type(block.dtype, spool.dtype))
+            spool.write(block, view)
             view += len(block)
         assert spool is not None
         return spool
 
 
-def gunzipped(path: Path, needed: int) -> IO[bytes]:
-    """The first `needed` bytes of a gzip file, unpacked into a temporary file."""
-    if needed > (size := path.stat().st_size) * limits.BEST_DEFLATE:
+def check_holds(needed: int, size: int, ratio: int = 1) -> None:
+    """Refuse a claim to more bytes than `size` bytes hold, or unpack to at the best `ratio`."""
+    if needed > size * ratio:
         raise ValueError(f"its header claims {needed} bytes, and it holds {size}")
+
+
+def unpacked(blocks: Iterable[bytes], needed: int) -> IO[bytes]:
+    """A temporary file with at least the first `needed` bytes of some blocks."""
     with _scratch():
         spool = tempfile.TemporaryFile()  # noqa: SIM115
     try:
-        with gzip.open(path) as file:
-            while spool.tell() <= needed and (block := file.read(_BLOCK)):
-                with _scratch():
-                    spool.write(block)
-                    spool.flush()
-        if spool.tell() < needed:
-            raise ValueError(f"its header claims {needed} bytes, and it holds {spool.tell()}")
+        for block in blocks:
+            with _scratch():
+                spool.write(block)
+                spool.flush()
+            if spool.tell() > needed:
+                break
+        check_holds(needed, spool.tell())
     except BaseException:
         spool.close()
         raise
     return spool
+
+
+def gunzipped(path: Path, needed: int) -> IO[bytes]:
+    """The first `needed` bytes of a gzip file, unpacked into a temporary file."""
+    check_holds(needed, path.stat().st_size, limits.BEST_DEFLATE)
+    with gzip.open(path) as file:
+        return unpacked(iter(lambda: file.read(BLOCK), b""), needed)

@@ -2,24 +2,33 @@
 
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from ctcli.base import inputs
 from ctcli.base.errors import InputError, warn
 from ctcli.imaging import phantom, units
 from ctcli.imaging.input_units import in_hu
 from ctcli.imaging.volume import Volume
+from ctcli.io import readers
 from ctcli.io.folders import suffix, walk
+from ctcli.io.readers import frames
+from ctcli.io.readers.stored import NoImagesError
 
-_TIFF = (".tif", ".tiff")
-ARRAY_SUFFIXES = (".npy", ".npy.gz", ".nii", ".nii.gz", *_TIFF)
-_SINOGRAM = re.compile(r"(?<![a-z])sino(grams?|s)?(?![a-z])", re.IGNORECASE)
+if TYPE_CHECKING:
+    from ctcli.io.dicom.series import Series
+
+ARRAY_SUFFIXES = (*readers.FORMATS, *readers.HDF5)
+_SINOGRAM = re.compile(r"(?<![a-z])(sino(grams?|s)?|observations?)(?![a-z])", re.IGNORECASE)
 _FBP = re.compile(r"(?<![a-z])fbp(?![a-z])", re.IGNORECASE)
 
 
 def open_volume(source: str | Path, series: str | None = None, unit: str | None = None) -> Volume:
     """One stack of images, in HU.
 
-    `series` chooses among several in a DICOM folder, and `unit` serves a file that states none.
+    `series` chooses among several in a DICOM folder or an HDF5 file, and `unit` serves a file that
+    states none.
     """
     return in_hu(open_stored(source, series), unit)
 
@@ -35,14 +44,19 @@ def open_stored(source: str | Path, series: str | None = None) -> Volume:
         image, size = phantom.head(), (phantom.PIXEL_SIZE,) * 2
         return Volume("phantom", (1, phantom.SIZE, phantom.SIZE), lambda _: image, size, unit="hu")
     if path.is_file() and suffix(path) in ARRAY_SUFFIXES:
-        return _open_array(path)
-    from ctcli.io.dicom.series import choose, find_series
+        return _open_array(path, series)
+    from ctcli.io.dicom.series import choose
 
     files = list(walk(path)) if path.is_dir() else [path]
-    has_tiff = any(file.parent == path and suffix(file) in _TIFF for file in files)
-    if found := find_series(path, files, required=not has_tiff):
+    slices = frames.files_in(path) if path.is_dir() else []
+    slices = [file for file in slices if readers.format_of(file) in ("tiff", "png")]
+    if found := _find_series(path, files, required=not slices):
         return choose(path, found, series).volume(str(source))
-    return _open_array(path)
+    if readers.format_of(frames.series(slices, quiet=True)[0]) == "png":
+        return _open_pictures(path, slices)
+    from ctcli.io.tiff import TiffStack
+
+    return TiffStack.open(path).volume(str(path))
 
 
 def open_volumes(source: str | Path, unit: str | None = None) -> list[Volume]:
@@ -60,11 +74,14 @@ def open_all_stored(source: str | Path) -> list[Volume]:
     path = locate(source)
     if path is None or (path.is_file() and suffix(path) in ARRAY_SUFFIXES):
         return [open_stored(source)]
-    from ctcli.io.dicom.series import find_series
-
     files = list(walk(path)) if path.is_dir() else [path]
     arrays = [f for f in files if suffix(f) in ARRAY_SUFFIXES and not f.name.startswith(".")]
-    found = find_series(path, sorted(set(files) - set(arrays)), required=not arrays)
+    found = _find_series(path, sorted(set(files) - set(arrays)), required=not arrays)
+    pictures = [file for file in arrays if suffix(file) == ".png"]
+    arrays = [file for file in arrays if suffix(file) != ".png"]
+    if not found and not arrays:  # beside other images, PNG files are previews
+        folders = dict.fromkeys(file.parent for file in pictures)
+        return [_open_pictures(f, [p for p in pictures if p.parent == f]) for f in folders]
     derived = [file for file in arrays if is_named_sinogram(file) or _FBP.search(file.name)]
     if derived and (found or len(derived) < len(arrays)):
         shown = ", ".join(file.name for file in derived[:4]) + ", ..." * (len(derived) > 4)
@@ -78,7 +95,7 @@ def open_all_stored(source: str | Path) -> list[Volume]:
         for n, name in enumerate(names)
     ]
     volumes = [series.volume(name) for series, name in zip(found, names, strict=True)]
-    return [*volumes, *map(_open_array, arrays)]
+    return [*volumes, *_open_arrays(arrays, alone=not volumes)]
 
 
 def is_named_sinogram(path: Path) -> bool:
@@ -90,8 +107,11 @@ def could_be_volume(path: Path) -> bool:
     """Whether a batch should try a folder's entry as images."""
     from ctcli.io.dicom.frames import looks_like_dicom
 
+    if path.is_file() and suffix(path) in readers.HDF5:
+        with suppress(InputError), inputs.recording(False):  # reading it will report any damage
+            return bool(_open_arrays([path], alone=False))
     if path.is_dir() or suffix(path) in (*ARRAY_SUFFIXES, ".dcm", ".ima"):
-        return True
+        return path.is_dir() or suffix(path) != ".png"
     return path.is_file() and path.name != "DICOMDIR" and looks_like_dicom(path)
 
 
@@ -110,21 +130,68 @@ def locate(source: str | Path) -> Path | None:
     raise InputError(f"{source}: no such file or folder. Check the path, or try `sample`.")
 
 
-def _open_array(path: Path) -> Volume:
-    if path.is_dir() or suffix(path) in _TIFF:
+def _open_array(path: Path, dataset: str | None = None) -> Volume:
+    kind = readers.format_of(path)
+    if kind == "tiff":
         from ctcli.io.tiff import TiffStack
 
         return TiffStack.open(path).volume(str(path))
-    if suffix(path).startswith(".nii"):
+    if kind == "nifti":
         from ctcli.io import nifti
 
         return nifti.read(path)
-    from ctcli.io.npy import NpyFile
+    if kind is None:
+        from ctcli.io.hdf5 import images
+
+        return images.read(path, dataset).volume()
+    if kind == "png":
+        return _open_pictures(path, [path])
     from ctcli.io.sinograms import is_sinogram
 
-    if is_sinogram(path):
+    if kind == "npy" and is_sinogram(path):
         raise InputError(
             f"{path}: its JSON says that this is a sinogram, not an image. Use `ctcli reconstruct`."
         )
-    array = NpyFile.open(path)
-    return Volume(str(path), array.shape, array.read)
+    return readers.read(path).volume()
+
+
+def _open_arrays(files: list[Path], alone: bool) -> list[Volume]:
+    """The images in each file. HDF5 files that hold none are passed over, unless that is all."""
+    volumes, refusals = [], []
+    for file in files:
+        try:
+            volumes.append(_open_array(file))
+        except NoImagesError as refusal:
+            refusals.append(refusal)
+    if refusals and alone and not volumes:
+        raise refusals[0]
+    return volumes
+
+
+def _open_pictures(name: Path, files: list[Path]) -> Volume:
+    """PNG files as one stack of slices."""
+    from ctcli.io.readers.png import is_preview
+
+    if is_preview((files := frames.series(files))[0]):
+        raise InputError(
+            f"{files[0]}: ctcli drew it to be looked at, so it does not hold the values. Pass "
+            "images in another format."
+        )
+    stack = frames.stack_of(files)
+    return Volume(str(name), stack.shape, stack.read)
+
+
+def _find_series(path: Path, files: list[Path], required: bool) -> list["Series"]:
+    """The DICOM series among some files. A lone file that is not DICOM is of no known format."""
+    from ctcli.io.dicom.frames import looks_like_dicom
+    from ctcli.io.dicom.series import find_series
+
+    if path.is_dir() or suffix(path) in (".dcm", ".ima") or looks_like_dicom(path):
+        return find_series(path, files, required=required)
+    readers.refuse_pickle(path)
+    if found := find_series(path, files, required=False):
+        return found
+    raise InputError(
+        f"{path}: ctcli does not know this format as images. It reads DICOM, "
+        f"{', '.join(ARRAY_SUFFIXES)}, and folders of DICOM, TIFF or PNG."
+    )

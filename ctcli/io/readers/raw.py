@@ -1,0 +1,42 @@
+"""Frames with no header of their own, whose type and shape the user gives."""
+
+from collections import Counter
+from pathlib import Path
+
+from ctcli.base.errors import InputError, reading, warn
+from ctcli.flags.frames import RawFrames
+from ctcli.io.measurement import Stack
+from ctcli.io.readers.stored import check_shape
+from ctcli.io.stacks import in_file, joined
+
+
+def read_all(files: list[Path], raw: RawFrames) -> Stack:
+    """The frames that end each file. Whatever precedes them is a header.
+
+    One file holds as many frames as fit. Each of several holds one, unless more fill it exactly.
+    """
+    frame, sizes, parts = raw.rows * raw.columns * raw.dtype.itemsize, {}, []
+    for file in files:
+        with reading(file, "raw"):
+            size = sizes[file] = file.stat().st_size
+        if size < frame:
+            raise InputError(
+                f"{file}: it has {size} bytes, and one frame of {raw.rows} x {raw.columns} "
+                f"{raw.dtype.name} takes {frame}. Correct --raw, or copy the file again."
+            )
+        count = size // frame if len(files) == 1 or size % frame == 0 else 1
+        shape = check_shape(file, [raw.columns, raw.rows, count])
+        parts.append((file, in_file(file, "raw", shape, raw.dtype, size - count * frame)))
+    usual = Counter(sizes.values()).most_common(1)[0][0]
+    if odd := [file for file, size in sizes.items() if (size - usual) % frame]:
+        warn(
+            f"{odd[0]}: it has {sizes[odd[0]]} bytes, and others have {usual}. The difference is "
+            "taken as its header, so its frame is shifted if the file was cut short."
+        )
+    elif len(files) > 1 < usual // frame and (usual % frame or len(files) > usual // frame):
+        taken = "only the last is read" if usual % frame else "all are read"
+        warn(
+            f"{files[0].parent}: each file has room for {usual // frame} frames, and {taken}. If "
+            "each is one frame, check the type and the size in --raw."
+        )
+    return joined(parts)
