@@ -3,18 +3,29 @@
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import torch
 
 from ctcli import Geometry
+from ctcli.base import progress
 
 COMMAND = [sys.executable, "-m", "ctcli"]
 
 # (attenuation, half axes in mm, centre in mm, tilt in degrees)
 ELLIPSES = [(0.02, 100, 80, 5, -8, 20), (0.01, 30, 15, -35, 20, -40), (-0.012, 12, 25, 40, -10, 10)]
 WATER_DISC = [(0.02, 100, 100, 0, 0, 0)]
+
+
+@contextmanager
+def says(text):
+    """Expect a note, which is no warning, with this text in it."""
+    notes = []
+    with progress.addressing(say=notes.append):
+        yield
+    assert any(text in note for note in notes), notes
 
 
 def small(**changes):

@@ -34,6 +34,10 @@ class Work(ABC):
     def inputs_among(self, entries: list[Path]) -> list[Path]:
         """Those of a folder's entries that are inputs."""
 
+    def is_done(self, task: Task) -> bool:
+        """Whether the whole output exists."""
+        return Path(task.output).is_file()
+
     @abstractmethod
     def difference(self, task: Task) -> str | None:
         """A clause that says how an existing output differs from what this run would make."""
@@ -73,7 +77,7 @@ class Batch(FlagGroup):
         skipped = {
             task: _difference(task, work)
             for task in tasks
-            if self.skip_existing and _is_done(task.output)
+            if self.skip_existing and work.is_done(task)
         }
         _report_differences(skipped)
         if tasks and len(skipped) == len(tasks):
@@ -116,10 +120,6 @@ class Batch(FlagGroup):
 def is_batch(source: str, output: str) -> bool:
     """Whether the source is a folder of inputs, and not one input."""
     return NAME in output and Path(source).is_dir()
-
-
-def _is_done(output: str) -> bool:
-    return Path(output).is_file() or (Path(output).is_dir() and any(Path(output).iterdir()))
 
 
 def _difference(task: Task, work: Work) -> str | None:

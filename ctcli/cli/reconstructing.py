@@ -90,6 +90,9 @@ class _Reconstruction(Work):
         candidates = [entry for entry in entries if scans.could_be_scan(entry, raw)]
         return companions.scans_among(candidates, self.flags.of_all(candidates))
 
+    def is_done(self, task: Task) -> bool:
+        return images.exists(task.output, Solving.of(naming.fixed(self.flags.shared)).slices)
+
     def difference(self, task: Task) -> str | None:
         record = earlier_runs.record_of(task.output, self._saved_settings(task))
         self.rows[task] = scan_rows.of_record(task, record)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli.base.errors import InputError, warn
+from ctcli.base import progress
+from ctcli.base.errors import InputError
 from ctcli.io import digests
 from ctcli.io.measurement import Choice, Measurement, Stack, Values
 
@@ -144,7 +145,9 @@ def in_degrees(path: Path, key: str, angles: Values, unit: str = "") -> list[flo
         raise InputError(f"{path}: every angle in {key} is {values[0]:g}. Correct or remove it.")
     guessed = not unit and len(values) > 2 and np.ptp(values) < 7
     if guessed:
-        warn(f"{path}: its angles span under 7 and state no unit, so they are read as radians.")
+        progress.say(
+            f"{path}: its angles span under 7 and state no unit, so they are read as radians."
+        )
     return (np.degrees(values) if guessed or unit.startswith("rad") else values).tolist()
 
 

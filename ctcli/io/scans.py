@@ -7,8 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ctcli.base import inputs, limits
-from ctcli.base.errors import InputError, warn
+from ctcli.base import inputs, limits, progress
+from ctcli.base.errors import InputError
 from ctcli.flags.frames import RawFrames
 from ctcli.imaging.input_units import has_air_in_hu
 from ctcli.io import npy, readers, scanners, sinograms, stream
@@ -170,7 +170,9 @@ def _open_folder(source: str, choice: Choice) -> Measurement:
     fields = {part: kept for part, named in fields.items() if (kept := _data(named, kind, raw))}
     for part, named in fields.items():
         more = f" and {len(named) - 1} more" * (len(named) > 1)
-        warn(f"{source}: by its name, {min(named).name}{more} is taken as the {part} field.")
+        progress.say(
+            f"{source}: by its name, {min(named).name}{more} is taken as the {part} field."
+        )
     flat, dark = (open_frames(fields[n], raw) if n in fields else None for n in _FIELD_NAMES)
     named_field = open_frames(left_out[:1], raw) if left_out else None
     return Measurement(

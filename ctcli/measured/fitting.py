@@ -15,8 +15,8 @@ from ctcli.imaging.volume import spread_indices
 from ctcli.io.measurement import Measurement, Stack
 
 _LAYOUTS = (
-    " An array is taken as (slices, views, detectors), or with --projections as a projection a "
-    "page."
+    " An array is taken as (views, detectors), (detectors, views) or (slices, views, detectors). "
+    "With --projections, each page is a projection."
 )
 _GRID = ("image_size", "pixel_size")
 _STACK = ("slice_count", "slice_spacing", "slice_offset")

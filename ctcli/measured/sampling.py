@@ -132,3 +132,12 @@ def with_slices(scan: ScanData, wanted: range) -> ScanData:
         placement=whole.part(wanted),
         part_of=(wanted.start, scan.slices),
     )
+
+
+def without_wild_values(values: Array) -> Array:
+    """Values that are cut off at twice what all but a thousandth of them reach.
+
+    A single wild ray would otherwise decide any least-squares comparison.
+    """
+    limit = 2 * np.quantile(np.abs(values), 0.999)
+    return np.clip(values, -limit, limit).astype(values.dtype)

@@ -29,6 +29,7 @@ from ctcli.inspection import describe
 from ctcli.io.measurement import Choice, Stack
 from ctcli.io.scans import could_be_scan, open_frames, open_measurement, open_stack
 from ctcli.io.volumes import open_all_stored, open_stored
+from tests.support import says
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -92,7 +93,7 @@ def test_fields_are_known_by_their_names(tmp_path):
     folder_of(tmp_path, "view_{}.raw")
     SCAN[:2].tofile(tmp_path / "flat.raw")
     tifffile.imwrite(tmp_path / "dark.tif", SCAN[5])
-    with pytest.warns(CtWarning, match="by its name"):
+    with says("by its name"):
         found = open_measurement(str(tmp_path), True, Choice(raw=RAW))
     check(found.data)
     check(found.flat, SCAN[:2])

@@ -10,6 +10,7 @@ from ctcli.io.ordering import in_order
 from ctcli.io.scans import open_measurement
 from ctcli.io.volumes import open_volume
 from tests.io import builders
+from tests.support import says
 
 HU = np.stack([builders.marked(value) for value in (-200, 40, 800)])
 
@@ -84,7 +85,7 @@ def test_flats_and_darks_among_the_projections_are_no_views(ctcli, views):
         *((f"{views}/p{n}", n) for n in range(4)),
     ):
         tifffile.imwrite(f"{name}.tif", np.full((2, 8), value, "u2"))
-    with pytest.warns(CtWarning, match="by its name"):
+    with says("by its name"):
         found = open_measurement("scan")
     assert (found.data.shape, found.flat.read(0).max(), found.dark.read(0).max()) == (
         (4, 2, 8),

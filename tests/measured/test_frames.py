@@ -97,9 +97,7 @@ def test_fields_are_found_by_a_pattern_are_no_views_and_come_back_in_a_repeated_
         scan = ct.load_scan("lab", "cone.yaml", flat=flat, dark="di0.tif")
         assert np.allclose(scan.line_integrals, y, atol=1e-3)
     flags = "--geometry cone.yaml --flat io*.tif --dark di*.tif --model fbp --save-settings r.yaml"
-    assert "warning" not in ctcli("reconstruct lab a.npy --center 35.5", flags).err.replace(
-        "warning: lab: doubtful. The image's", ""
-    )
+    assert "warning" not in ctcli("reconstruct lab a.npy", flags).err
     ctcli("reconstruct lab b.npy --settings r.yaml")
     assert np.array_equal(np.load("a.npy"), np.load("b.npy"))
     assert "no file matches" in ctcli.refuses(

@@ -10,7 +10,7 @@ from ctcli.base import limits
 from ctcli.base.errors import InputError
 from ctcli.base.textfile import parse_json, read_text
 from ctcli.io.measurement import Stack
-from ctcli.io.npy import NpyFile
+from ctcli.io.readers import npy
 from ctcli.io.scanners.source import Source, spacings
 
 NAME = "meta_data.json"
@@ -38,11 +38,12 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
     rows, columns = map(int, _numbers(file, scanner, "nDetector", 2))
     limits.check_sinogram(file, rows, len(views), columns)
     angles = [math.degrees(*_numbers(file, view, "angle", 1, signed=True)) for view in views]
-    arrays = [NpyFile.open(file.parent / view["file_path"].replace("\\", "/")) for view in views]
-    for array in arrays:
+    paths = [file.parent / view["file_path"].replace("\\", "/") for view in views]
+    arrays = [npy.read(each).stack for each in paths]
+    for each, array in zip(paths, arrays, strict=True):
         if array.shape != (1, rows, columns):
             raise InputError(
-                f"{array.path}: its shape is {array.shape[array.shape[0] == 1 :]}, and {NAME} "
+                f"{each}: its shape is {array.shape[array.shape[0] == 1 :]}, and {NAME} "
                 f"describes projections of {(rows, columns)}. Use the file written with it."
             )
     frames = Stack((len(arrays), rows, columns), lambda view: arrays[view].read(0))

@@ -43,9 +43,8 @@ def find_row_offset(scan: ScanData) -> float | None:
         np.mean([scan.read(row * factor + i)[views] for i in inside], axis=0)
         for row in range(small.detector_rows)
     ]
-    values = scipy.ndimage.gaussian_filter(
-        sampling.bin_columns(np.stack(rows), factor), (_BLUR, 0, _BLUR), mode="nearest"
-    )
+    values = sampling.bin_columns(sampling.without_wild_values(np.stack(rows)), factor)
+    values = scipy.ndimage.gaussian_filter(values, (_BLUR, 0, _BLUR), mode="nearest")
     if not values.any():
         return None
     data = torch.from_numpy(values / np.abs(values).max())[None]

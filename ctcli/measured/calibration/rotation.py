@@ -8,7 +8,7 @@ from ctcli.imaging.volume import Array, spread_indices
 from ctcli.measured.calibration import alignment, center
 from ctcli.measured.pilot import Pilot
 from ctcli.measured.repairs import truncation
-from ctcli.measured.sampling import bin_columns
+from ctcli.measured.sampling import bin_columns, without_wild_values
 
 _CLEARLY = 0.85  # the other direction must cut the disagreement of opposite rays to this share
 _CONFIRMED = 0.9  # and a pilot's residual to this share
@@ -52,7 +52,7 @@ def closing_turn(scan: ScanData) -> float | None:
         return None
     rows = spread_indices(1 if scan.streamed else scan.slices, _SAMPLED_ROWS).tolist()
     views = np.stack([scan.read(row)[[0, 1, -2, -1]] for row in rows], axis=1)
-    views = bin_columns(views, max(1, views.shape[-1] // _COLUMNS))
+    views = bin_columns(without_wild_values(views), max(1, views.shape[-1] // _COLUMNS))
     first, second, before_last, last = views
     step = min(_difference(first, second), _difference(before_last, last))
 
