@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctcli.base import limits
+from ctcli.base import limits, progress
 from ctcli.base.errors import InputError, warn
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.io import digests
@@ -121,7 +121,10 @@ class Method:
         if differences := self.trained_for.outside(sampling, noise):
             entry = shipped.entries().get(default_model())
             fits = entry and not TrainingRange(**entry["trained_for"]).outside(sampling, noise)
-            warn(
+            # The default model scales to its scan, so a small image alone is no cause for doubt.
+            is_small = max(sampling.image_size) < self.trained_for.image_size[0]
+            is_harmless = is_small and len(differences) == 1 and self.name == default_model()
+            (progress.say if is_harmless else warn)(
                 f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
                 f"--model {default_model() if fits else 'tv'} fits it."
             )

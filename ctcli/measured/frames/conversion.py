@@ -48,7 +48,7 @@ def as_line_integrals(
     scan = replace(scan, slices=len(kept.rows), source=digest.read, digest=digest.hexdigest)
     middle = wanted[0 if scan.streamed else len(wanted) // 2]
     if are_counts:
-        scan, useless = _from_counts(scan, frames, examined, middle, kept)
+        scan, useless = _from_counts(scan, frames, examined, middle, kept, bool(how.counts))
     else:
         scan, useless = _from_integrals(scan, examined, kept)
         scan = scan if are_counts is False else _checked_as_integrals(scan, middle)
@@ -101,9 +101,12 @@ def _from_integrals(scan: ScanData, examined: range, kept: Selection) -> tuple[S
 
 
 def _from_counts(
-    scan: ScanData, frames: Frames, examined: range, middle: int, kept: Selection
+    scan: ScanData, frames: Frames, examined: range, middle: int, kept: Selection, by_flag: bool
 ) -> tuple[ScanData, list[int]]:
-    """Convert a scan of intensities to line integrals, and mend its defects."""
+    """Convert a scan of intensities to line integrals, and mend its defects.
+
+    Frames that look like negatives are refused, unless only their format calls them counts.
+    """
     beam: Field | None = frames.beam if frames.flat else None
     defects = find_defects(frames.signal, examined, counts=True, beam=beam)
     if beam is None:
@@ -116,11 +119,14 @@ def _from_counts(
         else:
             progress.say(f"{scan.name}: without --flat, the detector's edges give the open beam.")
     if negatives.is_negative(frames.signal(middle), beam(middle) if beam else None):
-        raise InputError(
-            f"{scan.name}: the middle of the frames is brighter than the open beam or their edges. "
-            "If they are negatives, pass --invert, and if they are line integrals, --no-counts. "
-            "If the object darkens the edges, pass its --flat."
+        text = (
+            "middle of the frames is brighter than the open beam or their edges. If they are "
+            "negatives, pass --invert, and if they are line integrals, --no-counts. If the beam is "
+            "uneven or the object darkens the edges, pass its --flat."
         )
+        if by_flag or frames.flat:
+            raise InputError(f"{scan.name}: the {text}")
+        scan = scan.doubted("drift", f"The {text}")
 
     def convert(values: Array, dead: Mask, row: int) -> Array:
         name = f"{scan.name}, slice {row}"

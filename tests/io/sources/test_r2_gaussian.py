@@ -43,7 +43,7 @@ def test_a_parallel_beam_has_no_distances():
 
 def test_a_pickled_view_is_not_opened():
     np.save(f"{folder()}/proj_train/1.npy", np.array([{}]))
-    with pytest.raises(InputError, match=r"1\.npy: it holds object values"):
+    with pytest.raises(InputError, match=r"1\.npy: it holds pickled objects"):
         opened("scan")
 
 
