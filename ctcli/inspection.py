@@ -84,7 +84,7 @@ def _folder(source: str, path: Path) -> list[Row]:
             return [_scan(found)]
         if not found.projections:
             return [_array(source)]
-        if any(suffix(file) == ".png" for file in path.iterdir()):  # views, or slices
+        if any(suffix(file) in (".png", ".npy") for file in path.iterdir()):  # views, or slices
             return [{"kind": "array", "shape": " x ".join(map(str, found.data.shape))}]
     return [{"path": v.name} | _images(v) for v in volumes.open_all_stored(source)]
 

@@ -37,7 +37,7 @@ _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 def read(path: Path) -> Volume:
     """Axial slices, turned to lie as DICOM's do, whatever order the file keeps its axes in."""
     with reading(path, "NIfTI"):
-        header, zipped = _header(path)
+        header, zipped = read_header(path)
         stored, dtype = tuple(int(n) for n in header.get_data_shape()), header.get_data_dtype()
         if any(n != 1 for n in stored[3:]):
             raise InputError(
@@ -81,12 +81,12 @@ def read(path: Path) -> Volume:
 
 def labels(path: Path) -> tuple[str, str]:
     """The description and the unit in a file's header."""
-    return _labels(_header(path)[0])
+    return _labels(read_header(path)[0])
 
 
 def record(path: Path) -> str:
     """The text of the first header extension, where ctcli keeps the record of its run."""
-    header, zipped = _header(path)
+    header, zipped = read_header(path)
     with gzip.open(path) if zipped else path.open("rb") as file:
         file.seek(header.sizeof_hdr)
         present, size, code = struct.unpack(f"{header.endianness}B3x2i", file.read(12).ljust(12))
@@ -99,7 +99,8 @@ def _labels(header: Any) -> tuple[str, str]:
     return description, unit
 
 
-def _header(path: Path) -> tuple[Any, bool]:
+def read_header(path: Path) -> tuple[Any, bool]:
+    """A file's header, and whether the file is compressed."""
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     with gzip.open(path) if zipped else path.open("rb") as file:

@@ -130,9 +130,8 @@ class Transposed:
         self, shape: tuple[int, int, int], blocks: Callable[[slice], Iterable[NDArray[Any]]]
     ) -> None:
         self.shape, self.blocks = shape, blocks
-        self._rows, self._bands = range(shape[1]), None
-
-    _bands: Bands | None
+        self._rows = range(shape[1])
+        self._bands: Bands | None = None
 
     def expect(self, rows: range) -> None:
         """Spool only these rows, unless another is asked for."""

@@ -67,8 +67,9 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
     kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.most_common())
     if not stacks and required:
         raise InputError(
-            f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, NIfTI, "
-            "TIFF or .npy."
+            f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, or images "
+            "in a format such as NIfTI, TIFF or .npy. Only `reconstruct` and `evaluate` read "
+            "headerless frames, with --raw."
         )
     if skipped and stacks:
         warn(f"{name}: skipped {skipped.total()} files that are not CT slices ({kinds}).")

@@ -15,7 +15,7 @@ from ctcli.io.stacks import in_file
 def read(path: Path) -> Stored:
     """The array in a .nii or .nii.gz file. Its first index counts the columns."""
     with reading(path, "NIfTI"):
-        header, zipped = nifti._header(path)
+        header, zipped = nifti.read_header(path)
         sizes, dtype = [int(n) for n in header.get_data_shape()], header.get_data_dtype()
         if len(sizes) > 3 and sizes[2] == 1:  # views that are stored as time points
             del sizes[2]
