@@ -54,7 +54,7 @@ class Holdout:
         if self.pictured is None:
             return None
         job, geometry = next(iter(self.jobs.values())), self.dense.scan.geometry
-        picture = Picture(self.pictured, geometry)
+        picture = Picture(self.pictured, geometry, not self.dense.scan.simulated)
         job = replace(job, method=load_method("fbp", job.device))
         for solution in job.solve(self.dense, job.plan(self.dense)):
             picture.add(solution.slices.numpy())
@@ -66,7 +66,7 @@ class Holdout:
         given = sampling.spread_views(scan.geometry, count)
         left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
         job.check(few)
-        picture = Picture(self.pictured, scan.geometry)
+        picture = Picture(self.pictured, scan.geometry, not scan.simulated)
         error = total = seconds = 0.0
         for solution in job.solve(few, job.plan(few, whole=True)):
             chunk, geometry = solution.chunk, solution.projector.geometry

@@ -25,7 +25,8 @@ class Pictures:
 class Picture:
     """Takes slices as they come, and keeps slice `shown`. Of a volume it keeps three planes."""
 
-    def __init__(self, shown: int | None, geometry: Geometry) -> None:
+    def __init__(self, shown: int | None, geometry: Geometry, first_on_top: bool = False) -> None:
+        self.first_on_top = first_on_top  # as in a measured volume
         self._planes = None if shown is None else planes.Planes(shown)
         self.spacings = planes.spacings(geometry.pixel_size, geometry.slice_spacing)
         del self.spacings[3 if geometry.slice_count else 1 :]
@@ -37,4 +38,4 @@ class Picture:
         return self
 
     def planes(self) -> list[Array]:
-        return self._planes.images()[: len(self.spacings)] if self._planes else []
+        return self._planes.images(self.first_on_top)[: len(self.spacings)] if self._planes else []

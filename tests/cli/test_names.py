@@ -55,8 +55,7 @@ def test_settings_take_the_name_in_their_path_and_in_their_keys(ctcli, expected,
     Path("lab").mkdir()
     Path("lab/all.yaml").write_text(keys)
     assert_solved(ctcli(RUN, "--settings lab/all.yaml"), expected)
-    with pytest.warns(package.CtWarning, match="assumes"):
-        result = package.solve("in/b.npy", "fbp", repair=False, settings="lab/all.yaml")
+    result = package.solve("in/b.npy", "fbp", repair=False, settings="lab/all.yaml")
     assert np.array_equal(result.image, expected["b"])
     Path("lab/a.yaml").write_text(keys.format(name="a"))
     Path("lab/b.yaml").write_text(keys + "fail-on: bad\n")

@@ -349,3 +349,12 @@ def test_the_pieces_of_a_stack_are_numbered_in_the_whole(ctcli, scan):
     whole = np.fromfile("whole.vol", "<f4").reshape(scan.shape)
     assert np.allclose(list(open_volume("out")), whole, atol=0.01)
     assert ctcli("info whole.vgi --json").json()[0]["record"]["model"] == "fbp"
+
+
+@pytest.mark.parametrize(("output", "part"), [(SLICES, "out/00001.tif"), ("x.mhd", "x.raw")])
+def test_an_output_of_several_files_is_skipped_only_when_it_is_whole(ctcli, scan, output, part):
+    command = "reconstruct scan.npy", output, "--model fbp --jsonl --skip-existing --force"
+    first, second = (json.loads(ctcli(*command).out) for _ in range(2))
+    assert (second["status"], second["verdict"]) == ("skipped", first["verdict"])
+    Path(part).unlink()
+    assert json.loads(ctcli(*command).out)["status"] == "done"

@@ -98,6 +98,12 @@ def test_a_real_file_with_placeholders_is_a_parallel_beam(data):
     assert (found.stated["beam"], "placeholders" in said) == ("parallel", True)
 
 
+def test_a_real_file_with_an_uneven_beam_is_solved_and_asks_for_its_flat_field(ctcli, data):
+    said = ctcli("reconstruct", data / "formats/zeiss/chip.txrm", "x.npy --model fbp --bin 4").err
+    assert "pass its --flat" in said
+    assert np.load("x.npy").shape == (256, 64, 64)
+
+
 @pytest.mark.parametrize("reach", [80, None])
 def test_a_damaged_file_gets_a_message(reach):
     fuzz(txrm(20), reach=reach)
