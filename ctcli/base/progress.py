@@ -25,6 +25,7 @@ class Audience:
 
     say: Callable[[str], None] = logging.getLogger("ctcli").info
     doubt: Callable[[str], None] = warn
+    insist: Callable[[str], None] | None = None  # where `say` is silenced
     bar: Callable[[str, float], AbstractContextManager[Update]] = no_bar
     show: Callable[[Any], None] = lambda table: None
 
@@ -46,6 +47,11 @@ def addressing(**changes: Any) -> Iterator[None]:
 def say(line: str) -> None:
     """Tell the user of something that was found or decided."""
     _audience.get().say(spelled(line))
+
+
+def insist(line: str) -> None:
+    """Say something without which an output cannot be read, even under --quiet."""
+    (_audience.get().insist or _audience.get().say)(spelled(line))
 
 
 def doubt(line: str) -> None:

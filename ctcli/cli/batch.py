@@ -77,7 +77,7 @@ class Batch(FlagGroup):
         skipped = {
             task: _difference(task, work)
             for task in tasks
-            if self.skip_existing and work.is_done(task)
+            if self.skip_existing and work.is_done(task) and not _is_own_input(task)
         }
         _report_differences(skipped)
         if tasks and len(skipped) == len(tasks):
@@ -99,7 +99,7 @@ class Batch(FlagGroup):
             else:
                 work.report(task, "done")
         if statuses:
-            say(f"error: {len(statuses)} of {len(tasks) - len(skipped)} inputs failed.")
+            say(f"error: {len(statuses)} of {len(tasks)} inputs failed.")
             raise typer.Exit(min(statuses))
 
     def _share(self, source: str, output: str, work: Work) -> list[Task]:
@@ -120,6 +120,10 @@ class Batch(FlagGroup):
 def is_batch(source: str, output: str) -> bool:
     """Whether the source is a folder of inputs, and not one input."""
     return NAME in output and Path(source).is_dir()
+
+
+def _is_own_input(task: Task) -> bool:
+    return Path(task.source).resolve() == Path(task.output).resolve()
 
 
 def _difference(task: Task, work: Work) -> str | None:

@@ -30,7 +30,10 @@ def quiet(active: bool) -> Iterator[None]:
     with (
         warnings.catch_warnings(),
         progress.addressing(
-            say=lambda line: None, doubt=lambda line: say(f"warning: {line}"), bar=progress.no_bar
+            say=lambda line: None,
+            insist=say,
+            doubt=lambda line: say(f"warning: {line}"),
+            bar=progress.no_bar,
         ),
     ):
         warnings.showwarning = lambda *_, **__: None

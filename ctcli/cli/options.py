@@ -63,10 +63,11 @@ Series = Annotated[
     typer.Option(help="Which DICOM series, where there are several: its row or its UID."),
 ]
 InputUnits = Annotated[
-    Units | None,
+    str | None,
     typer.Option(
-        case_sensitive=False,
-        help="What images hold whose file does not say: hu, or mu for attenuation per mm.",
+        metavar="hu|mu|hu+N",
+        help="What images hold whose file does not say: hu, mu for attenuation per mm, or HU "
+        "with an offset, as in hu+1024.",
     ),
 ]
 Sinograms = Annotated[

@@ -40,8 +40,9 @@ def reconstruct(
         str,
         typer.Argument(
             metavar="SINOGRAM",
-            help=".npy, .npz, HDF5, NeXus, MATLAB, TIFF (a file or folder), a scanner's "
-            ".xtekct, .log or .pca, or - for stdin.",
+            help=".npy, .npz, HDF5, NeXus, MATLAB, TIFF, MRC, NIfTI, NRRD, MetaImage, DICOM, a "
+            "folder with a frame a file (PNG and raw too), a scanner's .xtekct, .log, .pca or "
+            ".txrm, or - for stdin.",
         ),
     ],
     output: Annotated[

@@ -17,7 +17,8 @@ from ctcli.cli.batch import Batch, Task, Work, is_batch
 from ctcli.cli.scan_flags import Given, ScanFlags
 from ctcli.flags.frames import RawFrames
 from ctcli.flags.solving import Solving, Tuning
-from ctcli.io import companions, images, naming, scans
+from ctcli.io import companions, images, naming, readers, scans
+from ctcli.io.folders import suffix
 from ctcli.io.naming import NAME
 from ctcli.measured.loading import with_files_found
 from ctcli.measured.verdict.grades import GRADES
@@ -88,10 +89,22 @@ class _Reconstruction(Work):
     def inputs_among(self, entries: list[Path]) -> list[Path]:
         raw = RawFrames.of(str(text)) if (text := self.flags.shared.get("raw")) else None
         candidates = [entry for entry in entries if scans.could_be_scan(entry, raw)]
-        return companions.scans_among(candidates, self.flags.of_all(candidates))
+        others = [e for e in entries if e.is_dir() or suffix(e) in readers.PICKLES]
+        kept = companions.scans_among([*{*candidates, *others}], self.flags.of_all(candidates))
+        if passed_over := sorted(entry.name for entry in set(kept) - set(candidates)):
+            shown = ", ".join(passed_over[:5]) + ", ..." * (len(passed_over) > 5)
+            progress.say(f"No scan is recognised in {shown}. Pass one alone to see why.")
+        return sorted(set(kept) & set(candidates))
 
     def is_done(self, task: Task) -> bool:
-        return images.exists(task.output, Solving.of(naming.fixed(self.flags.shared)).slices)
+        return all(self._parts_present(task))
+
+    def _parts_present(self, task: Task) -> list[bool]:
+        try:
+            slices = Solving.of(naming.fixed(self.flags.shared)).slices
+            return images.parts_present(task.output, slices)
+        except InputError:  # solving the scan reports this
+            return [False]
 
     def difference(self, task: Task) -> str | None:
         record = earlier_runs.record_of(task.output, self._saved_settings(task))
@@ -102,6 +115,12 @@ class _Reconstruction(Work):
         began = time.perf_counter()
         saved, given = self.flags.of(task.source)
         flags = Solving.of(given)
+        parts = self._parts_present(task) if self.batching.skip_existing else []
+        if any(parts) and not all(parts) and not flags.force:
+            raise InputError(
+                f"{task.output}: only some of its files exist. With --skip-existing, --force makes "
+                "such outputs again and leaves the whole ones alone."
+            )
         keywords = {key: value for key, value in given.items() if key in Solving.model_fields}
         keywords |= {"model": self._method(flags), "weights": None}
         keywords["device"] = self._device(flags.device)

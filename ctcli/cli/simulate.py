@@ -14,8 +14,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="INPUT",
-            help="Images in HU: DICOM (a file or folder), NIfTI, .npy, TIFF, `sample`, "
-            "`phantom`, or - for stdin.",
+            help="Images in HU: DICOM (a file or folder), NIfTI, NRRD, MetaImage, MRC, HDF5, .npy, "
+            "TIFF, a folder of PNG, `sample`, `phantom`, or - for stdin.",
         ),
     ],
     output: Annotated[

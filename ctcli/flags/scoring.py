@@ -12,11 +12,11 @@ from ctcli.flags.solving import Repair
 from ctcli.flags.values import (
     Counts,
     Flags,
+    InputUnits,
     Numbers,
     Quality,
     Seed,
     Series,
-    Units,
     Window,
     as_text,
 )
@@ -47,7 +47,7 @@ class Trials(Flags):
     estimate_noise: bool = False
     seed: Seed = 0
     series: Series | None = None
-    input_units: Units | None = None
+    input_units: InputUnits | None = None
     sinograms: Path | None = None
     journal: Path | None = None
     take_views: Counts = ()

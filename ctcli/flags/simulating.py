@@ -2,14 +2,14 @@
 
 from ctcli.base.settings import Real
 from ctcli.flags.reading import Scanner
-from ctcli.flags.values import Computing, Flags, Protocol, Seed, Series, Units
+from ctcli.flags.values import Computing, Flags, InputUnits, Protocol, Seed, Series
 
 
 class Opening(Flags):
     """The flags that say which images a file holds."""
 
     series: Series | None = None
-    input_units: Units | None = None
+    input_units: InputUnits | None = None
 
 
 class Simulating(Scanner, Opening, Computing):

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Natural, Real
 from ctcli.flags.reading import GeometrySource
-from ctcli.flags.values import Computing, Counts, Seed, Units, flag_of
+from ctcli.flags.values import Computing, Counts, InputUnits, Seed, flag_of
 
 
 def _time(value: Any, info: ValidationInfo) -> Any:
@@ -41,7 +41,7 @@ class Request(Computing):
     geometry: GeometrySource | None = None
     views: Counts = ()
     seed: Seed = 0
-    input_units: Units | None = None
+    input_units: InputUnits | None = None
     force: bool = False
 
     @model_validator(mode="after")

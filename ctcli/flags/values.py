@@ -1,10 +1,11 @@
 """The types of flags whose values come as text from the shell, and as objects from Python."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, ValidationInfo
 
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Settings, Whole, validate
@@ -64,6 +65,15 @@ Numbers = Annotated[tuple[float, ...], BeforeValidator(_numbers)]
 Counts = Annotated[tuple[int, ...], BeforeValidator(_counts)]
 Window = Annotated[display.Window, BeforeValidator(_window)]
 Units = Annotated[Literal["hu", "mu"], AnyCase]
+
+
+def _input_units(text: str) -> str:
+    if not re.fullmatch(r"hu(\+\d{1,6})?|mu", text):
+        raise ValueError("expected hu, mu, or HU with an offset, as in hu+1024")
+    return text
+
+
+InputUnits = Annotated[str, AnyCase, AfterValidator(_input_units)]
 Quality = Annotated[Literal["fast", "default", "best"], AnyCase]
 Protocol = Annotated[Literal["ideal", "realistic"], AnyCase]
 Seed = Annotated[Whole, Field(ge=0, lt=2**31)]

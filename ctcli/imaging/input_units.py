@@ -18,9 +18,13 @@ _BACKGROUND_SHARE = 0.1
 def in_hu(volume: Volume, given: str | None = None) -> Volume:
     """Convert images to HU from the file's own unit, or else from `given` (`hu` or `mu`).
 
+    `hu+1024` stands for HU to which that number was added.
     If neither states a unit, the values must be plausible as HU.
     """
     unit = volume.unit
+    if unit is None and given and given.startswith("hu+"):
+        stored, offset = volume.source, float(given[3:])
+        return replace(volume, source=lambda index: stored(index).astype(float) - offset, unit="hu")
     if unit is None or unit == units.UNLABELLED:
         values = _sample(volume)
         if unit is not None:
@@ -28,7 +32,8 @@ def in_hu(volume: Volume, given: str | None = None) -> Volume:
         elif given is None and (reason := _not_hu(values)):
             raise InputError(
                 f"{volume.name}: {reason}, so they cannot be HU, where air is -1000. Pass "
-                "--input-units mu if they are attenuation per mm, or convert them to HU."
+                "--input-units mu if they are attenuation per mm, or hu+1024 if that was added to "
+                "HU. Otherwise convert them to HU."
             )
         elif given == "mu" and has_air_in_hu(values):
             raise InputError(

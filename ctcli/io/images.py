@@ -124,17 +124,16 @@ def module_of(kind: str) -> ModuleType:
     return import_module(f"ctcli.io.{_MODULES.get(kind, f'writers.{kind}')}")
 
 
-def exists(output: str, slices: str | None = None) -> bool:
-    """Whether an output is there with all of its files. `slices` is the checked `--slices`."""
-    path = Path(output)
+def parts_present(output: str, slices: str | None = None) -> list[bool]:
+    """Whether each of an output's files is there. `slices` is the checked `--slices`."""
     if slice_names.is_pattern(output):
         wanted = slice(*(int(end) if end else None for end in (slices or ":").split(":")))
-        return bool(module_of("tiff_slices").exists(output, wanted))
-    if path.is_dir():
-        return any(path.iterdir())
-    if suffix(path) in _WITH_RAW_FILE:
-        return all(target.path.is_file() for target in _targets(output, False))
-    return path.is_file()
+        files = module_of("tiff_slices").files(output, wanted)
+    elif Path(output).is_dir():
+        return [any(Path(output).iterdir())]
+    else:
+        files = [target.path for target in _targets(output, False)]
+    return [file.is_file() and file.stat().st_size > 0 for file in files] or [False]
 
 
 def _targets(output: str, force: bool) -> list[atomic.Target]:

@@ -171,7 +171,8 @@ def _open_folder(source: str, choice: Choice) -> Measurement:
     for part, named in fields.items():
         more = f" and {len(named) - 1} more" * (len(named) > 1)
         progress.say(
-            f"{source}: by its name, {min(named).name}{more} is taken as the {part} field."
+            f"{source}: by its name, {min(named).name}{more} {'are' if more else 'is'} taken as "
+            f"the {part} field."
         )
     flat, dark = (open_frames(fields[n], raw) if n in fields else None for n in _FIELD_NAMES)
     named_field = open_frames(left_out[:1], raw) if left_out else None
@@ -246,7 +247,8 @@ def _unknown(path: Path, endings: tuple[str, ...]) -> InputError:
     if looks_like_dicom(path):
         return _images_refusal(path, "DICOM images")
     return InputError(
-        f"{path}: ctcli does not know this format. It reads {', '.join(endings)}. {_RAW_ADVICE}"
+        f"{path}: ctcli does not know this format. It reads DICOM, {', '.join(endings)}. "
+        f"{_RAW_ADVICE}"
     )
 
 

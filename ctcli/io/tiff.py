@@ -93,6 +93,12 @@ class TiffStack:
 
     def volume(self, name: str) -> Volume:
         first = self.planes[0][0]
+        for header, _ in self.planes:
+            if header.unit != first.unit and units.stated(header.unit) and units.stated(first.unit):
+                raise InputError(
+                    f"{header.path}: its values are in {header.unit}, and those of "
+                    f"{first.path.name} in {first.unit}. Keep one volume in a folder."
+                )
         return Volume(
             name,
             self.shape,

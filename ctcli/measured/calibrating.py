@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.measured.calibration import alignment, orbit_plane, rotation
-from ctcli.measured.frames.arranging import Selection
+from ctcli.measured.frames.arranging import Frames, Selection
+from ctcli.measured.frames.conversion import rough_line_integrals
 from ctcli.measured.repairs import truncation
 
 
@@ -37,18 +39,19 @@ class Calibration:
     def _doubt(self, text: str) -> None:
         self.scan = self.scan.doubted("geometry", text)
 
-    def end_point(self, arc_is_stated: bool) -> None:
+    def end_point(self, arc_is_stated: bool, frames: Frames, are_counts: bool) -> None:
         """Notice a last view that repeats the first, which even steps would put one step short."""
-        whole, ends = (
-            self.whole,
-            self.kept.views[[0, 1, -2, -1] if self.kept.views[1:].size else []],
-        )
-        views = whole.views
-        if whole.angles is not None or ends.tolist() != [0, 1, views - 2, views - 1]:
+        whole, views, scan = self.whole, self.whole.views, self.scan
+        if whole.angles is not None or (arc_is_stated and abs(whole.arc) not in (180, 360)):
             return
-        if arc_is_stated and abs(whole.arc) not in (180, 360):
-            return
-        turn = rotation.closing_turn(self.scan)
+        ends = np.array([0, 1, views - 2, views - 1])
+        if not np.isin(ends, self.kept.views).all():  # a dropped view still shows the angles
+            if scan.streamed or views < len(ends):
+                return
+            part = frames.part(replace(self.kept, views=ends))
+            read = partial(rough_line_integrals, part, are_counts)
+            scan = replace(scan, slices=part.rows.shape[0], source=read)
+        turn = rotation.closing_turn(scan)
         if turn is None or (arc_is_stated and turn != abs(whole.arc)):
             return
         arc = float(np.sign(whole.arc)) * turn * views / (views - 1)

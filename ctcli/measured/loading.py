@@ -109,7 +109,8 @@ def _calibrated(calibration: Calibration, standing: Standing, how: Reading) -> S
         center = "auto"
     rotation_stated = bool(stated & {"arc", "angles"}) and not standing.from_preset
     if not scan.simulated:
-        calibration.end_point(rotation_stated or how.arc is not None)
+        arc_is_stated = rotation_stated or how.arc is not None
+        calibration.end_point(arc_is_stated, standing.frames, bool(standing.counts))
     # Programs disagree on the sign of an angle, so a file's own list is checked against its data.
     if (scan.is_volume and standing.has_files_angles) or (
         center == "auto" and not rotation_stated and how.arc is None and not scan.simulated

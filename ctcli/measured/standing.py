@@ -82,7 +82,8 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
                 degrees = found["rotate_frames"] = axis.upright_turn(small, fitted(sideways))
                 progress.say(
                     f"{name}: the rotation axis is horizontal, so the frames are turned as by "
-                    f"--rotate-frames {degrees}."
+                    f"--rotate-frames {degrees}. If the volume is upside down, turn them the other "
+                    "way."
                 )
             else:
                 doubts = (Doubt("geometry", _HORIZONTAL, is_grave=True),)

@@ -28,7 +28,7 @@ from ctcli.flags.frames import RawFrames
 from ctcli.inspection import describe
 from ctcli.io.measurement import Choice, Stack
 from ctcli.io.scans import could_be_scan, open_frames, open_measurement, open_stack
-from ctcli.io.volumes import open_all_stored, open_stored
+from ctcli.io.volumes import open_all_stored, open_stored, open_volume
 from tests.support import says
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -427,3 +427,19 @@ def test_an_oversized_header_is_refused(tmp_path, sizes, encoding):
     (path := tmp_path / "a.nrrd").write_bytes(text.encode() + gzip.compress(bytes(999)))
     with pytest.raises(InputError, match=r"limit|claims"):
         open_stack(path)
+
+
+@pytest.mark.parametrize("wrong", ["<u2:40x56", ">u2:56x40", "<u2:56x40"])
+def test_a_wrong_byte_order_or_shape_of_raw_frames_gets_the_right_one(tmp_path, wrong):
+    rows, columns = np.indices((40, 56))
+    counts = 3e4 * np.exp(-np.sqrt((300 - (rows - 20) ** 2 - (columns - 25) ** 2).clip(0)) / 20)
+    frames = np.random.default_rng(0).poisson(counts, (3, 40, 56))
+    frames.astype(">u2").tofile(path := tmp_path / "scan.raw")
+    check(open_stack(path, RawFrames.of(">u2:40x56")), frames)
+    with pytest.warns(CtWarning, match="'>u2:40x56'"):
+        open_stack(path, RawFrames.of(wrong))
+
+
+def test_pictures_of_hu_with_an_offset_are_read_as_hu(tmp_path):
+    folder_of(tmp_path, "view{}.png")
+    assert np.array_equal(values(open_volume(tmp_path, unit="hu+1024")), SCAN - 1024.0)

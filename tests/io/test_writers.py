@@ -212,13 +212,13 @@ def test_integers_that_make_no_sense_are_named():
 def test_pieces_join_in_one_folder():
     write(SLICES, range(2, 4))
     asked = (None, "2:4", "2:", "0:2", "1:3", "7:9")
-    assert [images.exists(SLICES, part) for part in asked] == [0, 1, 1, 0, 0, 0]
+    assert [all(images.parts_present(SLICES, part)) for part in asked] == [0, 1, 1, 0, 0, 0]
     before = contents()
     with pytest.raises(InputError, match=r"00002\.tif: it exists already"):
         write(SLICES, range(3))
     assert contents() == before
     write(SLICES, range(2))
-    assert images.exists(SLICES)
+    assert all(images.parts_present(SLICES))
     assert sorted(os.listdir("out")) == [f"0000{n}.tif" for n in range(4)]
     assert np.array_equal(list(open_volume("out")), HU)
     assert provenance.record_in(Path("out")) == RECORD
@@ -262,7 +262,7 @@ def test_several_files_replace_only_their_own(name, file):
         write(name, force=True)
     assert contents() == before
     Path(file).unlink()
-    assert not images.exists(name)
+    assert not all(images.parts_present(name))
 
 
 @pytest.mark.parametrize(("name", "file"), SEVERAL)
@@ -327,7 +327,7 @@ def test_a_batch_writes_each_format_and_a_run_repeats_from_it(ctcli, scan):
     for name in ("{name}.nrrd", "{name}.mhd", "{name}.mrc", "{name}.h5", "{name}/{slice:03d}.tif"):
         ctcli("reconstruct scan.npy", name, "--model fbp --take-views 16")
         made = name.replace("{name}", "scan")
-        assert images.exists(made)
+        assert all(images.parts_present(made))
         ctcli("reconstruct scan.npy again.npy --force --settings", made)
         assert np.array_equal(np.load("again.npy"), np.load("first.npy"))
     assert ctcli("info scan --json").json()[0]["record"]["verdict"]
@@ -344,7 +344,7 @@ def test_a_result_that_is_saved_as_integers_records_them(ctcli, scan):
 def test_the_pieces_of_a_stack_are_numbered_in_the_whole(ctcli, scan):
     ctcli("reconstruct scan.npy whole.vgi --model fbp")
     for part in ("2:3", "0:2"):
-        assert not images.exists(SLICES, part)
+        assert not all(images.parts_present(SLICES, part))
         ctcli("reconstruct scan.npy", SLICES, "--model fbp --slices", part)
     whole = np.fromfile("whole.vol", "<f4").reshape(scan.shape)
     assert np.allclose(list(open_volume("out")), whole, atol=0.01)
@@ -358,3 +358,26 @@ def test_an_output_of_several_files_is_skipped_only_when_it_is_whole(ctcli, scan
     assert (second["status"], second["verdict"]) == ("skipped", first["verdict"])
     Path(part).unlink()
     assert json.loads(ctcli(*command).out)["status"] == "done"
+
+
+def test_pieces_must_agree_and_the_poorest_verdict_is_their_folders(ctcli, scan):
+    shifted = np.load("scan.npy")
+    shifted[2:] = np.roll(shifted[2:], 6, axis=-1)
+    np.save("scan.npy", shifted)
+    command = "reconstruct scan.npy", SLICES, "--model fbp"
+    assert ctcli(*command, "--slices 0:2 --json").json()[0]["verdict"] != "bad"
+    assert "another size or unit" in ctcli.refuses(*command, "--slices 2:3 --units mu")
+    ctcli(*command, "--slices 2:3")
+    assert ctcli("info out --json").json()[0]["record"]["verdict"] == "bad"
+
+
+def test_quiet_keeps_the_scale_of_an_array_that_has_no_header(ctcli, scan):
+    flags = "--model fbp --dtype uint8 --quiet"
+    assert "* stored" in ctcli("reconstruct scan.npy x.npy", flags).err
+    assert "* stored" not in ctcli("reconstruct scan.npy x.tif", flags).err
+
+
+def test_neither_an_empty_file_nor_the_input_is_a_finished_output(ctcli, scan):
+    Path("empty.nrrd").touch()
+    assert "--force" in ctcli.refuses("reconstruct scan.npy empty.nrrd --skip-existing")
+    assert "input" in ctcli.refuses("reconstruct scan.npy scan.npy --skip-existing --force")

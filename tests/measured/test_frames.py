@@ -214,3 +214,26 @@ def test_a_mistaken_flag_is_named(ctcli, scan, flags, said):
 def test_a_presets_other_width_names_the_flag(ctcli):
     np.save("y.npy", np.ones((30, 256)))
     assert "--detector-count 256" in ctcli.refuses("reconstruct y.npy a.npy --geometry parallel")
+
+
+@pytest.mark.parametrize("scale", [0.9, 1.0, 1.1])
+def test_a_negative_flat_field_near_half_of_full_scale_is_inverted(y, scale):
+    frames, flat, dark = (65535 - scale * values for values in counts_of(y))
+    scan = load(frames, invert=True, flat=flat, dark=dark)
+    assert np.allclose(scan.line_integrals, y, atol=1e-3)
+
+
+@pytest.mark.parametrize(("dropped", "kept"), [("60", np.s_[:60]), ("0:2", np.s_[2:])])
+def test_dropping_an_end_view_keeps_the_angles_of_a_turn_that_closes(dropped, kept):
+    true = small(beam="fan", angles=np.linspace(0, 360, 61))
+    keys = {k: v for k, v in true.to_dict().items() if k not in ("angles", "views")}
+    counts = 3e4 * np.exp(-analytic(ELLIPSES, true))
+    scan = ct.load_scan(counts, keys, counts=True, drop_views=dropped)
+    assert np.allclose(scan.geometry.view_angles(), true.angles[kept])
+
+
+def test_a_plate_that_covers_both_edges_asks_for_the_flat_field(y):
+    frames = 3e4 * np.exp(-y.transpose(1, 0, 2))
+    assert "taken for air" not in ct.solve(load(frames, counts=True), "fbp").explanation
+    frames[:, -8:] *= 0.3
+    assert "taken for air" in ct.solve(load(frames, counts=True), "fbp").explanation

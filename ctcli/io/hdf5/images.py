@@ -13,7 +13,10 @@ from ctcli.io.hdf5 import nexus, storage
 from ctcli.io.hdf5.tree import Tree, attribute
 from ctcli.io.readers.stored import NoImagesError, Stored, rescaled
 
-_NAMES = ("image", "images", "volume", "reconstruction", "recon", "ground_truth", "truth")
+_NAMES = (
+    *("image", "images", "volume", "reconstruction", "recon", "ground_truth", "truth"),
+    "voxeldata",  # as ITK names it
+)
 _OF_SCANS = {name for names in NAMES.values() for name in names} - {"data"}
 
 

@@ -3,11 +3,16 @@
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
 from ctcli.base.errors import InputError, reading, warn
 from ctcli.flags.frames import RawFrames
-from ctcli.io.measurement import Stack
+from ctcli.io.measurement import Stack, Values
 from ctcli.io.readers.stored import check_shape
 from ctcli.io.stacks import in_file, joined
+
+_SMALLEST = 16  # pixels a side, to judge a frame by
+_SMOOTHER = 0.6
 
 
 def read_all(files: list[Path], raw: RawFrames) -> Stack:
@@ -39,4 +44,28 @@ def read_all(files: list[Path], raw: RawFrames) -> Stack:
             f"{files[0].parent}: each file has room for {usual // frame} frames, and {taken}. If "
             "each is one frame, check the type and the size in --raw."
         )
+    _check_spelling(*parts[len(parts) // 2])
     return joined(parts)
+
+
+def _check_spelling(file: Path, stack: Stack) -> None:
+    """Warn if a frame is far smoother in the other byte order, or with its two sizes swapped."""
+    frame = stack.read(stack.shape[0] // 2)
+    if min(frame.shape) < _SMALLEST:
+        return
+    orders = frame, frame.view(frame.dtype.newbyteorder())
+    readings = [other.reshape(shape) for other in orders for shape in (frame.shape, frame.T.shape)]
+    best = min(readings, key=_roughness)
+    if _roughness(best) < _SMOOTHER * _roughness(frame):
+        warn(
+            f"{file}: it looks scrambled as it is read, and like a picture with --raw "
+            f"'{best.dtype.str}:{len(best)}x{len(best.T)}'."
+        )
+
+
+def _roughness(frame: Values) -> float:
+    """How far a value's rank is from that of the value below it, on average."""
+    part = frame[len(frame) // 2 - _SMALLEST // 2 :][: 8 * _SMALLEST]
+    with np.errstate(invalid="ignore"):
+        ranks = np.searchsorted(np.sort(part, axis=None), part) / part.size
+    return float(np.abs(np.diff(ranks, axis=0)).mean())

@@ -31,7 +31,13 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
             "out --flat and --dark."
         )
     numbers = [header.number for header in headers if header.number is not None]
-    if "angles" not in keys and len(set(numbers)) == len(headers) <= max(numbers) - min(numbers):
+    has_gaps = (
+        len(set(numbers)) == len(headers) <= max(numbers, default=0) - min(numbers, default=0)
+    )
+    remarks = ["its frames are negatives, so they are inverted."] * (convert == first.inverted)
+    if has_gaps and "angles" in keys:
+        remarks.append("its Instance Numbers have gaps, so some views may be missing.")
+    elif has_gaps:
         cautions += (
             "its Instance Numbers have gaps. The views are taken as if none were missing.",
         )
@@ -42,7 +48,7 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
         frames,
         counts,
         convert=convert,
-        remark="its frames are negatives, so they are inverted." * (convert == first.inverted),
+        remark=" Also, ".join(remarks),
         unsure=True,
         refusal=_other_orbit(headers),
         cautions=cautions,

@@ -66,7 +66,8 @@ class Rounding:
             )
             if count
         ]
-        progress.say(
+        has_no_header = name.lower().endswith((".npy", ".png"))
+        (progress.insist if has_no_header else progress.say)(
             f"{name}: it holds 0 to {top}, and a value in {unit} is {slope:.9g} * stored "
             f"{'-' if intercept < 0 else '+'} {abs(intercept):.9g}."
             + f" The window clips {' and '.join(shares)}."

@@ -95,17 +95,21 @@ class Frames:
         def positive(stack: Stack) -> Stack:
             return replace(stack, read=lambda index: white - stack.read(index).astype(np.float64))
 
-        def field(by_row: Field | None, expected: float) -> Field | None:
+        # Each element's brightest view, in the rows that were sampled.
+        rows = range(self.rows.shape[0]) if self.pages else planes
+        brightest = white - sample.min(axis=0 if self.pages else 1)
+
+        def field(by_row: Field | None, kind: str, expected: Floats | float) -> Field | None:
             if by_row is None:
                 return None
-            level = float(np.nanmedian(by_row(self.rows.shape[0] // 2)))
-            is_positive = abs(level - expected) < abs(white - level - expected)
-            return by_row if is_positive else lambda row: white - by_row(row)
+            values = np.nan_to_num(np.stack([*map(by_row, rows)]))
+            if _misfit(values, expected) < _misfit(white - values, expected) / 2:
+                progress.say(f"{name}: the {kind} field is no negative, so it is taken as it is.")
+                return by_row
+            return lambda row: white - by_row(row)
 
-        flat = field(self.flat, white - float(np.percentile(sample, 1)))
-        return Frames(
-            positive(self.rows), self.pages and positive(self.pages), flat, field(self.dark, 0)
-        )
+        flat, dark = field(self.flat, "flat", brightest), field(self.dark, "dark", 0.0)
+        return Frames(positive(self.rows), self.pages and positive(self.pages), flat, dark)
 
     def part(self, kept: Selection) -> "Frames":
         """Only the selected rows, columns and views."""
@@ -129,6 +133,12 @@ class Frames:
         )
         by_view = pages and Stack((shape[1], shape[0], shape[2]), page)
         return Frames(part, by_view, field(self.flat), field(self.dark))
+
+
+def _misfit(field: Floats, expected: Floats | float) -> float:
+    """How far a field is from what the frames show: in the air, and wherever it is too dark."""
+    excess = field - expected
+    return float(np.percentile(np.abs(excess), 25) + np.mean((-excess).clip(min=0)))
 
 
 def _white_level(lowest: float, highest: float) -> float:

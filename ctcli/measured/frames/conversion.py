@@ -12,7 +12,7 @@ from ctcli.flags.reading import Reading
 from ctcli.geometry import Floats
 from ctcli.imaging import plausibility
 from ctcli.imaging.scan import ScanData
-from ctcli.imaging.volume import Array, Mask, finite
+from ctcli.imaging.volume import Array, Mask, finite, spread_indices
 from ctcli.io.digests import RowDigest
 from ctcli.measured import sampling
 from ctcli.measured.frames import collimator, counts, negatives
@@ -20,6 +20,9 @@ from ctcli.measured.frames.arranging import Field, Frames, Selection
 from ctcli.measured.frames.defects import Defects, filled, find_defects
 
 _NEIGHBOURS = 3  # rows beside those that are wanted, from which a dead one is filled
+_LEAST_COUNT = 1e-6
+_SAMPLED_ROWS = 16
+_COVERED = 0.5  # a share of the brightest rows' edges, below which a row's edges are no air
 
 
 def as_line_integrals(
@@ -55,6 +58,15 @@ def as_line_integrals(
     kept = replace(kept, views=np.delete(kept.views, useless))
     scan = replace(scan, geometry=kept.geometry(whole))
     return scan if len(wanted) == scan.slices else sampling.with_slices(scan, wanted), kept
+
+
+def rough_line_integrals(frames: Frames, are_counts: bool, row: int) -> Array:
+    """A row's line integrals, up to a constant and with no defect mended."""
+    values = np.nan_to_num(frames.signal(row), posinf=0, neginf=0)
+    if are_counts:
+        beam = np.nan_to_num(frames.beam(row)) if frames.flat else np.ones(1)
+        values = np.log(beam.clip(min=_LEAST_COUNT) / values.clip(min=_LEAST_COUNT))
+    return values.astype(np.float32)
 
 
 def _clear_of_blades(
@@ -118,6 +130,7 @@ def _from_counts(
             beam = lambda row: np.ones(len(kept.columns))  # noqa: E731
         else:
             progress.say(f"{scan.name}: without --flat, the detector's edges give the open beam.")
+            scan = _doubted_where_covered(scan, frames, alive)
     if negatives.is_negative(frames.signal(middle), beam(middle) if beam else None):
         text = (
             "middle of the frames is brighter than the open beam or their edges. If they are "
@@ -134,6 +147,21 @@ def _from_counts(
 
     scan = replace(scan, open_beam_known=beam is not None, beam_from_edges=beam is None)
     return _mended(scan, defects, kept, frames.signal, convert)
+
+
+def _doubted_where_covered(scan: ScanData, frames: Frames, rows: list[int]) -> ScanData:
+    """Doubt a volume in which something, such as a base plate, covers both edges of some rows."""
+    if not scan.is_volume or scan.streamed:
+        return scan
+    rows = [rows[index] for index in spread_indices(len(rows), _SAMPLED_ROWS)]
+    levels = np.array([counts.edge_level(np.nan_to_num(frames.signal(row))) for row in rows])
+    if not (covered := (levels > 0) & (levels < _COVERED * levels.max())).any():
+        return scan
+    return scan.doubted(
+        "truncation",
+        f"Both edges of some rows, such as row {rows[covered.argmax()]}, are far darker than the "
+        "others', so whatever covers them is taken for air. Pass the scan's --flat.",
+    )
 
 
 def _usable(values: Floats, defects: Defects, row: int, name: str) -> Array:

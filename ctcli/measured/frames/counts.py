@@ -49,6 +49,12 @@ def is_transmission(values: Array) -> bool:
     return bool(within and find_air(-np.log(values)) is None)
 
 
+def edge_level(signal: Floats, alive: Mask | slice = slice(None)) -> float:
+    """The counts at the brighter of a row's two edges."""
+    rim, live = max(1, round(_EDGE * signal.shape[1])), signal[:, alive]
+    return float(max(np.median(live[:, :rim]), np.median(live[:, -rim:])))
+
+
 def line_integrals(signal: Floats, beam: Floats | None, dead: Mask, name: str) -> Array:
     """The line integrals -log(signal / beam). The dark field must be subtracted from both.
 
@@ -56,8 +62,7 @@ def line_integrals(signal: Floats, beam: Floats | None, dead: Mask, name: str) -
     """
     alive = ~dead
     if beam is None and alive.any():
-        rim, live = max(1, round(_EDGE * signal.shape[1])), signal[:, alive]
-        beam = np.full(len(dead), max(np.median(live[:, :rim]), np.median(live[:, -rim:])))
+        beam = np.full(len(dead), edge_level(signal, alive))
     if beam is None or not ((beam[alive] > 0).all() and (signal[:, alive] > 0).any()):
         raise InputError(
             f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat "

@@ -156,6 +156,7 @@ def _alternatives(small: Array, pilot: Pilot, error: float) -> Iterator[_Alterna
         turned = geometry.orbit.at(angles[0] + factor * (along - along[0]))
         change = "reversed" if factor < 0 else "longer" if factor > 1 else "shorter"
         advice = f"They fit far better with a {change} rotation. {_CHECK_ARC}"
+        advice += " Negating either reverses it." * (factor < 0)
         yield _Alternative(geometry.with_parts(turned), advice, False)
     distance = _FAN_DISTANCE * geometry.field_width
     if geometry.beam == "parallel" and turn.arc > 200 and distance > geometry.image_radius:
