@@ -22,7 +22,8 @@ def load_images(
     Args:
         source: A DICOM file or folder, NIfTI, TIFF or .npy, `sample`, `phantom`, or an array.
         series: Which DICOM series, where there are several: its row or its UID.
-        input_units: What a source holds that does not say: `hu`, or `mu` for attenuation per mm.
+        input_units: What a source holds that does not say: `hu`, `mu` for attenuation per mm,
+            or HU with an offset, as in `hu+1024`.
 
     Returns:
         The images. `.values` is an array (slices, rows, columns) in HU, which is read on first
