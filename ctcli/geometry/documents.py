@@ -46,7 +46,10 @@ def find(source: Source) -> Document:
         document = document.section("geometry")  # a saved run, with the geometry that it found
     check_version(document, FORMAT_VERSION, required=False)
     if isinstance(listed := document.values.get("angles"), str | PathLike):
-        document.values["angles"] = read_angles(Path(document.name).parent / listed)
+        try:
+            document.values["angles"] = read_angles(Path(document.name).parent / listed)
+        except InputError as error:
+            raise InputError(f"{document.name}: its angles cannot be read. {error}") from None
     return document
 
 

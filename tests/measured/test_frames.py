@@ -227,7 +227,7 @@ def test_a_negative_flat_field_near_half_of_full_scale_is_inverted(y, scale):
 def test_dropping_an_end_view_keeps_the_angles_of_a_turn_that_closes(dropped, kept):
     true = small(beam="fan", angles=np.linspace(0, 360, 61))
     keys = {k: v for k, v in true.to_dict().items() if k not in ("angles", "views")}
-    counts = 3e4 * np.exp(-analytic(ELLIPSES, true))
+    counts = 3e4 * np.exp(-analytic(ELLIPSES, true).numpy())
     scan = ct.load_scan(counts, keys, counts=True, drop_views=dropped)
     assert np.allclose(scan.geometry.view_angles(), true.angles[kept])
 

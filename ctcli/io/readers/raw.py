@@ -12,7 +12,8 @@ from ctcli.io.readers.stored import check_shape
 from ctcli.io.stacks import in_file, joined
 
 _SMALLEST = 16  # pixels a side, to judge a frame by
-_SMOOTHER = 0.6
+_SAMPLED = 32  # rows on either side of the middle
+_SMOOTHER = 0.6  # the share of the roughness that a better reading must stay under
 
 
 def read_all(files: list[Path], raw: RawFrames) -> Stack:
@@ -65,7 +66,8 @@ def _check_spelling(file: Path, stack: Stack) -> None:
 
 def _roughness(frame: Values) -> float:
     """How far a value's rank is from that of the value below it, on average."""
-    part = frame[len(frame) // 2 - _SMALLEST // 2 :][: 8 * _SMALLEST]
+    part = frame[max(len(frame) // 2 - _SAMPLED, 0) :][: 2 * _SAMPLED]
+    part = part[:, :: max(part.shape[1] // (2 * _SAMPLED), 1)]
     with np.errstate(invalid="ignore"):
         ranks = np.searchsorted(np.sort(part, axis=None), part) / part.size
     return float(np.abs(np.diff(ranks, axis=0)).mean())
