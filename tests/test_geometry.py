@@ -36,13 +36,14 @@ def test_the_default_preset_is_the_documented_one():
     }
 
 
-def test_there_are_six_presets_and_each_sees_its_image():
+def test_there_are_seven_presets_and_each_sees_its_image():
     assert resources.preset_names() == [
         "aapm",
         "admm",
         "clinical",
         "cone",
         "ddp",
+        "helical",
         "mist",
         "parallel",
     ]
@@ -94,7 +95,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
         ("detector_offset: 80", "rotation axis outside"),
         ("pixel_size: 2\nimage_size: 512", "source .* would pass through the image"),
         ("image_size: 100000", "image_size .*8192"),
-        ("format_version: 3", "Upgrade ctcli"),
+        ("format_version: 4", "Upgrade ctcli"),
         ("angles: [1, 2", "line 7: not valid YAML"),
         ("views: !!python/object/apply:os.getpid []", "line 7: views"),
     ],

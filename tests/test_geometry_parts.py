@@ -30,7 +30,7 @@ def test_binned_and_cropped_cells_stay_in_their_places(count, spacing, offset, f
 
 def test_a_cones_vectors_give_the_rays_that_the_projector_takes():
     g = cone(detector_offset=2.5, row_offset=-3, detector_tilt=4, row_spacing=5, start_angle=10)
-    source, middle, u, v = g.vectors().reshape(-1, 4, 1, 3).transpose(1, 0, 2, 3)
+    source, middle, u, v = g.view_vectors().reshape(-1, 4, 1, 3).transpose(1, 0, 2, 3)
     columns = (np.arange(g.detector_count) - (g.detector_count - 1) / 2)[:, None]
     rows = (np.arange(g.detector_rows) - (g.detector_rows - 1) / 2)[:, None, None, None]
     ray = middle + columns * u + rows * v - source
@@ -51,7 +51,7 @@ def test_vectors_are_astras(beam):
     distances = g.source_to_center, g.source_to_detector - g.source_to_center
     theirs = ("cone", *shape, *distances) if beam == "fan" else ("parallel3d", *shape)
     expected = astra.geom_2vec(astra.create_proj_geom(*theirs))["Vectors"]
-    ours = g.vectors()
+    ours = g.view_vectors()
     if beam == "parallel":  # a line has no direction, and ASTRA's points back to the source
         ours[:, :3] *= -1
     assert np.allclose(ours, expected)
@@ -62,7 +62,7 @@ def test_a_geometry_is_its_three_parts():
     rebuilt = small().with_parts(g.orbit, g.detector_array, g.grid)
     assert rebuilt == g.replace(angles=g.view_angles())
     assert Geometry(**rebuilt.to_dict()) == rebuilt
-    assert np.array_equal(g.with_views([5, 2]).vectors(), g.vectors()[[5, 2]])
+    assert np.array_equal(g.with_views([5, 2]).view_vectors(), g.view_vectors()[[5, 2]])
     part = g.cropped(rows=range(10, 30), columns=range(4, 60))
     whole = Projector(g)(solid(BODIES, g))
     assert distance(Projector(part)(solid(BODIES, g)), whole[10:30, :, 4:60]) < 0.005
@@ -76,9 +76,8 @@ def test_a_geometry_is_its_three_parts():
         lambda g: g.with_center(float("nan")),
         lambda g: g.with_parts(g.orbit.at([0, float("inf")])),
         lambda g: g.with_parts(Orbit((0.0,), 250, 100)),
-        lambda g: g.with_parts(Orbit((0.0,))),
         lambda g: g.with_parts(Detector(g.detector_array.columns)),
-        lambda g: g.with_parts(replace(g.detector_array, curved=True)),
+        lambda g: g.with_parts(Orbit((0.0,)), replace(g.detector_array, curved=True)),
         lambda g: g.with_parts(Grid(Axis(500, 1), Axis(500, 1), g.grid.slices)),
         lambda g: g.with_parts(g.grid.cropped(rows=range(3))),
         lambda g: g.with_views([0, 1]).replace(start_angle=999_999),

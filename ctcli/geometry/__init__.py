@@ -8,5 +8,7 @@ source_to_center * (sin t, -cos t). In a cone beam, z runs along the slices and 
 from ctcli.geometry.axes import Axis, Detector, Floats, Grid
 from ctcli.geometry.orbit import Orbit
 from ctcli.geometry.scanner import Geometry, Length
+from ctcli.geometry.table import Table
+from ctcli.geometry.views import Views
 
-__all__ = ["Axis", "Detector", "Floats", "Geometry", "Grid", "Length", "Orbit"]
+__all__ = ["Axis", "Detector", "Floats", "Geometry", "Grid", "Length", "Orbit", "Table", "Views"]

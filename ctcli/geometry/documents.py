@@ -10,12 +10,14 @@ from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import check_version
 from ctcli.base.textfile import Document, read_yaml
 from ctcli.geometry.angle_files import read_angles
+from ctcli.geometry.rtk import read_rtk
+from ctcli.geometry.table_files import TABLES, read_table
 
-FORMAT_VERSION = 2  # 2 added the cone beam, and fit_to_field: corners
+FORMAT_VERSION = 3  # 2 added the cone beam and fit_to_field: corners, and 3 every other orbit
 DEFAULT_PRESET = "clinical"
 
 # Each has the value that stands for its absence.
-CONE_KEYS = {
+VOLUME_KEYS: dict[str, Any] = {
     "detector_rows": 0,
     "row_spacing": 0.0,
     "row_offset": 0.0,
@@ -24,6 +26,20 @@ CONE_KEYS = {
     "slice_spacing": 0.0,
     "slice_offset": 0.0,
 }
+ORBIT_KEYS: dict[str, Any] = {
+    "feed": 0.0,
+    "views_per_turn": 0,
+    "axis_tilt": 0.0,
+    "detector_slant": 0.0,
+    **dict.fromkeys(TABLES),
+}
+STATED_BY_VECTORS = (
+    *("source_to_center", "source_to_detector", "angles", "arc", "start_angle", "feed", "heights"),
+    *("detector_offset", "row_offset", "detector_tilt", "axis_tilt", "detector_slant"),
+    "views_per_turn",
+)
+
+_FREE = ("vectors", "matrices")
 
 Source = str | PathLike[str] | Document
 
@@ -35,6 +51,8 @@ def find(source: Source) -> Document:
     elif is_preset(source):
         values = read_yaml(resources.PRESETS / f"{str(source).lower()}.yaml").values
         document = Document(f"preset {source}", values)
+    elif Path(source).suffix.lower() == ".xml" and Path(source).is_file():
+        document = Document(str(source), read_rtk(Path(source)))
     elif Path(source).exists():
         document = read_yaml(Path(source))
     else:
@@ -45,11 +63,14 @@ def find(source: Source) -> Document:
     if "settings" in document.values and isinstance(document.values.get("geometry"), dict):
         document = document.section("geometry")  # a saved run, with the geometry that it found
     check_version(document, FORMAT_VERSION, required=False)
-    if isinstance(listed := document.values.get("angles"), str | PathLike):
-        try:
-            document.values["angles"] = read_angles(Path(document.name).parent / listed)
-        except InputError as error:
-            raise InputError(f"{document.name}: its angles cannot be read. {error}") from None
+    for key in ("angles", *TABLES):
+        if isinstance(name := document.values.get(key), str | PathLike):
+            path = Path(document.name).parent / name
+            try:
+                listed = read_angles(path) if key == "angles" else read_table(path, key).tolist()
+            except InputError as error:
+                raise InputError(f"{document.name}: its {key} cannot be read. {error}") from None
+            document.values[key] = listed
     return document
 
 
@@ -63,16 +84,42 @@ def overridden(document: Document, overrides: dict[str, Any]) -> Document:
     """The document with other values for some keys, and without the keys that those outdate.
 
     `arc`, or `views` other than the length of a list of angles, replaces that list by even steps.
+    Vectors replace the circle.
     """
     values = {key: value for key, value in document.values.items() if value is not None}
     if _replaces_angles(values, overrides):
         values["views"] = len(values.pop("angles"))
     if str(overrides.get("beam")).lower() == "parallel":
         values.pop("detector", None)
-    if "beam" in overrides and str(overrides["beam"]).lower() != "cone":
-        values = {key: value for key, value in values.items() if key not in CONE_KEYS}
+    beam, own = (str(keys.get("beam")).lower() for keys in (values | overrides, values))
+    if beam not in ("cone", own) and not overrides.get("detector_rows"):
+        values = {k: v for k, v in values.items() if k not in VOLUME_KEYS | ORBIT_KEYS}
+    if overrides.keys() & {"vectors", "matrices"}:
+        outdated = (*STATED_BY_VECTORS, "views", "detector_spacing", "row_spacing", *_FREE)
+        values = {key: value for key, value in values.items() if key not in outdated}
+    overrides = per_turn(values, overrides)
     lines = {key: line for key, line in document.lines.items() if key[0] not in overrides}
     return Document(document.name, values | overrides, lines)
+
+
+def per_turn(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """The overrides, with `views` counting the views in a turn where the keys count those."""
+    if not (values.get("views_per_turn") and overrides.get("views")):
+        return overrides
+    others = {key: value for key, value in overrides.items() if key != "views"}
+    return others | {"views_per_turn": overrides["views"]}
+
+
+def is_volume(values: dict[str, Any]) -> bool:
+    """Whether some keys describe a volume, even if they leave the detector's size to the data."""
+    beam = str(values.get("beam")).lower()
+    used = any(values.get(key) is not None for key in VOLUME_KEYS | ORBIT_KEYS)
+    return beam == "cone" or (beam == "parallel" and used)
+
+
+def free_views(values: dict[str, Any]) -> list[Any] | None:
+    """The vectors or matrices among some keys, if there are any."""
+    return next((values[key] for key in _FREE if isinstance(values.get(key), list)), None)
 
 
 def _replaces_angles(values: dict[str, Any], overrides: dict[str, Any]) -> bool:

@@ -1,12 +1,21 @@
 """`Geometry`: the keys of a geometry file, checked and completed."""
 
+import dataclasses
 import math
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_serializer, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    model_serializer,
+    model_validator,
+)
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError
@@ -14,9 +23,23 @@ from ctcli.base.settings import AnyCase, Count, Real, Settings, validate
 from ctcli.base.textfile import Document
 from ctcli.geometry.angle_files import read_angles
 from ctcli.geometry.axes import Axis, Detector, Floats, Grid
-from ctcli.geometry.documents import CONE_KEYS, DEFAULT_PRESET, find, overridden
-from ctcli.geometry.orbit import Orbit
-from ctcli.geometry.part_keys import keys_of
+from ctcli.geometry.completion import check_parts, complete
+from ctcli.geometry.documents import (
+    DEFAULT_PRESET,
+    ORBIT_KEYS,
+    STATED_BY_VECTORS,
+    VOLUME_KEYS,
+    find,
+    overridden,
+)
+from ctcli.geometry.orbit import Orbit, helix_heights, unwrapped
+from ctcli.geometry.part_keys import keys_of, shared_keys
+from ctcli.geometry.table import Table
+from ctcli.geometry.table_files import checked
+from ctcli.geometry.vectors import SAME, misplacement, poses_of
+from ctcli.geometry.views import Views
+
+_TRAVEL = 0.25  # the share of the beam's height, past which a source that moves makes a helix
 
 
 def _pair(value: Any) -> Any:
@@ -27,6 +50,11 @@ def _listed(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _table(value: Any, field: ValidationInfo) -> Table | None:
+    return None if value is None else Table(checked(value, str(field.field_name)))
+
+
+ByView = Annotated[Table | None, PlainValidator(_table), PlainSerializer(_listed)]
 Length = Annotated[Real, Field(ge=1e-7, le=1e7)]
 Degrees = Annotated[Real, Field(ge=-1e6, le=1e6)]
 Side = Annotated[Count, Field(le=limits.IMAGE_SIDE)]
@@ -40,8 +68,9 @@ class Geometry(Settings):
 
     Lengths are in mm, angles in degrees, and offsets in elements or slices. `image_size` is
     (rows, columns) and `pixel_size` is (between rows, between columns); one number stands for
-    both. A cone beam has the keys from `detector_rows` on as well. docs/geometry.md describes
-    each key. `orbit`, `detector_array` and `grid` give the same as three values.
+    both. A volume has the keys from `detector_rows` on as well. docs/geometry.md describes each
+    key. `orbit`, `detector_array` and `grid` give the same as three values. With `vectors` or
+    `matrices`, the distances, angles and offsets are those of the nearest circle or helix.
 
     >>> import ctcli
     >>> g = ctcli.Geometry(beam="parallel", detector_count=128, detector_spacing=0.5, views=4)
@@ -52,7 +81,7 @@ class Geometry(Settings):
     beam: Annotated[Literal["parallel", "fan", "cone"], AnyCase]
     detector: Annotated[Literal["flat", "curved"], AnyCase] = "flat"
     detector_count: Annotated[Count, Field(ge=2, le=limits.DETECTORS)]
-    detector_spacing: Length
+    detector_spacing: Length = 0.0
     detector_offset: Real = 0.0
     source_to_center: Length | None = None
     source_to_detector: Length | None = None
@@ -70,6 +99,15 @@ class Geometry(Settings):
     slice_count: Side = 0
     slice_spacing: Length = 0.0
     slice_offset: Annotated[Real, Field(ge=-1e6, le=1e6)] = 0.0
+    feed: Annotated[Real, Field(ge=-1e7, le=1e7)] = 0.0
+    views_per_turn: Annotated[Count, Field(le=limits.VIEWS)] = 0
+    heights: ByView = None
+    axis_tilt: Annotated[Real, Field(gt=-90, lt=90)] = 0.0
+    detector_slant: Annotated[Real, Field(ge=-60, le=60)] = 0.0
+    shifts: ByView = None
+    spot_shifts: ByView = None
+    vectors: ByView = None
+    matrices: ByView = None
 
     @classmethod
     def load(cls, source: str | PathLike[str] = DEFAULT_PRESET, **overrides: Any) -> "Geometry":
@@ -91,7 +129,12 @@ class Geometry(Settings):
         """
         overrides = {key: value for key, value in overrides.items() if value is not None}
         geometry = validate(cls, overridden(document, overrides))
-        if geometry.angles is None or "angles" in overrides or "start_angle" not in overrides:
+        if (
+            geometry.angles is None
+            or geometry.vectors
+            or "angles" in overrides
+            or "start_angle" not in overrides
+        ):
             return geometry
         shift = float(overrides["start_angle"]) - geometry.angles[0]
         return geometry.replace(angles=geometry.view_angles() + shift)
@@ -113,11 +156,26 @@ class Geometry(Settings):
 
     @property
     def orbit(self) -> Orbit:
-        """The views' angles and the source's distances."""
-        distances = (
-            () if self.beam == "parallel" else (self.source_to_center, self.source_to_detector)
+        """The path of the source and the detector."""
+        near, far = self.source_to_center, self.source_to_detector
+        heights, spacings = self.view_heights(), [self.detector_spacing, self.row_spacing]
+        orbit = Orbit(
+            self.angles or tuple(self.view_angles().tolist()),
+            *((None, None) if self.beam == "parallel" else (near, far)),
+            heights=None if heights is None else Table(heights),
+            axis_tilt=self.axis_tilt,
+            slant=self.detector_slant,
         )
-        return Orbit(self.angles or tuple(self.view_angles().tolist()), *distances)
+        poses = None
+        if self.vectors:
+            given, detector = self.vectors.values, self.detector_array
+            shape = self.detector_rows, self.detector_count
+            apart = misplacement(given, orbit.vectors(detector), shape, not self.is_cone)
+            if apart > SAME or not (near is None or self.image_radius < near <= (far or 0)):
+                poses = poses_of(given, detector)
+        shifts = self.shifts and Table(self.shifts.values * spacings)
+        spots = self.spot_shifts and self.spot_shifts.repeated(self.views)
+        return dataclasses.replace(orbit, shifts=shifts, spot_shifts=spots, poses=poses)
 
     @property
     def detector_array(self) -> Detector:
@@ -134,9 +192,13 @@ class Geometry(Settings):
         keys = self.slice_count, self.slice_spacing, self.slice_offset
         return Grid(rows, columns, Axis(*keys) if self.slice_count else None)
 
-    def vectors(self) -> Floats:
+    def view_vectors(self) -> Floats:
         """Each view's source, detector's middle and two steps, as in `Orbit.vectors`."""
         return self.orbit.vectors(self.detector_array)
+
+    def placed_views(self) -> Views:
+        """Every ray, as a line from its source to its detector element."""
+        return Views.of(self.orbit, self.detector_array, self.grid)
 
     def with_parts(self, *parts: Orbit | Detector | Grid) -> "Geometry":
         """A copy with another orbit, detector or grid, which must fit together.
@@ -146,19 +208,39 @@ class Geometry(Settings):
         keys: dict[str, Any] = {}
         for part in parts:
             keys |= keys_of(part)
-        copy = self.model_copy(update=keys)
+        kinds: dict[type, Any] = {type(part): part for part in parts}
+        if Orbit in kinds or (Detector in kinds and (self.shifts or self.vectors)):
+            orbit, detector = kinds.get(Orbit) or self.orbit, kinds.get(Detector)
+            keys |= shared_keys(orbit, detector or self.detector_array)
+        copy = self.model_copy(update=keys | {"views_per_turn": 0})
         if copy.beam != "parallel":
             copy.__dict__["beam"] = "cone" if copy.detector_rows else "fan"
-        if not bool(copy.detector_rows) == bool(copy.slice_count) == (copy.beam == "cone"):
-            raise InputError("detector rows, slices and a source at a distance go together.")
-        copy._check_parts()
+        if bool(copy.detector_rows) != bool(copy.slice_count):
+            raise InputError("detector rows and slices go together.")
+        if not (copy.detector_rows or copy.is_circle):
+            raise InputError("an orbit that is no circle needs a detector with rows.")
+        check_parts(copy)
         return copy
 
     def as_fan(self) -> "Geometry":
-        """The flat fan in a cone beam's orbit plane. Any other beam is its own."""
+        """A volume's fan or parallel beam in the plane of its circle. A slice's is its own."""
         if not self.detector_rows:
             return self
-        return self.with_parts(Detector(self.detector_array.columns), Grid(*self.grid.axes[1:]))
+        detector = Detector(self.detector_array.columns, curved=self.detector == "curved")
+        grid = Grid(*self.grid.axes[1:])
+        if not any(getattr(self, key) for key in ORBIT_KEYS):
+            return self.with_parts(detector, grid)
+        orbit, near = self.orbit.circle(), max(self.source_distance, 1.01 * self.image_radius)
+        if self.source_to_detector and self.is_cone:
+            # Vectors may put the source over the grid, and the detector before the axis.
+            far = max(near * self.source_to_detector / self.source_distance, near)
+            spacing = self.ray_spacing * far / near
+            columns = dataclasses.replace(detector.columns, spacing=spacing)
+            orbit, detector = (
+                Orbit(orbit.angles, near, far),
+                Detector(columns, None, detector.curved),
+            )
+        return self.with_parts(orbit, detector, grid)
 
     def with_views(self, views: Any) -> "Geometry":
         """A copy with only some of its views, by their indices or a slice."""
@@ -204,104 +286,40 @@ class Geometry(Settings):
             del values["fit_to_field"]
         if not self.slice_offset:
             values.pop("slice_offset", None)
-        return values
+        if self.views_per_turn:
+            del values["views"], values["arc"]
+        derived = (*STATED_BY_VECTORS, "detector_spacing", "row_spacing") if self.vectors else ()
+        return {key: value for key, value in values.items() if key not in derived}
 
-    # A slice's geometry is stored, printed and pickled as it was before there was a cone beam.
+    def _unused(self) -> set[str]:
+        """The keys that are left out, so that a geometry is stored as its oldest format has it."""
+        unused = {key for key in ORBIT_KEYS if not getattr(self, key)}
+        return unused if self.detector_rows else unused | VOLUME_KEYS.keys()
+
     @model_serializer(mode="wrap")
     def _dump(self, dump: Any) -> dict[str, Any]:
-        return {key: v for key, v in dump(self).items() if self.is_cone or key not in CONE_KEYS}
+        unused = self._unused()
+        return {key: value for key, value in dump(self).items() if key not in unused}
 
     def __repr_args__(self) -> Any:
-        return [arg for arg in super().__repr_args__() if self.is_cone or arg[0] not in CONE_KEYS]
+        unused = self._unused()
+        return [arg for arg in super().__repr_args__() if arg[0] not in unused]
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        super().__setstate__(state | {"__dict__": CONE_KEYS | state["__dict__"]})
+        super().__setstate__(state | {"__dict__": VOLUME_KEYS | ORBIT_KEYS | state["__dict__"]})
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._check_scanner()
-        given, derived = self.model_fields_set, self.__dict__
-        if self.angles is not None:
-            derived.update(views=len(self.angles), start_angle=0.0)
-        if "arc" not in given or self.angles is not None:
-            derived["arc"] = 180.0 if self.beam == "parallel" else 360.0
-        if "image_size" not in given:
-            across = self.field_width / self.pixel if "pixel_size" in given else self.detector_count
-            derived["image_size"] = (min(max(round(across), 1), limits.IMAGE_SIDE),) * 2
-        if "pixel_size" not in given:
-            derived["pixel_size"] = (self.fitted_pixel(self.image_size),) * 2
-        self._check_scan()
-        if self.is_cone:
-            self._complete_cone()
-        elif stray := [key for key in CONE_KEYS if getattr(self, key)]:
-            raise ValueError(f"{stray[0]} needs beam: cone. Set that, or remove the key")
+        complete(self)
         return self
-
-    def _complete_cone(self) -> None:
-        derived = self.__dict__
-        if not self.detector_rows:
-            raise ValueError("a cone beam needs detector_rows")
-        derived["row_spacing"] = self.row_spacing or self.detector_spacing
-        derived["slice_spacing"] = self.slice_spacing or self.pixel
-        if np.abs(self.row_heights()).max() > 1.5 * self.source_distance:
-            raise ValueError(
-                "detector_rows, row_spacing and row_offset make a cone of over 110 degrees. "
-                "Check that row_spacing is in mm and row_offset in rows"
-            )
-        if not self.slice_count:
-            # A little less than the detector's height at the axis, as the field is of its width.
-            width = self.detector_count + 2 * abs(self.detector_offset)
-            height = (self.detector_rows + 2 * abs(self.row_offset)) * self.row_pitch
-            count = height * self.field_width / (width * self.ray_spacing) / self.slice_spacing
-            derived["slice_count"] = min(max(round(count), 1), limits.IMAGE_SIDE)
-
-    def _check_scanner(self) -> None:
-        self._check_parts()
-        if abs(self.detector_offset) > (self.detector_count - 1) / 2:
-            raise ValueError(
-                f"detector_offset {self.detector_offset:g} puts the rotation axis outside the "
-                f"{self.detector_count} elements of the detector. It counts elements, not mm"
-            )
-        if np.abs(self.fan_angles()).max() >= math.radians(85):
-            raise ValueError(
-                "detector_count x detector_spacing makes a fan of 170 degrees or more. "
-                "Check that detector_spacing and source_to_detector are in mm"
-            )
-
-    def _check_scan(self) -> None:
-        if self.arc == 0:
-            raise ValueError("arc is 0, so every view is the same. Give the rotation in degrees")
-        if self.views * self.detector_count > limits.RAYS:
-            raise ValueError(f"views x detector_count is past the limit of {limits.RAYS} rays")
-        self._check_parts()
-
-    def _check_parts(self) -> None:
-        """Refuse an orbit, a detector and a grid that no scanner could have together."""
-        if self.detector == "curved" and self.beam == "parallel":
-            raise InputError("detector: curved needs beam: fan. Use detector: flat")
-        if self.detector == "curved" and self.is_cone:
-            raise InputError("a cone beam has a flat panel. Use detector: flat")
-        if self.beam == "parallel":
-            return
-        if not (self.source_to_center and self.source_to_detector):
-            raise InputError(
-                f"a {self.beam} beam needs source_to_center and source_to_detector, in mm"
-            )
-        if self.source_to_detector < self.source_to_center:
-            raise InputError(
-                f"source_to_detector ({self.source_to_detector:g} mm) is less than "
-                f"source_to_center ({self.source_to_center:g} mm). Measure both from the source"
-            )
-        if self.image_radius >= self.source_distance:
-            raise InputError(
-                f"the source (source_to_center {self.source_distance:g} mm) would pass through the "
-                f"image, whose corners are {self.image_radius:.4g} mm from its centre. "
-                "Check image_size and pixel_size"
-            )
 
     @property
     def format_version(self) -> int:
         """The oldest file format version that can store this geometry."""
+        if self.detector_rows and not (self.is_cone and self.detector == "flat"):
+            return 3
+        if any(getattr(self, key) for key in ORBIT_KEYS):
+            return 3
         return 2 if self.is_cone or self.fit_to_field == "corners" else 1
 
     @property
@@ -310,13 +328,40 @@ class Geometry(Settings):
         return self.beam == "cone"
 
     @property
+    def is_circle(self) -> bool:
+        """Whether the orbit is a circle about the z axis, with an upright and steady detector."""
+        return not any(getattr(self, key) for key in ORBIT_KEYS) or self.orbit.is_circle
+
+    @property
+    def is_helix(self) -> bool:
+        """Whether the source travels along the axis, steadily or from one turn to the next."""
+        return bool(self.feed) or self.travel > _TRAVEL * self.collimation
+
+    @property
+    def travel(self) -> float:
+        """How far the source and the detector move along the axis, in mm."""
+        heights = self.view_heights()
+        return 0.0 if heights is None else float(np.ptp(heights))
+
+    @property
+    def turns(self) -> float:
+        """The number of turns that the views stand for."""
+        turned = float(np.ptp(unwrapped(self.view_angles())))
+        return turned / 360 * self.views / max(self.views - 1, 1)
+
+    @property
+    def collimation(self) -> float:
+        """The height of the beam at the rotation axis, in mm."""
+        return self.detector_rows * self.row_pitch
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         """The shape of one sinogram: (views, detector columns)."""
         return self.views, self.detector_count
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        """The shape of what is solved together: a slice, or a cone beam's volume."""
+        """The shape of what is solved together: a slice, or a volume."""
         return self.grid.shape
 
     @property
@@ -378,13 +423,20 @@ class Geometry(Settings):
 
     def fitted_pixel(self, image_size: tuple[int, int]) -> float:
         """The pixel size at which an image spans the field, and stays clear of the source."""
-        return min(self.field_width, 1.4 * self.source_distance) / max(image_size)
+        clear = 1.4 * self.source_distance * math.cos(math.radians(self.axis_tilt))
+        return min(self.field_width, clear) / max(image_size)
 
     def view_angles(self) -> Floats:
         """Each view's angle, in degrees."""
         if self.angles is not None:
             return np.array(self.angles, dtype=np.float64)
         return self.start_angle + np.arange(self.views, dtype=np.float64) * self.arc / self.views
+
+    def view_heights(self) -> Floats | None:
+        """Each view's z in mm, or None on an orbit that stays at 0."""
+        if self.feed:
+            return helix_heights(self.view_angles(), self.feed)
+        return self.heights.values if self.heights else None
 
     def fan_angles(self) -> Floats:
         """Each detector column's angle from the central ray, in radians."""

@@ -18,7 +18,7 @@ from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
 
-FORMAT_VERSION = 2  # that of its geometry
+FORMAT_VERSION = 3  # that of its geometry
 
 
 class Description(Settings):

@@ -21,7 +21,7 @@ from ctcli.imaging.units import UNLABELLED
 from ctcli.imaging.volume import Array, Placement, Volume
 from ctcli.io import npy
 
-FORMAT_VERSION = 2  # a stream is marked 1 unless it needs what 2 added
+FORMAT_VERSION = 3  # a stream is marked with the oldest version that can hold it
 NAME = "stdin"
 _MAGIC = b"ctcli "
 _BLOCK = 1 << 20

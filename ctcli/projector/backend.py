@@ -10,11 +10,11 @@ from torch import Tensor
 from ctcli.geometry import Geometry
 
 
-class Backend(ABC):
-    """Two linear maps and their transposes, with no autograd.
+class Rays(ABC):
+    """The projection and its transpose, with no autograd.
 
-    Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors). A cone
-    beam's backend takes a batch of such stacks, for a detector with no tilt.
+    Images are float32 (slices, rows, columns) and sinograms (slices, views, detectors). A volume's
+    backend takes a batch of such stacks.
     """
 
     TOLERANCE = 1e-4  # how far from the CPU's its results may be
@@ -34,6 +34,10 @@ class Backend(ABC):
     @abstractmethod
     def backproject(self, sinogram: Tensor) -> Tensor:
         """The transpose of `project`."""
+
+
+class Backend(Rays):
+    """It has FBP's back projection and its transpose too. A volume's detector must be upright."""
 
     @abstractmethod
     def backproject_pixels(self, sinogram: Tensor) -> Tensor:

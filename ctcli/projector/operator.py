@@ -1,6 +1,7 @@
 """The operator that users and models call, and its autograd."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -9,11 +10,8 @@ from torch import Tensor, nn
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
-from ctcli.projector.backend import Backend
-from ctcli.projector.cone import tilt
-from ctcli.projector.cone.fdk import Fdk
-from ctcli.projector.fbp import Fbp
 from ctcli.projector.linear import Map, apply_linear, new_handle
+from ctcli.projector.routes import fbp_maps, ray_maps
 from ctcli.projector.sampling import Sampling
 from ctcli.projector.selection import choose
 
@@ -30,7 +28,7 @@ AXES = {
 class Projector(nn.Module):
     """A scanner as a linear map, from attenuation per mm to line integrals.
 
-    Images are (..., rows, columns), and sinograms (..., views, detectors). In a cone beam, they are
+    Images are (..., rows, columns), and sinograms (..., views, detectors). For a volume, they are
     (..., slices, rows, columns) and (..., detector rows, views, detector columns).
 
     A tensor gives a tensor on its device. That is float32, unless the tensor is float64: then it is
@@ -109,7 +107,7 @@ class Projector(nn.Module):
         return self._linear(sinogram, "rays", True)
 
     def fbp(self, sinogram: Values, filter: str = "ramp") -> Values:
-        """Filtered back projection, or FDK in a cone beam, in attenuation per mm.
+        """Filtered back projection, in attenuation per mm: FDK in a cone, weighted on a helix.
 
         `filter` is `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
 
@@ -137,12 +135,10 @@ class Projector(nn.Module):
         backend, device = "torch" if like.dtype == torch.float64 else self.backend, like.device
 
         def make() -> tuple[Map, Map]:
-            cone = self.geometry.is_cone
-            kind = choose(backend, device, cone)
+            chosen = partial(choose, backend, device)
             if name == "rays":
-                return _ray_maps(self.geometry, kind, device)
-            inverse = (Fdk if cone else Fbp)(self.geometry, name[4:], device, kind)
-            return inverse.transposed, inverse
+                return ray_maps(self.geometry, chosen, device)
+            return fbp_maps(self.geometry, name[4:], chosen, device)
 
         return self.cached((name, backend, device), make)
 
@@ -152,17 +148,6 @@ class Projector(nn.Module):
             with torch.inference_mode(False), torch.no_grad():
                 self._kept[key] = make()
         return self._kept[key]
-
-
-def _ray_maps(geometry: Geometry, kind: type[Backend], device: torch.device) -> tuple[Map, Map]:
-    backend = kind(tilt.upright(geometry), device)
-    if not geometry.detector_tilt:
-        return backend.project, backend.backproject
-    turn = tilt.Resampling(backend.geometry, geometry)
-    return (
-        lambda image: turn(backend.project(image)),
-        lambda sinogram: backend.backproject(turn.transposed(sinogram)),
-    )
 
 
 def _check(tensor: Tensor, shape: tuple[int, ...], what: str) -> None:

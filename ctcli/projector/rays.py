@@ -24,7 +24,12 @@ class RayTable:
 
 def ray_table(geometry: Geometry) -> RayTable:
     """Every ray of a geometry, as Joseph's method walks it."""
-    normal, distance = (array.ravel() for array in geometry.rays())
+    return table_of_lines(geometry, *geometry.rays())
+
+
+def table_of_lines(geometry: Geometry, normal: Floats, distance: Floats) -> RayTable:
+    """The walks along the lines x cos(normal) + y sin(normal) = distance."""
+    normal, distance = normal.ravel(), distance.ravel()
     (rows, columns), (height, width) = geometry.image_size, geometry.pixel_size
     # The line is per_column * column + per_row * row = level.
     per_column, per_row = np.cos(normal) * width, -np.sin(normal) * height
@@ -34,13 +39,13 @@ def ray_table(geometry: Geometry) -> RayTable:
     return RayTable(steep, level / across, -along / across, height * width / np.abs(across))
 
 
-def centred_rays(geometry: Geometry) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+def centred_rays(geometry: Geometry, table: RayTable | None = None) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
     """Which rays are steep, and (middle, slope, length) for each, for kernels that work in float32.
 
     `middle` is where the ray crosses the image's middle, which halves the rounding error of
     `start`.
     """
-    table, (rows, columns) = ray_table(geometry), geometry.image_size
+    table, (rows, columns) = table or ray_table(geometry), geometry.image_size
     middle = table.start + table.slope * (np.where(table.steep, rows, columns) - 1) / 2
     far = 2 * (rows + columns)
     walks = [middle.clip(-far, far), table.slope, table.length]

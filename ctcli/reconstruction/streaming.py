@@ -57,7 +57,7 @@ class StreamedFdk:
             extension.lengthened(geometry) if extension else geometry,
             self.solver.method.options.get("filter", "ramp"),
             device,
-            choose(self.fan.backend, device, cone=True),
+            choose(self.fan.backend, device, "circle"),
         ).streamed(read)[0]
         seconds, plane = time.perf_counter() - began, (self.image, self.data, self.variance)
         return Solution(chunk, volume.cpu(), seconds, self.fan, *plane, self._misfit(chunk, volume))

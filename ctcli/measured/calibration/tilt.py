@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from ctcli.geometry import Floats, Geometry
-from ctcli.projector.cone.tilt import turned
+from ctcli.projector.cone.upright import turned
 from ctcli.projector.redundancy import is_full_turn
 
 STEEPEST = 5.0  # degrees, up to which a tilt is searched for

@@ -101,6 +101,11 @@ def aligned_zeros(size: int) -> Any:
     return spare[skip : skip + size]
 
 
+def aligned_empty(size: int) -> Any:
+    """A float32 array that is aligned to a cache line, for use outside a kernel."""
+    return torch.empty(size, dtype=torch.float32).numpy()
+
+
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="ctcli")

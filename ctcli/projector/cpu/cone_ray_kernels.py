@@ -1,12 +1,14 @@
-"""The cone beam's projection and its transpose on the CPU. `cone/layers.py` has the model."""
+"""An upright detector's projection and its transpose on the CPU. `cone/layers.py` has the model."""
 
 from typing import Any
 
 import numpy as np
 
 from ctcli.projector.cpu import cone_tiles as tiles
+from ctcli.projector.cpu import simd
+from ctcli.projector.cpu.cone_bands import hold, resample, rows_of
 from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
-from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
+from ctcli.projector.cpu.cone_tiles import HEIGHT, PACKET, WIDTH
 from ctcli.projector.cpu.simd import FRACTION_BITS as BITS
 
 # The columns of a packet's state, in which each ray walks away from the source.
@@ -80,48 +82,52 @@ def _cross(cells: Any, state: Any, layer: int, lines: Any, spread: bool) -> None
 
 @leaf
 def _gather(
-    cells: Any,
-    state: Any,
-    lines: Any,
-    packets: Any,
-    window: Any,
-    to_rows: Any,
-    tile: int,
-    first: int,
-    last: int,
+    cells: Any, state: Any, lines: Any, packets: Any, window: Any, bands: Any, first: int, last: int
 ) -> None:
     for layer in range(first, last + 1):
         _cross(cells, state, layer, lines, False)
         tiles.lines_to_packets(lines, 0, packets)
-        tiles.resample(to_rows, tile, layer, packets, 0, window, 0, True)
+        resample(bands, layer, packets, 0, window, 0, True)
 
 
 @leaf
 def _spread(
-    cells: Any,
-    state: Any,
-    lines: Any,
-    packets: Any,
-    window: Any,
-    to_slices: Any,
-    tile: int,
-    first: int,
-    last: int,
+    cells: Any, state: Any, lines: Any, packets: Any, window: Any, bands: Any, first: int, last: int
 ) -> None:
     for layer in range(first, last + 1):
-        tiles.resample(to_slices, tile, layer, window, 0, packets, 0, False)
+        resample(bands, layer, window, 0, packets, 0, False)
         tiles.packets_to_lines(packets, lines, 0)
         _cross(cells, state, layer, lines, True)
 
 
+@leaf
+def _exchange(
+    stack: Any, view: int, column: int, rows: Any, lengths: Any, window: Any, to_stack: bool
+) -> None:
+    """Move some rows of a packet between the window and the stack, times each ray's step."""
+    steps, per_run = lengths[0][view, column:], lengths[2][view, column:]
+    rises, count = lengths[1][view], min(WIDTH, len(steps))
+    for row in range(rows[0], rows[1]):
+        values, own, rise = stack[row, view, column:], window[row * WIDTH :], rises[row]
+        if count == WIDTH:
+            slope = simd.multiply_add(simd.load_at(per_run, 0, PACKET), _all(rise), _all(0))
+            length = simd.root(simd.multiply_add(slope, slope, _all(1)))
+            length = simd.multiply_add(length, simd.load_at(steps, 0, PACKET), _all(0))
+            source, target = (own, values) if to_stack else (values, own)
+            before = simd.load_at(values, 0, PACKET) if to_stack else _all(0)
+            simd.store_at(target, 0, simd.multiply_add(simd.load_at(source, 0, PACKET), length, before))
+            continue
+        for lane in range(count):
+            step = steps[lane] * np.sqrt(np.float32(1) + (rise * per_run[lane]) ** 2)
+            if to_stack:
+                values[lane] += own[lane] * step
+            else:
+                own[lane] = values[lane] * step
+
+
 @inline
-def _seen_layers(to_rows: Any, tile: int) -> tuple[int, int]:
-    near, far = 0, to_rows.outputs.shape[1]
-    while near < far and to_rows.outputs[tile, near] == 0:
-        near += 1
-    while near < far and to_rows.outputs[tile, far - 1] == 0:
-        far -= 1
-    return near, far
+def _all(value: Any) -> Any:
+    return simd.splat(np.float32(value), PACKET)
 
 
 @inline
@@ -133,67 +139,38 @@ def _buffers(patches: Any, rows: int) -> Any:
 
 @kernel
 def project(
-    volume: Any,
-    patches: Any,
-    rays: Any,
-    lengths: Any,
-    slant: Any,
-    to_rows: Any,
-    begin: int,
-    end: int,
-    out: Any,
+    volume: Any, patches: Any, rays: Any, lengths: Any, bands: Any, begin: int, end: int, out: Any
 ) -> None:
     """Add the projections of views `begin` up to `end` to `out` (rows, views, columns)."""
     cells, lines, packets, window, state = _buffers(patches, len(out))
     for patch in patches:
-        tile = patch[0]
-        near, far = _seen_layers(to_rows, tile)
-        if near == far:
-            continue
-        cells[:] = 0
-        tiles.exchange(volume, patch, cells, False)
+        is_loaded = False
         for view in range(begin, end):
-            for column in range(0, out.shape[2], WIDTH):
+            near, far = hold(bands, patch[0], view)
+            if near < far and not is_loaded:
+                cells[:], is_loaded = 0, True
+                tiles.exchange(volume, patch, cells, False)
+            for column in range(0, out.shape[2] if near < far else 0, WIDTH):
                 first, last = _enter(rays[view, column : column + WIDTH], patch, near, far, state)
-                if first > last:
-                    continue
-                _gather(cells, state, lines, packets, window, to_rows, tile, first, last)
-                low, high = tiles.rows_of(to_rows, tile, first, last)
-                for row in range(low, high):
-                    for lane in range(min(WIDTH, out.shape[2] - column)):
-                        at, r = np.uint64(column + lane), np.uint64(row)
-                        length = lengths[view, at] * slant[r, at]
-                        out[r, view, at] += window[np.uint64(row * WIDTH + lane)] * length
-                window[low * WIDTH : high * WIDTH] = 0
+                if first <= last:
+                    _gather(cells, state, lines, packets, window, bands, first, last)
+                    rows = rows_of(bands, first, last)
+                    _exchange(out, view, column, rows, lengths, window, True)
+                    window[rows[0] * WIDTH : rows[1] * WIDTH] = 0
 
 
 @kernel
-def backproject(
-    volume: Any,
-    patches: Any,
-    rays: Any,
-    lengths: Any,
-    slant: Any,
-    to_rows: Any,
-    to_slices: Any,
-    given: Any,
-) -> None:
+def backproject(volume: Any, patches: Any, rays: Any, lengths: Any, bands: Any, given: Any) -> None:
     """Write these patches of the volume, as the transpose of `project`."""
     cells, lines, packets, window, state = _buffers(patches, len(given))
     for patch in patches:
-        tile = patch[0]
-        near, far = _seen_layers(to_rows, tile)
         cells[:] = 0
-        for view in range(given.shape[1] if near < far else 0):
-            for column in range(0, given.shape[2], WIDTH):
+        for view in range(given.shape[1]):
+            near, far = hold(bands, patch[0], view)
+            for column in range(0, given.shape[2] if near < far else 0, WIDTH):
                 first, last = _enter(rays[view, column : column + WIDTH], patch, near, far, state)
-                if first > last:
-                    continue
-                low, high = tiles.rows_of(to_rows, tile, first, last)
-                for row in range(low, high):
-                    for lane in range(min(WIDTH, given.shape[2] - column)):
-                        at, r = np.uint64(column + lane), np.uint64(row)
-                        length = lengths[view, at] * slant[r, at]
-                        window[np.uint64(row * WIDTH + lane)] = given[r, view, at] * length
-                _spread(cells, state, lines, packets, window, to_slices, tile, first, last)
+                if first <= last:
+                    rows = rows_of(bands, first, last)
+                    _exchange(given, view, column, rows, lengths, window, False)
+                    _spread(cells, state, lines, packets, window, bands, first, last)
         tiles.exchange(volume, patch, cells, True)

@@ -13,7 +13,7 @@ from ctcli.projector.cpu import simd
 from ctcli.projector.cpu.compiled import inline, subroutine
 
 HEIGHT, WIDTH = 32, 16
-_LINE, _PACKET = (0,) * (HEIGHT // 2), (0,) * (WIDTH // 2)
+_LINE, PACKET = (0,) * (HEIGHT // 2), (0,) * (WIDTH // 2)
 
 
 @inline
@@ -53,40 +53,6 @@ def packets_to_lines(packets: Any, lines: Any, start: int) -> None:
         for z in range(0, HEIGHT, 8):
             at = (start + column) * HEIGHT + z
             simd.transpose_block(lines, at, HEIGHT, packets, z * WIDTH + column, WIDTH)
-
-
-@inline
-def resample(
-    band: Any,
-    tile: int,
-    layer: int,
-    source: Any,
-    source_at: int,
-    target: Any,
-    target_at: int,
-    add: bool,
-) -> None:
-    """Apply one of a Band's matrices to packets. Input or output 0 is the packet at `..._at`."""
-    taps, target_at = band.taps[tile, layer], target_at + band.begin[tile, layer]
-    for n in range(band.outputs[tile, layer]):
-        at = 2 * (source_at + np.int64(band.first[tile, layer, np.uint64(n)]))
-        total = simd.splat(np.float32(0), _PACKET)
-        if add:
-            total = simd.load(target, 2 * (target_at + n), _PACKET)
-        for tap in range(taps):
-            weight = simd.splat(band.weights[tile, layer, np.uint64(n), np.uint64(tap)], _PACKET)
-            total = simd.multiply_add(simd.load(source, at + 2 * tap, _PACKET), weight, total)
-        simd.store(target, 2 * (target_at + n), total)
-
-
-@inline
-def rows_of(to_rows: Any, tile: int, near: int, far: int) -> tuple[int, int]:
-    """The rows that see a tile between two layers, both included."""
-    low = high = to_rows.begin[tile, near]
-    for layer in range(near, far + 1):
-        begin = to_rows.begin[tile, np.uint64(layer)]
-        low, high = min(low, begin), max(high, begin + to_rows.outputs[tile, np.uint64(layer)])
-    return low, high
 
 
 @subroutine

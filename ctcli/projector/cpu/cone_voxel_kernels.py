@@ -11,6 +11,7 @@ import numpy as np
 from ctcli.projector.cpu import cone_tiles as tiles
 from ctcli.projector.cpu import simd
 from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
+from ctcli.projector.cpu.cone_bands import hold, resample, rows_of
 from ctcli.projector.cpu.cone_tiles import HEIGHT, WIDTH
 
 SIDE = 64  # the side of a patch, in pixels
@@ -26,20 +27,25 @@ def _shadows(
     Columns count from one before the detector. Returns the ranges of layers and of packets.
     """
     _, top, left, rows, columns = patch
-    (turns, ys, xs), (source, center, per_mm, near, per_layer) = grid, scanner
-    cos, sin, one, xs = turns[view, 0], turns[view, 1], np.float32(1), xs[left : left + columns]
+    (views, ys, xs), (axis, per_depth, curved), one = grid, scanner, np.float32(1)
+    side_x, side_y, side_0, depth_x, depth_y, depth_0, center, scale = views[view]
+    xs, zero, limit = xs[left : left + columns], np.float32(0), np.float32(count + 1)
     for row in range(rows):
-        y = ys[top + row]
         layers, cells = found[0, row], found[1, row]
         this, following = weights[0, row], weights[1, row]
+        side, depth = side_y * ys[top + row] + side_0, depth_y * ys[top + row] + (depth_0 - one)
+        for n in range(columns):  # `following` holds side / depth, and `this` the depth less 1
+            this[n] = depth + depth_x * xs[n]
+            following[n] = (side + side_x * xs[n]) / (one + this[n])
+        for n in range(columns if curved else 0):
+            this[n] = (one + this[n]) * np.sqrt(one + following[n] ** 2) - one
+            following[n] = np.arctan(following[n])
         for n in range(columns):
-            depth = source - xs[n] * sin + y * cos
-            zoom = source / depth
-            place = (xs[n] * cos + y * sin) * zoom * per_mm + center + one
-            place = min(max(place, np.float32(0)), np.float32(count + 1))
-            layers[n], cells[n] = np.int32((depth - near) * per_layer), np.int32(place)
-            following[n] = (place - np.float32(cells[n])) * zoom * zoom
-            this[n] = zoom * zoom - following[n]
+            place = min(max(following[n] * scale + center + one, zero), limit)
+            layers[n], cells[n] = np.int32(axis + this[n] * per_depth), np.int32(place)
+            weight = one / (one + this[n]) ** 2
+            following[n] = (place - np.float32(cells[n])) * weight
+            this[n] = weight - following[n]
     first = last = found[0, 0, 0]
     low = high = found[1, 0, 0]
     for row in range(rows):
@@ -89,7 +95,7 @@ def _mark(
 
 @leaf
 def _resample(
-    band: Any, tile: int, span: Any, used: Any, window: Any, packets: Any, lines: Any, spread: bool
+    bands: Any, span: Any, used: Any, window: Any, packets: Any, lines: Any, spread: bool
 ) -> None:
     """Resample the window's rows to lines, or back, for each used packet of each layer."""
     first, last, width, height, low = span
@@ -98,9 +104,9 @@ def _resample(
             slot, at = (layer - first) * width + packet, packet * height - low
             if used[slot] and spread:
                 tiles.lines_to_packets(lines, slot * WIDTH, packets)
-                tiles.resample(band, tile, layer, packets, 0, window, at, True)
+                resample(bands, layer, packets, 0, window, at, True)
             elif used[slot]:
-                tiles.resample(band, tile, layer, window, at, packets, 0, False)
+                resample(bands, layer, window, at, packets, 0, False)
                 tiles.packets_to_lines(packets, lines, slot * WIDTH)
 
 
@@ -132,8 +138,7 @@ def _sweep(
     patches: Any,
     grid: Any,
     scanner: Any,
-    to_rows: Any,
-    to_slices: Any,
+    bands: Any,
     begin: int,
     end: int,
     stack: Any,
@@ -151,7 +156,8 @@ def _sweep(
             first, last, left, right = _shadows(
                 patch, grid, scanner, view, stack.shape[2], found, weights
             )
-            low, high = tiles.rows_of(to_rows, tile, first, last)
+            hold(bands, tile, view)
+            low, high = rows_of(bands, first, last)
             width, height = right - left, high - low
             slots, span = (last - first + 1) * width, (first, last, width, height, low)
             window, used = _grown(window, width * height * WIDTH), _grown(used, slots)
@@ -163,10 +169,10 @@ def _sweep(
                 lines[: slots * WIDTH * HEIGHT] = 0
             else:
                 _window(stack, view, low, high, left, right, window, False)
-                _resample(to_slices, tile, span, used, window, packets, lines, False)
+                _resample(bands, span, used, window, packets, lines, False)
             _blend(cells, rows, columns, found, weights, lines, spread)
             if spread:
-                _resample(to_rows, tile, span, used, window, packets, lines, True)
+                _resample(bands, span, used, window, packets, lines, True)
                 _window(stack, view, low, high, left, right, window, True)
         if not spread:
             tiles.exchange(volume, patch, cells, True)
@@ -174,10 +180,10 @@ def _sweep(
 
 @kernel
 def backproject(
-    volume: Any, patches: Any, grid: Any, scanner: Any, to_rows: Any, to_slices: Any, stack: Any
+    volume: Any, patches: Any, grid: Any, scanner: Any, bands: Any, stack: Any
 ) -> None:
     """Write these patches of the volume, from the filtered views in `stack`."""
-    _sweep(volume, patches, grid, scanner, to_rows, to_slices, 0, stack.shape[1], stack, False)
+    _sweep(volume, patches, grid, scanner, bands, 0, stack.shape[1], stack, False)
 
 
 @kernel
@@ -186,11 +192,10 @@ def project(
     patches: Any,
     grid: Any,
     scanner: Any,
-    to_rows: Any,
-    to_slices: Any,
+    bands: Any,
     begin: int,
     end: int,
     stack: Any,
 ) -> None:
     """The transpose of `backproject`: add to views `begin` up to `end` of `stack`."""
-    _sweep(volume, patches, grid, scanner, to_rows, to_slices, begin, end, stack, True)
+    _sweep(volume, patches, grid, scanner, bands, begin, end, stack, True)

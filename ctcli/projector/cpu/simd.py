@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
@@ -87,6 +88,48 @@ def load(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_at(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Load a pair from any index of a flat array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, array, args[0], args[1], 1, 2 * len(lanes))
+        return builder.load(pointer, align=4)
+
+    return Pair(len(lanes))(array, types.int64, lanes), build
+
+
+@intrinsic
+def store_at(_: Any, array: Any, index: Any, pair: Any) -> Any:
+    """Write a pair at any index of a flat array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, array, args[0], args[1], 1, 2 * pair.lanes)
+        builder.store(args[2], pointer, align=4)
+
+    return types.void(array, types.int64, pair), build
+
+
+@intrinsic
+def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Make a vector of four values."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(_FLOAT, 4)(ir.Undefined)
+        for index, value in enumerate(args):
+            vector = builder.insert_element(vector, value, _INT(index))
+        return vector
+
+    return Pair(2)(*(types.float32,) * 4), build
+
+
+@intrinsic
+def lane(_: Any, pair: Any, index: Any) -> Any:
+    """Read one value of a vector."""
+    signature = types.float32(pair, types.int64)
+    return signature, lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@intrinsic
 def load_twice(_: Any, array: Any, cell: Any, lanes: Any) -> Any:
     """Load one cell into both halves of a pair."""
 
@@ -127,6 +170,18 @@ def add_halves(_: Any, array: Any, cell: Any, first: Any, second: Any) -> Any:
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Compute a × b + c in every lane."""
     return a(a, b, c), lambda context, builder, signature, args: _fused(builder, *args)
+
+
+@intrinsic
+def root(_: Any, pair: Any) -> Any:
+    """Compute the square root in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{2 * pair.lanes}f32"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, args)
+
+    return pair(pair), build
 
 
 @intrinsic

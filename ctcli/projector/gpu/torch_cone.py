@@ -1,8 +1,9 @@
-"""The cone beam in plain tensor operations. `cone/layers.py` has the model."""
+"""An upright detector in plain tensor operations. `cone/layers.py` has the model."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,16 +20,18 @@ from ctcli.projector.rays import centred_rays, ray_table
 Samples = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
 
-def centred_layers(geometry: Geometry) -> np.ndarray:
-    """Each ray's layer at the image's middle and its change in a step, as (2, rays)."""
-    table = ray_table(geometry)
-    first, deeper = Layers.of(geometry).along(geometry, table)
-    middle = first + deeper * (np.where(table.steep, *geometry.image_size) - 1) / 2
-    return np.stack([middle.clip(-1e6, 1e6), deeper]).astype(np.float32)
+def centred_paths(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+    """`centred_rays`, with each ray's layer at the image's middle and its change in a step."""
+    table, first, deeper = layers.paths()
+    steep, walks = centred_rays(layers.geometry, table)
+    middle = first + deeper * (np.where(steep, *layers.geometry.image_size) - 1) / 2
+    return steep, np.vstack([walks, middle.clip(-1e6, 1e6), deeper]).astype(np.float32)
 
 
 class TorchCone(Backend):
-    """The cone beam a view at a time. It sums lines along z by layer, then resamples the layers."""
+    """A view at a time, it sums lines along z by layer, then resamples the layers."""
+
+    _last_taps: tuple[Any, list[tuple[Tensor, Tensor]]] = None, []
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array.astype(np.float32), device=self.device)
@@ -37,11 +40,19 @@ class TorchCone(Backend):
     def _layers(self) -> Layers:
         return Layers.of(self.geometry)
 
-    def _taps(self, for_rays: bool) -> list[tuple[Tensor, Tensor]]:
+    @cached_property
+    def _rises(self) -> np.ndarray:
+        return self._layers.rises()
+
+    def _taps(self, for_rays: bool, view: int) -> list[tuple[Tensor, Tensor]]:
         """Each resampling tap's input index and weight, by layer and row, or for FDK by slice."""
-        g, step = self.geometry, self._layers.steps[:, None]
+        g, (level, first, step) = self.geometry, self._rises[view]
+        key = for_rays, *np.round([level, 1e6 * first, 1e9 * step], 5).tolist()
+        if self._last_taps[0] == key:  # all views of a circle are alike
+            return self._last_taps[1]
+        depths = self._layers.depths[:, None]
+        origin, step = level + first * depths, step * depths
         cell = np.ones_like(step) if for_rays else step
-        origin = g.slice_center - step * g.row_center
         if for_rays:
             places, unit, size = origin + step * np.arange(g.detector_rows), cell, g.slice_count
         else:
@@ -52,22 +63,17 @@ class TorchCone(Backend):
             weight = overlap((index - places) * unit, cell, step)
             weight *= (index >= 0) & (index < size) | (not for_rays)
             taps.append((self._tensor(index.clip(0, size - 1)).long(), self._tensor(weight)))
+        self._last_taps = key, taps
         return taps
 
     @cached_property
-    def _ray_taps(self) -> list[tuple[Tensor, Tensor]]:
-        return self._taps(True)
-
-    @cached_property
-    def _voxel_taps(self) -> list[tuple[Tensor, Tensor]]:
-        return self._taps(False)
-
-    @cached_property
     def _rays(self) -> tuple[Tensor, Tensor]:
-        g = self.geometry
-        steep, table = centred_rays(g)
-        table = np.concatenate([steep[None], table, centred_layers(g)])
+        g, table = self.geometry, np.vstack(centred_paths(self._layers))
         return self._tensor(table.reshape(-1, *g.sinogram_shape, 1)), self._tensor(slant(g))
+
+    @cached_property
+    def _grid(self) -> list[Tensor]:
+        return [*map(self._tensor, (self._layers.shadows(), *pixel_grid(self.geometry)[1:]))]
 
     def _crossings(self, view: int) -> Samples:
         """One view's samples, which map the padded image's cells to (layer, column)."""
@@ -79,66 +85,67 @@ class TorchCone(Backend):
         centred = index - (steps - 1) / 2
         position = torch.minimum((middle + slope * centred + 1).clamp(min=0), size + 1)
         cell = position.long() * across + (torch.minimum(index, steps - 1) + 1) * along
-        layer = (layer + deeper * centred).long().clamp(0, len(self._layers.steps) - 1)
+        layer = (layer + deeper * centred).long().clamp(0, len(self._layers.depths) - 1)
         slot = layer * count + torch.arange(count, device=self.device)[:, None]
         length, share = length * (index < steps), position - position.floor()
         return slot.flatten(), cell.flatten(), (cell + across).flatten(), *_pair(length, share)
 
     def _shadows(self, view: int) -> Samples:
         """One view's samples, which map (layer, padded column) to the image's pixels."""
-        g, layers = self.geometry, self._layers
-        turns, ys, xs = map(self._tensor, pixel_grid(g))
-        cos, sin = turns[view]
-        depth = g.source_distance - xs * sin + ys[:, None] * cos
-        zoom = g.source_distance / depth
-        place = (xs * cos + ys[:, None] * sin) * zoom / g.ray_spacing + g.center
-        cell, share = split_position(place, g.detector_count)
-        layer = ((depth - layers.near) / layers.thickness).long()
-        cell = (layer * (g.detector_count + 3) + cell).flatten()
-        return torch.arange(len(cell), device=self.device), cell, cell + 1, *_pair(zoom**2, share)
+        g, layers, (numbers, ys, xs) = self.geometry, self._layers, self._grid
+        side_x, side_y, side, depth_x, depth_y, depth, center, scale = numbers[view]
+        deeper = depth_x * xs + (depth_y * ys[:, None] + (depth - 1))
+        place = (side_x * xs + (side_y * ys[:, None] + side)) / (1 + deeper)
+        if layers.views.bend:
+            deeper, place = (1 + deeper) * (1 + place**2).sqrt() - 1, place.atan()
+        cell, share = split_position(place * scale + center, g.detector_count)
+        axis, per_depth = (d / layers.thickness for d in (layers.axis - layers.near, layers.axis))
+        cell = ((axis + deeper * per_depth).long() * (g.detector_count + 3) + cell).flatten()
+        pixels = torch.arange(len(cell), device=self.device)
+        return pixels, cell, cell + 1, *_pair((1 + deeper) ** -2, share)
 
     def project(self, image: Tensor) -> Tensor:
-        (rows, views, count), layers = self.geometry.data_shape, len(self._layers.steps)
+        (rows, views, count), layers = self.geometry.data_shape, len(self._layers.depths)
         out = image.new_zeros(len(image), rows, views, count)
         for volume, stack in zip(image, out, strict=True):
             lines = functional.pad(volume, (1, 2, 1, 2)).flatten(1).T.contiguous()
             for view in range(views):
                 sums = _gather(lines, self._crossings(view), layers * count).view(layers, count, -1)
-                for index, weight in _spanning(self._ray_taps, count):
+                for index, weight in _spanning(self._taps(True, view), count):
                     stack[:, view] += (sums.gather(2, index) * weight).sum(0).T
-        return out * self._rays[1][:, None]
+        return out * self._rays[1]
 
     def backproject(self, sinogram: Tensor) -> Tensor:
         (slices, rows, columns), count = self.geometry.image_shape, self.geometry.detector_count
         out = sinogram.new_zeros(len(sinogram), (rows + 3) * (columns + 3), slices)
-        for lines, stack in zip(out, sinogram * self._rays[1][:, None], strict=True):
+        for lines, stack in zip(out, sinogram * self._rays[1], strict=True):
             for view, page in enumerate(stack.unbind(1)):
-                sums = page.new_zeros(len(self._layers.steps), count, slices)
-                for index, weight in _spanning(self._ray_taps, count):
+                sums = page.new_zeros(len(self._layers.depths), count, slices)
+                for index, weight in _spanning(self._taps(True, view), count):
                     sums.scatter_add_(2, index, page.T * weight)
                 _spread(lines, self._crossings(view), sums.flatten(0, 1))
         return out.mT.unflatten(2, (rows + 3, columns + 3))[..., 1:-2, 1:-2].contiguous()
 
     def backproject_pixels(self, sinogram: Tensor) -> Tensor:
-        (slices, rows, columns), layers = self.geometry.image_shape, len(self._layers.steps)
+        (slices, rows, columns), layers = self.geometry.image_shape, len(self._layers.depths)
         out = sinogram.new_zeros(len(sinogram), rows * columns, slices)
         for lines, stack in zip(out, functional.pad(sinogram, (1, 2)), strict=True):
             for view, page in enumerate(stack.unbind(1)):
                 sums = page.new_zeros(layers, slices, page.shape[1])
-                for index, weight in self._voxel_taps:
+                for index, weight in self._taps(False, view):
                     sums += page[index] * weight[..., None]
                 lines += _gather(sums.mT.flatten(0, 1), self._shadows(view), rows * columns)
         return out.mT.unflatten(2, (rows, columns)).contiguous()
 
     def project_pixels(self, image: Tensor) -> Tensor:
-        (rows, views, count), layers = self.geometry.data_shape, len(self._layers.steps)
+        (rows, views, count), layers = self.geometry.data_shape, len(self._layers.depths)
         out = image.new_zeros(len(image), views, rows, count + 3)
         for volume, pages in zip(image, out, strict=True):
             lines = volume.flatten(1).T.contiguous()
             for view, page in enumerate(pages):
                 sums = lines.new_zeros(layers * (count + 3), len(volume))
                 _spread(sums, self._shadows(view), lines)
-                for index, weight in self._voxel_taps:
+                for index, weight in self._taps(False, view):
                     values = sums.view(layers, count + 3, -1).mT * weight[..., None]
                     page.index_add_(0, index.flatten(), values.flatten(0, 1))
         return out.transpose(1, 2)[..., 1:-2].contiguous()

@@ -1,4 +1,4 @@
-"""The cone beam on CUDA."""
+"""A flat panel on a circle, on CUDA."""
 
 import math
 from functools import cached_property
@@ -11,7 +11,7 @@ from torch import Tensor
 from ctcli.projector.backend import Backend, pixel_grid
 from ctcli.projector.cone.layers import Layers, slant
 from ctcli.projector.gpu import triton_cone_kernels as kernels
-from ctcli.projector.gpu.torch_cone import centred_layers
+from ctcli.projector.gpu.torch_cone import centred_paths
 from ctcli.projector.gpu.triton_backend import block_size
 from ctcli.projector.rays import centred_rays
 
@@ -24,11 +24,11 @@ class TritonCone(Backend):
 
     @cached_property
     def _rays(self) -> tuple[Any, ...]:
-        g, steps = self.geometry, Layers.of(self.geometry).steps
-        steep, table = centred_rays(g)
+        g, layers = self.geometry, Layers.of(self.geometry)
+        (steep, table), steps = centred_paths(layers), layers.steps()
         return (
             torch.tensor(steep, dtype=torch.int8, device=self.device),
-            *self._tensors(np.concatenate([table, centred_layers(g)]), slant(g), steps),
+            *self._tensors(table, slant(g)[:, 0], steps),
             *(len(steps), len(steep), g.detector_count, *g.image_shape),
             *(float(g.row_center), float(g.slice_center), math.ceil(1 + max(steps.max(), 1))),
         )
@@ -38,10 +38,10 @@ class TritonCone(Backend):
         g, layers = self.geometry, Layers.of(self.geometry)
         scanner = g.center, 1 / g.ray_spacing, g.source_distance, layers.near, 1 / layers.thickness
         return (
-            *self._tensors(*pixel_grid(g), layers.steps),
+            *self._tensors(*pixel_grid(g), layers.steps()),
             *(*g.data_shape, *g.image_size),
             *map(float, (*scanner, g.row_center, g.slice_center)),
-            math.ceil(1 + max(1 / layers.steps.min(), 1)),
+            math.ceil(1 + max(1 / layers.steps().min(), 1)),
         )
 
     def _launch(self, along_rays: bool, given: Tensor, to_views: bool) -> Tensor:

@@ -42,7 +42,7 @@ def test_the_fitted_circle_gives_the_frames_that_are_read(stored, axes):
     found, frames, said = opened(folder(np.hstack([VECTORS[:, :6], steps.reshape(-1, 6)]), stored))
     rows, columns = frames.shape[1:]
     geometry = Geometry(**found.stated, detector_rows=rows, detector_count=columns)
-    assert np.allclose(frames, counts(traced(geometry.vectors(), (rows, columns))), atol=3)
+    assert np.allclose(frames, counts(traced(geometry.view_vectors(), (rows, columns))), atol=3)
     assert (len(frames), found.flat.shape, found.dark.shape[0], said) == (
         13,
         (2, rows, columns),

@@ -31,7 +31,7 @@ def folder(views=4, name="scan", **changes):
 def test_the_stated_geometry_gives_the_frames_that_are_read():
     found, frames, said = opened(folder())
     geometry = Geometry(**found.stated, detector_rows=SHAPE[0], detector_count=SHAPE[1])
-    assert np.allclose(frames, traced(geometry.vectors()))
+    assert np.allclose(frames, traced(geometry.view_vectors()))
     assert (geometry.pixel_size, geometry.slice_spacing) == ((1.5, 1.5), 2)
     assert (found.counts, said) == (False, "")
 

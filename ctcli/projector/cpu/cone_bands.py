@@ -1,0 +1,142 @@
+"""The banded matrices by which the CPU kernels go between a tile's slices and the detector's rows.
+
+They depend on the view, so a kernel works out each layer's when it first needs it. Views that
+rise alike, as those of a circle do, share them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctcli.projector.cpu import simd
+from ctcli.projector.cpu.compiled import inline, leaf
+from ctcli.projector.cpu.cone_tiles import HEIGHT, PACKET
+
+
+class Bands(NamedTuple):
+    """Each layer's matrix for one tile and one view.
+
+    The rows `low` up to `high` see the tile in a layer. Each output is the sum of `taps` inputs
+    from `first[n]` on, each with its weight. Slices count from the tile's first, and rows from the
+    detector's. For rays, a row is a mean of slices. For FDK, a slice is a mean of rows, and those
+    go on past the detector's ends.
+    """
+
+    depths: Any
+    rises: Any  # of each view, as `Layers.rises` gives them
+    sizes: Any  # the slices, the rows, whether it is for rays, and whether the outputs are rows
+    held: Any  # the tile's slices, and its view's rises with slices counted from its first
+    low: Any
+    high: Any
+    taps: Any  # below 0 until the layer's weights are known
+    first: Any
+    weights: Any
+
+
+def empty_bands(
+    depths: Any, rises: Any, slices: int, rows: int, for_rays: bool, to_rows: bool
+) -> Bands:
+    """Room for the matrices of any tile and view."""
+    steps = np.array([rises[:, 2].min() * depths[0], rises[:, 2].max() * depths[-1]])
+    box = (1 if for_rays else steps) + steps.clip(min=1)
+    seeing = int(np.max((HEIGHT + box) / steps)) + 3
+    seeing = min(seeing, rows) if for_rays else seeing
+    taps = min(box.max() + 1, HEIGHT) if to_rows else min(np.max(box / steps) + 1, seeing)
+    shape = len(depths), seeing if to_rows else HEIGHT
+    return Bands(
+        depths,
+        rises,
+        np.array([slices, rows, for_rays, to_rows]),
+        np.zeros(4),
+        *np.zeros((3, len(depths)), np.int64),
+        np.empty(shape, np.int32),
+        np.empty((*shape, int(taps)), np.float32),
+    )
+
+
+@inline
+def _map(bands: Any, layer: int) -> tuple[float, float, float, float]:
+    """Where row 0 meets a layer, the slices in a row, a weight's cell, and its reach."""
+    origin = bands.held[1] + bands.held[2] * bands.depths[layer]
+    step = bands.held[3] * bands.depths[layer]
+    cell = 1.0 if bands.sizes[2] else step
+    return origin, step, cell, (cell + max(step, 1.0)) / 2
+
+
+@leaf
+def hold(bands: Any, tile: int, view: int) -> tuple[int, int]:
+    """Turn to a tile and a view. Returns the range of layers in which some row sees the tile."""
+    held, layers = bands.held, len(bands.depths)
+    count = min(HEIGHT, bands.sizes[0] - tile * HEIGHT)
+    level, first, step = bands.rises[view, 0] - tile * HEIGHT, bands.rises[view, 1], bands.rises[view, 2]
+    moved = abs(first - held[2]) + abs(step - held[3]) * bands.sizes[1]
+    if count != held[0] or abs(level - held[1]) + moved * bands.depths[layers - 1] > 1e-6:
+        held[0], held[1], held[2], held[3] = count, level, first, step
+        for layer in range(layers):
+            origin, step, _, reach = _map(bands, layer)
+            low = np.int64(np.floor((-reach - origin) / step)) + 1
+            high = np.int64(np.ceil((count - 1 + reach - origin) / step))
+            if bands.sizes[2]:
+                low, high = min(max(low, 0), bands.sizes[1]), min(max(high, 0), bands.sizes[1])
+            bands.low[layer], bands.high[layer], bands.taps[layer] = low, high, -1
+    near, far = 0, layers
+    while near < far and bands.low[near] == bands.high[near]:
+        near += 1
+    while near < far and bands.low[far - 1] == bands.high[far - 1]:
+        far -= 1
+    return near, far
+
+
+@leaf
+def _fill(bands: Any, layer: int) -> None:
+    origin, step, cell, reach = _map(bands, layer)
+    low, high, count = bands.low[layer], bands.high[layer], np.int32(bands.held[0])
+    firsts, weights, to_rows = bands.first[layer], bands.weights[layer], bands.sizes[3]
+    # Output n lies at `start + pace × n` among the inputs, which are `unit` slices apart.
+    if to_rows:
+        outputs, start, pace, unit, least, inputs = high - low, origin + step * low, step, 1.0, 0, HEIGHT
+    else:
+        outputs, start, pace, unit = HEIGHT, -origin / step - low, 1 / step, step
+        least, inputs = low, high - low
+    taps = min(np.int64(np.ceil(2 * reach / unit)), inputs)
+    bands.taps[layer] = taps
+    box, zero = np.float32(max(step, 1.0)), np.float32(0)
+    top, edge, scale = np.float32(cell), np.float32(reach), np.float32(unit)
+    for n in range(outputs):
+        place = start + pace * n
+        first = min(max(np.int64(np.floor(place - reach / unit)) + 1, 0), inputs - taps)
+        firsts[n], distance = first + least, np.float32((place - first) * unit)
+        for tap in range(taps):
+            weight = min(max(edge - abs(distance), zero), top) / box
+            weights[n, tap] = weight if (first + tap if to_rows else n) < count else zero
+            distance -= scale
+
+
+@inline
+def resample(
+    bands: Any, layer: int, source: Any, source_at: int, target: Any, target_at: int, add: bool
+) -> None:
+    """Apply a layer's matrix to packets. Input or output 0 is the packet at `..._at`."""
+    if bands.taps[layer] < 0:
+        _fill(bands, layer)
+    taps, outputs = bands.taps[layer], HEIGHT
+    if bands.sizes[3]:
+        target_at, outputs = target_at + bands.low[layer], bands.high[layer] - bands.low[layer]
+    for n in range(outputs):
+        at = 2 * (source_at + np.int64(bands.first[layer, np.uint64(n)]))
+        total = simd.splat(np.float32(0), PACKET)
+        if add:
+            total = simd.load(target, 2 * (target_at + n), PACKET)
+        for tap in range(taps):
+            weight = simd.splat(bands.weights[layer, np.uint64(n), np.uint64(tap)], PACKET)
+            total = simd.multiply_add(simd.load(source, at + 2 * tap, PACKET), weight, total)
+        simd.store(target, 2 * (target_at + n), total)
+
+
+@inline
+def rows_of(bands: Any, near: int, far: int) -> tuple[int, int]:
+    """The rows that see the tile between two layers, both included."""
+    low = high = bands.low[near]
+    for layer in range(near, far + 1):
+        low, high = min(low, bands.low[np.uint64(layer)]), max(high, bands.high[np.uint64(layer)])
+    return low, high

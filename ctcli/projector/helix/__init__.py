@@ -1,0 +1,1 @@
+"""Weighted FBP for a helix (Stierstorfer and others, 2004)."""
