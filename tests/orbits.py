@@ -20,7 +20,9 @@ def by_hand(g):
     u = (u - shifts[:, :1]) * g.detector_spacing
     v = (v[:, None, None] - shifts[:, 1:]) * g.row_spacing
     near, far = (g.source_to_center, g.source_to_detector) if g.is_cone else (0, 0)
-    u, sag = (far * np.sin(u / far), far * (np.cos(u / far) - 1)) if g.detector == "curved" else (u, 0)
+    u, sag = (
+        (far * np.sin(u / far), far * (np.cos(u / far) - 1)) if g.detector == "curved" else (u, 0)
+    )
     panel = np.stack(np.broadcast_arrays(u, sag, v), axis=-1)
     posed = Rotation.from_euler("yz", [-g.detector_tilt, g.detector_slant], degrees=True)
     panel = panel @ posed.as_matrix().T + [0, far - near, 0]
@@ -92,4 +94,6 @@ def helix(pitch=1.0, turn=24, turns=4, **changes):
 
 def parallel(**changes):
     keys = cone().to_dict() | {"beam": "parallel", "detector_spacing": 2, "row_spacing": 2}
-    return Geometry(**keys | {"source_to_center": None, "source_to_detector": None, "arc": 180} | changes)
+    return Geometry(
+        **keys | {"source_to_center": None, "source_to_detector": None, "arc": 180} | changes
+    )

@@ -68,6 +68,7 @@ def evaluate(
     invert: bool = False,
     angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
+    align: bool = False,
     remove_rings: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
@@ -116,7 +117,8 @@ def evaluate(
         sinograms: Scans of the images, which are used in place of simulated ones.
         journal: A file that keeps the results, from which those that it has are reused.
         take_views: Reconstruct a measured scan from so many views, and score on the others.
-        repair, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices, arc,
+        repair, dataset, counts, flat, dark, projections, center, align, remove_rings, bin, slices,
+            arc,
             start_angle, pixel_size, detector_count, detector_spacing, detector_offset, raw,
             rotate_frames, flip_frames, crop_rows, crop_columns, drop_views, invert, angles: For a
             measured scan, as in `solve`.

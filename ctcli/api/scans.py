@@ -123,6 +123,7 @@ def load_scan(
     invert: bool = False,
     angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
+    align: bool = False,
     remove_rings: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
@@ -157,10 +158,11 @@ def load_scan(
         invert: The frames are negatives.
         angles: Each view's angle in degrees, or a text, CSV or .tlt file of them.
         center: The rotation axis in detector elements from 0, or `auto` to find it.
+        align: Find each view's shifts from the data. They become the geometry's `shifts`.
         remove_rings: Level out the elements' gains.
         bin: Average so many detector columns, and in a cone beam as many rows.
         slices: Only these slices, as "200:264", a slice or a range.
-        take_views: Keep so many evenly spread views.
+        take_views: Keep so many evenly spread views, or on a helix so many in each turn.
         photons: The photons a ray in the open beam. The default is the source's, or estimated.
         electronic_noise: The variance of the electronic noise, in counts squared.
         views: The number of views that the scan has.

@@ -74,6 +74,7 @@ def solve(
     invert: bool = False,
     angles: PathName | Sequence[float] | ArrayLike | None = None,
     center: float | str | None = None,
+    align: bool = False,
     remove_rings: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
@@ -117,8 +118,8 @@ def solve(
         geometry, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices,
             take_views, photons, electronic_noise, views, size, arc, start_angle, pixel_size,
             detector_count, detector_spacing, detector_offset, raw, rotate_frames, flip_frames,
-            crop_rows, crop_columns, drop_views, invert, angles: As in `load_scan`. They override
-            those with which a `Scan` was loaded.
+            crop_rows, crop_columns, drop_views, invert, angles, align: As in `load_scan`. They
+            override those with which a `Scan` was loaded.
         device: `auto`, `cpu`, `cuda`, `mps` or a torch device.
         backend: The projector's implementation.
         threads: The CPU threads for this call. The default is PyTorch's number.
@@ -191,7 +192,7 @@ def _run(
         for done, values in enumerate(solved, 1):
             if done == prepared.slices:  # a writer need not ask for more than the last slice
                 record.update(records.at_end(prepared, judge.verdict))
-            yield to_hu(values) if flags.units == "hu" else values
+            yield to_hu(values, prepared.scan.water) if flags.units == "hu" else values
 
     arrays: dict[str, Array] = {}
     with closing(solved):

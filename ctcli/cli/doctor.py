@@ -38,9 +38,10 @@ def doctor(
             missing = selection.unavailable(name, device)
             fault = speed = None
             if not missing:
-                fault = selection.self_check(name, device)
-                if name in selection.CONE_HOMES:
-                    fault = fault or selection.self_check(name, device, True)
+                # The CPU's kernels for other orbits are compiled only when a scan needs them.
+                kernels = ["slices", "circle"] if device.type == "cpu" else selection.KERNELS
+                for kernel in (k for k in kernels if name in selection.KERNELS[k][1]):
+                    fault = fault or selection.self_check(name, device, kernel)
                 fault = fault or runtime.device_fault(device)
             if not (missing or fault or (name == "triton" and device.type == "cpu")):
                 projector = ctcli.Projector(geometry, name)

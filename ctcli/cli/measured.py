@@ -67,6 +67,10 @@ class Measured(FlagGroup):
             help="The rotation axis in elements from 0. auto also finds how the frames lie.",
         ),
     ] = None
+    align: Annotated[
+        bool,
+        _flag("--align", help="Find each view's shifts from the data, for a stage that shakes."),
+    ] = False
     remove_rings: Annotated[
         bool, _flag("--remove-rings", help="Level out the elements' gains.")
     ] = False

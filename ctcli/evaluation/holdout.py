@@ -9,10 +9,17 @@ import numpy as np
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
 from ctcli.evaluation.pictures import Picture, Pictures
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import Array
 from ctcli.measured import sampling
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import load_method
+from ctcli.projector.cone import slabs
+from ctcli.reconstruction.blocks import Blocks
+from ctcli.reconstruction.chunks import Solution
 from ctcli.reconstruction.job import Job
+
+_VIEWS_AT_ONCE = 256
 
 
 @dataclass
@@ -29,10 +36,10 @@ class Holdout:
         scan = self.dense.scan
         if scan.streamed:
             raise InputError("a stream can be read only once. Name the scan's file instead.")
-        if max(self.counts) >= scan.geometry.views:
+        if max(self.counts) >= (most := sampling.views_counted(scan.geometry)):
             raise InputError(
-                f"--take-views {max(self.counts)}: {scan.name} has only {scan.geometry.views} "
-                "views, and some must be left out to score on."
+                f"--take-views {max(self.counts)}: {scan.name} has only {most} "
+                f"views{' a turn' * scan.geometry.is_helix}, and some must be left out to score on."
             )
 
     def __len__(self) -> int:
@@ -63,19 +70,16 @@ class Holdout:
 
     def _score(self, label: str, job: Job, count: int) -> Row:
         scan, few = self.dense.scan, self.dense.with_views(count)
-        given = sampling.spread_views(scan.geometry, count)
+        given = sampling.taken_views(scan.geometry, count)
         left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
         job.check(few)
         picture = Picture(self.pictured, scan.geometry, not scan.simulated)
         error = total = seconds = 0.0
+        blocks = Blocks(left_out)
         for solution in job.solve(few, job.plan(few, whole=True)):
-            chunk, geometry = solution.chunk, solution.projector.geometry
-            unseen = job.operator(geometry.with_parts(left_out.geometry.orbit))
-            predicted = unseen(solution.images).flatten(0, -3).cpu().numpy()
-            for row in chunk.own_rows:
-                measured = left_out.read(row).astype(np.float64)
-                error += np.sum((predicted[row - chunk.rows.start] - measured) ** 2)
-                total += np.sum(measured**2)
+            for predicted, measured in _unseen_rays(job, solution, left_out, blocks):
+                error += float(np.square(predicted - measured, dtype=np.float64).sum())
+                total += float(np.square(measured, dtype=np.float64).sum())
             seconds += solution.seconds
             picture.add(solution.slices.numpy())
         share = math.sqrt(error / total) if total else math.nan
@@ -86,3 +90,25 @@ class Holdout:
             "seconds_per_slice": seconds / few.slices,
             "unseen_error": share,
         }
+
+
+def _unseen_rays(
+    job: Job, solution: Solution, left_out: ScanData, blocks: Blocks
+) -> Iterator[tuple[Array, Array]]:
+    """The predicted and the measured rays of the views left out, that belong to this chunk."""
+    chunk = solution.chunk
+    geometry = solution.projector.geometry.with_parts(left_out.geometry.orbit)
+    if geometry.is_circle:
+        predicted = job.operator(geometry)(solution.images).flatten(0, -3).cpu().numpy()
+        yield from ((predicted[r - chunk.rows.start], left_out.read(r)) for r in chunk.own_rows)
+        return
+    # On any other orbit, a ray belongs to the slice at which it passes the axis.
+    rows = range(max(chunk.rows.start, 0), min(chunk.rows.stop, left_out.slices))
+    geometry = geometry.cropped(range(rows.start - chunk.rows.start, rows.stop - chunk.rows.start))
+    passes = np.mean(slabs.slices_met(geometry, 0), axis=0) + 0.5 + chunk.solved.start
+    own = (passes >= chunk.kept.start) & (passes < chunk.kept.stop)
+    for run in slabs.runs(range(geometry.views), _VIEWS_AT_ONCE):
+        views = slice(run.start, run.stop)
+        if own[:, views].any():
+            predicted = job.operator(geometry.with_views(run))(solution.images)[0].cpu().numpy()
+            yield predicted[own[:, views]], blocks.read(rows, views)[own[:, views]]

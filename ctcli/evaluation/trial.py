@@ -33,15 +33,20 @@ class Condition:
         default=simulation.forward_model, repr=False
     )
 
+    @property
+    def views(self) -> int:
+        """The views as --views counts them."""
+        return self.scanner.views_per_turn or self.scanner.views
+
     def title(self) -> str:
         dose = f"{self.noise.photons:g} photons" if self.noise.photons else "no noise"
-        return f"{self.scanner.views} views, {dose}, {self.protocol} protocol"
+        return f"{self.views} views, {dose}, {self.protocol} protocol"
 
     def labels(self) -> Row:
         noise = self.noise
         electronic = {"electronic_noise": noise.electronic_noise} if noise.electronic_noise else {}
         dose = {"photons": noise.photons, **electronic}
-        return {"views": self.scanner.views, **dose, "protocol": self.protocol}
+        return {"views": self.views, **dose, "protocol": self.protocol}
 
 
 @dataclass(kw_only=True)

@@ -67,6 +67,7 @@ class Reading(Scanner, Framing):
     dark: FieldFlag = None
     projections: bool = False
     center: Annotated[float | str, BeforeValidator(_center)] | None = None
+    align: bool = False
     remove_rings: bool = False
     photons: Real | None = None
     electronic_noise: Real = 0.0

@@ -156,6 +156,7 @@ def _count_turns(g: "Geometry", given: set[str]) -> None:
     elif "views" in given:
         derived.update(arc=360 * g.views / g.views_per_turn, views_per_turn=0)
     else:
+        derived["slice_count"] = g.slice_count or max(round(g.collimation / g.slice_spacing), 1)
         height = (g.slice_count + 2 * abs(g.slice_offset)) * g.slice_spacing
         turns = math.ceil((height + g.collimation) / abs(g.feed) - 1e-3)
         derived.update(arc=360.0 * turns, views=turns * g.views_per_turn)

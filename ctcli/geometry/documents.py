@@ -1,9 +1,12 @@
 """The keys of a geometry file or of a preset, and how flags override them."""
 
 import copy
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ctcli.base import resources
 from ctcli.base.errors import InputError, warn
@@ -11,7 +14,7 @@ from ctcli.base.settings import check_version
 from ctcli.base.textfile import Document, read_yaml
 from ctcli.geometry.angle_files import read_angles
 from ctcli.geometry.rtk import read_rtk
-from ctcli.geometry.table_files import TABLES, read_table
+from ctcli.geometry.table_files import TABLES, checked, read_table
 
 FORMAT_VERSION = 3  # 2 added the cone beam and fit_to_field: corners, and 3 every other orbit
 DEFAULT_PRESET = "clinical"
@@ -71,6 +74,11 @@ def find(source: Source) -> Document:
             except InputError as error:
                 raise InputError(f"{document.name}: its {key} cannot be read. {error}") from None
             document.values[key] = listed
+            if path.suffix.lower() == ".xml":  # it says what the beam and the detector are too
+                document.values = read_rtk(path) | document.values
+        elif key != "angles" and isinstance(name, list):
+            with suppress(InputError):  # the geometry's own check names a mistake
+                document.values[key] = checked(name, key).tolist()
     return document
 
 
@@ -98,6 +106,8 @@ def overridden(document: Document, overrides: dict[str, Any]) -> Document:
         outdated = (*STATED_BY_VECTORS, "views", "detector_spacing", "row_spacing", *_FREE)
         values = {key: value for key, value in values.items() if key not in outdated}
     overrides = per_turn(values, overrides)
+    if has_unit_steps(values) and overrides.get("detector_count"):  # no flag gives the rows
+        values.setdefault("detector_rows", overrides["detector_count"])
     lines = {key: line for key, line in document.lines.items() if key[0] not in overrides}
     return Document(document.name, values | overrides, lines)
 
@@ -120,6 +130,15 @@ def is_volume(values: dict[str, Any]) -> bool:
 def free_views(values: dict[str, Any]) -> list[Any] | None:
     """The vectors or matrices among some keys, if there are any."""
     return next((values[key] for key in _FREE if isinstance(values.get(key), list)), None)
+
+
+def has_unit_steps(values: dict[str, Any]) -> bool:
+    """Whether there are vectors whose steps are 1 mm long, as those from RTK's XML are."""
+    try:
+        steps = np.array(values["vectors"][0], np.float64)[6:].reshape(2, 3)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return bool(np.allclose(np.linalg.norm(steps, axis=1), 1))
 
 
 def _replaces_angles(values: dict[str, Any], overrides: dict[str, Any]) -> bool:

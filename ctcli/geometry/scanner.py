@@ -424,7 +424,9 @@ class Geometry(Settings):
     def fitted_pixel(self, image_size: tuple[int, int]) -> float:
         """The pixel size at which an image spans the field, and stays clear of the source."""
         clear = 1.4 * self.source_distance * math.cos(math.radians(self.axis_tilt))
-        return min(self.field_width, clear) / max(image_size)
+        if self.vectors and self.is_cone:
+            clear = min(clear, 1.4 * float(np.abs(self.vectors[:, :3]).max(axis=1).min()))
+        return min(self.field_width, max(clear, self.ray_spacing)) / max(image_size)
 
     def view_angles(self) -> Floats:
         """Each view's angle, in degrees."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise
+from ctcli.imaging.units import WATER
 from ctcli.imaging.volume import Array, Pixels, Placement, finite
 
 
@@ -41,6 +42,9 @@ class ScanData:
     streamed: bool = False  # slices come once and in order; the latest can be read again
     source_field: tuple[float, float] | None = None  # mm, of the images that `simulate` projected
     simulated: bool = False  # `simulate` described it, so it has no flaws to repair
+    corrected: bool = False  # its scanner has corrected it, so it has no flaws to repair either
+    water: float = WATER  # the attenuation per mm that is 0 HU
+    height: float = 0.0  # where z = 0 lies along the patient, in mm
     variance: Callable[[int], Array] | None = None  # each ray's, where `noise` does not tell all
     expect: Callable[[range], None] = no_hint  # a hint of which will be read
     wanted: range | None = None  # which of a cone beam's slices, if not all
@@ -48,6 +52,7 @@ class ScanData:
     open_beam_known: bool = False  # a flat field gave the line integrals their zero
     grid_chosen: bool = True  # the user set the image grid, so a crop is meant
     tilt_found: bool = False  # the detector's tilt came from the data
+    aligned: bool = False  # each view's shifts came from the data
     digest: Callable[[], str] = str  # of the stored values, once they have all been read
     whole: Geometry | None = None  # of the whole detector and all views, as it was found
     found: dict[str, Any] = field(default_factory=dict)  # flags that the data have settled
@@ -74,7 +79,7 @@ class ScanData:
         pixels, axis = grid(self.geometry), self.geometry.grid.slices
         if self.placement or not axis:
             return self.placement or Placement.centred(self.slices, pixels)
-        heights = (np.array(self.image_slices) - axis.center) * axis.spacing
+        heights = (np.array(self.image_slices) - axis.center) * axis.spacing + self.height
         return Placement.at_heights(heights, pixels, axis.spacing)
 
     def doubted(self, cause: str, text: str) -> "ScanData":

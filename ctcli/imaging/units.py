@@ -37,6 +37,6 @@ def to_attenuation(hu: Any) -> Any:
     return WATER * (1 + hu.clip(min=AIR_HU) / 1000)
 
 
-def to_hu(attenuation: Any) -> Any:
+def to_hu(attenuation: Any, water: float = WATER) -> Any:
     """Attenuation per mm in HU. Takes arrays and tensors."""
-    return 1000 * (attenuation / WATER - 1)
+    return 1000 * (attenuation / water - 1)

@@ -78,6 +78,19 @@ class Measurement:
     named_field: Stack | None = None  # one of `Choice.fields` that lay among the views
     # Turns or inverts a field that the user names, as the reader did with the views.
     as_views: Callable[[Stack], Stack] | None = None
+    # The keys for the elements' size and place, where a header has them for RTK's geometry.
+    panel: dict[str, Any] = field(default_factory=dict)
+    corrections: "Corrected | None" = None
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """What comes with line integrals that a clinical scanner has corrected."""
+
+    water: float  # per mm
+    height: float  # where the geometry's z = 0 lies along the patient, in mm
+    digest: str
+    photons: Callable[[int], Values] | None = None  # in a view's open beam, for each column
 
 
 @dataclass(frozen=True)

@@ -120,7 +120,7 @@ def _open_file(source: str, has_geometry: bool, raw: RawFrames | None) -> Measur
         raise _images_refusal(source, "images")
     stated: dict[str, Any] = {"detector_spacing": stored.pitch} if stored.pitch else {}
     if kind != "mrc" or stored.stack.shape[0] == 1:
-        return Measurement(source, stored.stack, stated=stated)
+        return Measurement(source, stored.stack, stated=stated, panel=stored.panel())
     from ctcli.io.readers import mrc
 
     stated |= {"angles": angles} if (angles := mrc.tilt_angles(path)) else {}

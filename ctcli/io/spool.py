@@ -57,10 +57,13 @@ def read_rows(file: Any, start: int, stride: int, out: NDArray[Any]) -> None:
 class Spool:
     """A 3D array of zeros, in memory while it is small and in a temporary file otherwise."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], dtype: DTypeLike = np.float32, on_disk: bool = False
+    ) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         size = math.prod(shape) * self.dtype.itemsize
-        self._array = np.zeros(shape, self.dtype) if size <= limits.BUFFER_BYTES else None
+        is_small = size <= limits.BUFFER_BYTES and not on_disk
+        self._array = np.zeros(shape, self.dtype) if is_small else None
         if self._array is None:
             with _scratch():
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115

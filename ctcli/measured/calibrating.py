@@ -11,10 +11,15 @@ from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
-from ctcli.measured.calibration import alignment, orbit_plane, rotation
+from ctcli.measured import plane
+from ctcli.measured.calibration import alignment, orbit_plane, rotation, shifts
+from ctcli.measured.calibration.tilt import FEWEST_ROWS
 from ctcli.measured.frames.arranging import Frames, Selection
 from ctcli.measured.frames.conversion import rough_line_integrals
 from ctcli.measured.repairs import truncation
+
+_SIGN_ELEMENTS = 64
+_CLEARLY = 0.85  # times the residual, which other signs must reach
 
 
 @dataclass
@@ -78,6 +83,10 @@ class Calibration:
 
     def center(self, center: float | str) -> None:
         """Put the rotation axis at an index of the whole detector, or find it with its tilt."""
+        if self.whole.vectors and not isinstance(center, str):
+            raise InputError(f"--center {center:g}: vectors place every view. Use --center auto.")
+        if isinstance(center, str) and (self.whole.vectors or not plane.has_plane(self.whole)):
+            return self.align(each_view=False, with_tilt=True)
         count, cut = (
             self.whole.detector_count,
             self.whole.detector_offset - self.scan.geometry.detector_offset,
@@ -93,13 +102,61 @@ class Calibration:
             )
         self._change(self.whole.replace(**found), tilt_found="detector_tilt" in found)
         if isinstance(center, str):
-            tilt = " The data do not show the detector's tilt." * self.whole.is_cone
+            tilt = " The data do not show the detector's tilt." * self.scan.is_volume
             if self.scan.tilt_found:
                 tilt = f" The detector is tilted by {self.whole.detector_tilt:.2f} degrees."
             self._say(f"the rotation axis is at detector index {self.whole.center:.2f}.{tilt}")
         # A grid that was left out spans the field, which an axis far off centre widens.
         if truncation.needs_both_sides(self.scan.typical(), self.scan.geometry):
             self._change(self.whole.with_parts(self.fitted(**found).grid))
+
+    def align(self, each_view: bool, with_tilt: bool) -> None:
+        """Put the shifts that the data show into the geometry: each view's own, or one for all."""
+        whole, with_tilt = self.whole, with_tilt and not self.whole.vectors
+        with_tilt = with_tilt and whole.detector == "flat" and whole.detector_rows >= FEWEST_ROWS
+        found = shifts.find_shifts(self.scan, each_view, with_tilt)
+        self.scan = replace(
+            self.scan, aligned=each_view, tilt_found=self.scan.tilt_found or with_tilt
+        )
+        if found is None:
+            what = "views" if each_view else "rotation axis"
+            return self._say(
+                f"moving the {what} does not fit the data better, so nothing is moved."
+            )
+        moves = np.tile(found.shifts.mean(axis=0), (whole.views, 1))
+        moves[self.kept.views] = found.shifts
+        keys: dict[str, Any] = (
+            {"detector_tilt": whole.detector_tilt + found.tilt} if found.tilt else {}
+        )
+        common = round(float(found.shifts[:, 0].mean()), 3)
+        if not whole.vectors and abs(whole.detector_offset + common) < whole.detector_count / 2 - 1:
+            keys["detector_offset"], moves[:, 0] = (
+                whole.detector_offset + common,
+                moves[:, 0] - common,
+            )
+        moves = (moves + np.array(whole.shifts or 0)).round(3)
+        self._change(whole.replace(**keys, shifts=moves if moves.any() else None))
+        tilt = f" The detector is tilted by {self.whole.detector_tilt:.2f} degrees." * bool(
+            found.tilt
+        )
+        columns, rows = found.shifts.std(axis=0)
+        moved = f"the views are shifted by {columns:.2f} columns and {rows:.2f} rows RMS, and "
+        self._say(
+            f"{moved * each_view}the rotation axis is at detector index {whole.center + common:.2f}.{tilt}"
+        )
+
+    def signs(self, of_lean: bool) -> None:
+        """Try the other direction of rotation on an orbit with no plane, and the other lean."""
+        whole, small = self.whole, shifts.copies(self.scan, _SIGN_ELEMENTS)[-1]
+        turned = {"arc": -whole.arc} if whole.angles is None else {"angles": -whole.view_angles()}
+        leaning = [{"axis_tilt": -whole.axis_tilt}] * (of_lean and bool(whole.axis_tilt))
+        changes = [{}, turned, *leaning, *(turned | each for each in leaning)]
+        left = [small.misfit(self.kept.geometry(whole.replace(**keys))) for keys in changes]
+        best = changes[int(np.argmin(left))]
+        if min(left) < _CLEARLY * left[0]:
+            found = ["its angles run" if key != "axis_tilt" else "its axis leans" for key in best]
+            self._say(f"the data show that {' and '.join(found)} the other way, so that is used.")
+            self._change(whole.replace(**best))
 
     def orbit_plane(self, apply: bool) -> None:
         """Find the row in the orbit's plane. Unless that is to be applied, the verdict names it."""

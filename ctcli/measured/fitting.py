@@ -7,9 +7,9 @@ import numpy as np
 
 from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
-from ctcli.base.textfile import Document
+from ctcli.base.textfile import Document, typed
 from ctcli.flags.reading import Reading
-from ctcli.geometry import Floats, Geometry, documents
+from ctcli.geometry import Axis, Floats, Geometry, documents
 from ctcli.geometry.angle_files import read_angles
 from ctcli.imaging.volume import spread_indices
 from ctcli.io.measurement import Measurement, Stack
@@ -18,6 +18,7 @@ _LAYOUTS = (
     " An array is taken as (views, detectors), (detectors, views) or (slices, views, detectors). "
     "With --projections, each page is a projection."
 )
+_LISTS = ("angles", "vectors", "matrices")
 _GRID = ("image_size", "pixel_size")
 _STACK = ("slice_count", "slice_spacing", "slice_offset")
 
@@ -30,7 +31,7 @@ def stated_views(source: documents.Source | None) -> int | None:
 
 
 def _views(values: dict[str, Any]) -> int | None:
-    listed = values.get("angles")
+    listed = values.get("angles") or documents.free_views(values)
     return len(listed) if isinstance(listed, list) else _whole(values.get("views"))
 
 
@@ -62,6 +63,17 @@ def known_keys(measurement: Measurement, how: Reading) -> Document:
     return keys
 
 
+def overrides(keys: Document, how: Reading) -> dict[str, Any]:
+    """The flags as keys. On a helix, --views may count the views in a turn."""
+    flags, values = documents.per_turn(keys.values, how.overrides), keys.values
+    arc, views = (typed(values.get(key)) for key in ("arc", "views"))
+    if values.get("feed") and how.views and isinstance(arc, int | float) and how.arc is None:
+        total = round(how.views * abs(arc) / 360)
+        is_per_turn = views == total or (how.geometry and documents.is_preset(how.geometry))
+        return flags | {"views": total} if is_per_turn else flags
+    return flags
+
+
 def _gathered(
     measurement: Measurement, source: documents.Source | None, flags: dict[str, Any]
 ) -> Document:
@@ -75,13 +87,21 @@ def _gathered(
             document.values.pop("views", None)
         if described:
             _keep_grid(document, described, source)
-        own = (described or measurement.stated).get("angles")
-        if own and not document.values.get("angles"):
+        if (
+            described
+            and described.get("feed")
+            and "arc" in described
+            and document.values.pop("views_per_turn", None)
+        ):
+            document.values["arc"] = described["arc"]
+        stated = _not_outdated(measurement, document.values)
+        own = (described or stated).get("angles")
+        if own and not (document.values.get("angles") or documents.free_views(document.values)):
             document.values["angles"] = own
         # The lengths of one kind of beam mean nothing in another.
-        beam = measurement.stated.get("beam")
+        beam = stated.get("beam")
         if beam is None or str(document.values.get("beam") or beam).lower() == beam:
-            document.values = measurement.stated | document.values
+            document.values = stated | document.values
         if measurement.ordered:
             document.values.setdefault("beam", "parallel")
         return document
@@ -109,9 +129,25 @@ def _gathered(
     return default
 
 
+def _not_outdated(measurement: Measurement, values: dict[str, Any]) -> dict[str, Any]:
+    """What a scan's file states, less what a geometry file describes in another way."""
+    stated, outdated = measurement.stated, set[str]()
+    if documents.free_views(values):
+        outdated = {*documents.STATED_BY_VECTORS, "views", "vectors", "shifts", "spot_shifts"}
+        # RTK's file has no elements, and leaves their size and their place to the projections.
+        if documents.has_unit_steps(values) and measurement.panel:
+            stated = stated | measurement.panel
+            outdated -= {"shifts"}
+        elif not documents.has_unit_steps(values):
+            outdated |= {"detector_spacing", "row_spacing"}
+    elif "vectors" in stated and values.keys() & set(documents.STATED_BY_VECTORS):
+        outdated = {"vectors"}
+    return {key: value for key, value in stated.items() if key not in outdated}
+
+
 def _keep_grid(document: Document, described: dict[str, Any], source: documents.Source) -> None:
     """Take the grid from the JSON, since `simulate` took it from its input and not from a file."""
-    cone = str(document.values.get("beam")).lower() == "cone"
+    cone = documents.is_volume(document.values)
     keys = [key for key in (*_GRID, *_STACK * cone) if key in described]
     stated = {key: document.values[key] for key in keys if document.values.get(key)}
     document.values |= {key: described[key] for key in keys}
@@ -131,7 +167,8 @@ def laid_out(
 
     `given` are the geometry's keys as far as anything states them.
     """
-    data, name, views = measurement.data, measurement.name, how.views or _views(given)
+    data, name = measurement.data, measurement.name
+    views = _whole(given.get("views")) if how.views else _views(given)
     if measurement.projections:
         return data.transposed(), data
     sizes = [_whole(given.get(key)) for key in ("detector_count", "detector_rows")]
@@ -146,7 +183,7 @@ def laid_out(
             slices > 1 and slices == views != rows and count in (None, columns) and views != columns
         )
         turned = turned or (views is None and _shows_projections(measurement))
-        if str(given.get("beam")).lower() == "cone" and not (turned or measurement.description):
+        if documents.is_volume(given) and not (turned or measurement.description):
             turned = _cone_projections(measurement, views, stated_rows)
         if turned:
             if measurement.streamed:
@@ -197,9 +234,10 @@ def check_shape(
         raise InputError(
             f"{read}, and {source} has {count} detector rows. Correct the geometry.{layout}"
         )
-    listed = isinstance(given.get("angles"), list) and given.get("views") != views
+    key = next((key for key in _LISTS if isinstance(given.get(key), list)), None)
+    listed = key and (given.get("views") != views or key != "angles")
     if (count := _views(given) if listed else _whole(given.get("views"))) not in (None, views):
-        stated = f"{count} angles are listed" if listed else f"{count} views are stated"
+        stated = f"{count} {key} are listed" if listed else f"{count} views are stated"
         raise InputError(f"{read}, and {stated}. Correct that, or the scan.{layout}")
 
 
@@ -254,8 +292,9 @@ def geometry_of(
         k: v for k, v in keys.values.items() if v is not None
     }
     if keys.name == name:
-        values = {"beam": "parallel", "detector_spacing": 1.0} | values
-    cone = str(values.get("beam")).lower() == "cone"
+        values = {"beam": "parallel"} | values
+        values = values if "vectors" in values else {"detector_spacing": 1.0} | values
+    cone = documents.is_volume(values)
     if cone:
         values.setdefault("detector_rows", slices)
     document = Document(keys.name, values, keys.lines)
@@ -279,6 +318,24 @@ def geometry_of(
             return Geometry.from_document(document, **flags | keyed)
         geometry = geometry.regridded(*grid)
     return geometry
+
+
+def as_volume(geometry: Geometry, rows: int, binning: int | None, name: str) -> Geometry:
+    """A stack of parallel slices as one volume, so that its views can shift along the axis too."""
+    if geometry.detector_rows:
+        return geometry
+    if geometry.beam != "parallel":
+        raise InputError(
+            f"{name}: --align needs a cone beam or a parallel beam, and this is a stack of fans."
+        )
+    height, spacing = min(binning or 1, rows), geometry.detector_spacing
+    slices = Axis(rows, spacing).binned(height)
+    return geometry.replace(
+        detector_rows=rows,
+        slice_count=slices.count,
+        slice_spacing=slices.spacing,
+        slice_offset=slices.offset,
+    )
 
 
 def _whole(value: Any) -> int | None:
@@ -311,10 +368,18 @@ def say_assumptions(name: str, stated: set[str], geometry: Geometry, centred: bo
 
     The verdict checks the arc and the centre. It cannot check the rest, so that is a warning.
     """
+    if geometry.vectors:
+        if (
+            geometry.detector_spacing == geometry.row_spacing == 1
+            and "detector_spacing" not in stated
+        ):
+            progress.say(f"{name}: the elements are 1 mm wide. If not, pass --detector-spacing.")
+        return
     assumptions = {
         "a parallel beam (--geometry)": "beam" in stated,
         "elements of 1 mm (--detector-spacing)": "detector_spacing" in stated,
-        f"views evenly spread over {geometry.arc:g} degrees (--arc)": stated & {"arc", "angles"},
+        f"views evenly spread over {geometry.arc:g} degrees (--arc)": stated
+        & {"arc", "angles", "views_per_turn"},
         "a rotation axis in the detector's middle (--center)": centred
         or "detector_offset" in stated,
     }

@@ -13,10 +13,11 @@ from ctcli.imaging.scan import ScanData, grid
 from ctcli.io.measurement import Choice, Measurement
 from ctcli.io.scans import open_measurement
 from ctcli.io.sinograms import Description
-from ctcli.measured import fitting, sampling
+from ctcli.measured import fitting, plane, sampling
 from ctcli.measured.calibrating import Calibration
 from ctcli.measured.calibration import alignment
 from ctcli.measured.frames.conversion import as_line_integrals
+from ctcli.measured.frames.corrected import as_corrected
 from ctcli.measured.frames.fields import field_files
 from ctcli.measured.repairs.rings import remove_rings
 from ctcli.measured.standing import Standing, stand_up
@@ -55,9 +56,11 @@ def read_scan(source: str | Measurement, how: Reading) -> ScanData:
     ):
         if message:
             warn(f"{scan.name}: {message}")
-    scan, kept = as_line_integrals(
-        replace(scan, noise=noise or scan.noise), standing.frames, how, standing.counts
-    )
+    scan = replace(scan, noise=noise or scan.noise)
+    if measurement.corrections:
+        scan, kept = as_corrected(scan, frames, how, measurement.corrections)
+    else:
+        scan, kept = as_line_integrals(scan, frames, how, standing.counts)
     if how.remove_rings:
         striped = scan
         scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
@@ -82,7 +85,10 @@ def _described(scan: ScanData, described: Description) -> ScanData:
     expected = described.geometry.detector_rows or (
         len(placed.positions) if placed else described.slices
     )
-    if scan.is_volume != bool(described.geometry.slice_count):
+    if (
+        scan.is_volume != bool(described.geometry.slice_count)
+        and scan.geometry.is_cone | described.geometry.is_cone
+    ):
         placed = None
     placed = placed and placed.resliced(scan.geometry.slice_count or len(placed.positions))
     if expected not in (None, scan.slices):
@@ -105,19 +111,30 @@ def _calibrated(calibration: Calibration, standing: Standing, how: Reading) -> S
     """The scan with what its data show of all that nothing states."""
     scan, stated, center = calibration.scan, standing.stated, how.center
     unsure = standing.measurement.unsure and not (how.geometry or how.detector_offset is not None)
-    if center is None and unsure and alignment.is_possible(scan):
+    geometry = scan.geometry
+    has_plane = plane.has_plane(geometry) and not geometry.vectors
+    has_opposites = alignment.is_possible(scan)
+    if center is None and unsure and has_opposites:
         center = "auto"
     rotation_stated = bool(stated & {"arc", "angles"}) and not standing.from_preset
-    if not scan.simulated:
+    if not scan.simulated and has_plane:
         arc_is_stated = rotation_stated or how.arc is not None
         calibration.end_point(arc_is_stated, standing.frames, bool(standing.counts))
     # Programs disagree on the sign of an angle, so a file's own list is checked against its data.
-    if (scan.is_volume and standing.has_files_angles) or (
+    checks_direction = (scan.is_volume and standing.has_files_angles) or (
         center == "auto" and not rotation_stated and how.arc is None and not scan.simulated
-    ):
+    )
+    if has_plane and checks_direction:
         calibration.direction(how.start_angle or 0)
-    if center is not None:
+    elif not (has_plane or geometry.vectors or geometry.is_helix) and (unsure or checks_direction):
+        calibration.signs(of_lean=unsure)
+    # Where there are no opposite rays to compare, aligning the views finds the centre too.
+    if center is not None and not (
+        center == "auto" and how.align and not (has_plane and has_opposites)
+    ):
         calibration.center(center)
-    if scan.is_volume and "row_offset" not in stated and not scan.simulated:
+    if geometry.is_cone and has_plane and "row_offset" not in stated and not scan.simulated:
         calibration.orbit_plane(apply=center == "auto")
+    if how.align:
+        calibration.align(each_view=True, with_tilt=center == "auto")
     return calibration.finished()

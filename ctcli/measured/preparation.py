@@ -8,7 +8,7 @@ import numpy as np
 from ctcli.flags.orders import Orders, RepairChoice
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
-from ctcli.measured import sampling
+from ctcli.measured import plane, sampling
 from ctcli.measured.repairs import truncation
 from ctcli.measured.repairs.rings import Gains
 from ctcli.measured.survey import Survey
@@ -65,9 +65,11 @@ class Prepared:
         """How far from the axis the solver's grid must reach, in mm, or 0 if the image's does."""
         if not self.survey.orders.repair:
             return 0.0
-        if self.is_cut:
-            return self.survey.cut.radius
         field = self.survey.geometry.field_width / 2
+        if self.is_cut:
+            # Steep rays cross a plate far from the axis, before and behind it.
+            is_plate = plane.is_steep(self.scan.geometry)
+            return truncation.WIDEST * field if is_plate else self.survey.cut.radius
         return _BORDER * min(self.seen_radius, field) * self.is_cropped
 
     @property
@@ -101,11 +103,13 @@ def prepare(
     to suit the pixel size.
     """
     orders = repair if isinstance(repair, Orders) else Orders.of(repair)
-    examining = bool(orders.flaws) or (not scan.simulated and (orders.repair or examine))
-    survey = Survey(scan, orders, examining)
+    is_raw = not (scan.simulated or scan.corrected)
+    examining = bool(orders.flaws) or (is_raw and (orders.repair or examine))
+    scan = sampling.upright(scan)
+    survey = Survey(scan if examining else sampling.thinned(scan), orders, examining)
     cut_rows = survey.cut.rows
     if scan.is_volume:
-        needed = slabs.rows_seeing(scan.geometry, scan.image_slices)
+        needed = slabs.rows_seeing(survey.scan.geometry, scan.image_slices)
         cut_rows = cut_rows[needed.start : needed.stop]
     if binning is None:
         binning = _suitable_binning(scan) if examining and not scan.simulated else 1

@@ -3,16 +3,24 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats, Geometry
+from ctcli.geometry.turning import Turn
+from ctcli.imaging.by_view import ByView
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
+from ctcli.io.measurement import Stack
 from ctcli.io.spool import Spool
+from ctcli.io.stacks import permuted
+from ctcli.measured import plane
 from ctcli.projector.redundancy import coverage, is_half_acquisition
+
+_OUTLINE_VIEWS = 24  # in a turn
 
 
 def spread_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
@@ -39,14 +47,48 @@ def _nearest(angles: Floats, wanted: Floats) -> NDArray[np.intp]:
 
 def take_views(scan: ScanData, count: int) -> ScanData:
     """The scan with only `count` evenly spread views."""
-    if count > scan.geometry.views:
-        raise InputError(f"--take-views {count}: {scan.name} has only {scan.geometry.views} views.")
-    return with_views(scan, spread_views(scan.geometry, count))
+    if count > (most := views_counted(scan.geometry)):
+        turn = " a turn" * scan.geometry.is_helix
+        raise InputError(f"--take-views {count}: {scan.name} has only {most} views{turn}.")
+    return with_views(scan, taken_views(scan.geometry, count))
+
+
+def views_counted(geometry: Geometry) -> int:
+    """The number of views as flags count them, which on a helix is those in a turn."""
+    return round(geometry.views / geometry.turns) if geometry.is_helix else geometry.views
+
+
+def taken_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
+    """The views that --take-views keeps. The focal spots of a flying one take turns in them."""
+    if geometry.is_helix:
+        step = max(geometry.views / geometry.turns / count, 1)
+        places = np.arange(0, geometry.views - 0.5, step)
+    elif geometry.spot_shifts or not (
+        geometry.is_circle or plane.has_plane(geometry) or geometry.axis_tilt
+    ):
+        places = np.arange(count) * geometry.views / count
+    else:
+        return spread_views(geometry, count)
+    spots = len(geometry.spot_shifts.period()) if geometry.spot_shifts else 1
+    if spots * len(places) > geometry.views:
+        return places.round().astype(np.intp)
+    own = np.arange(len(places)) % spots
+    views = (np.round((places - own) / spots + 1e-6) * spots + own).astype(np.intp)
+    return np.unique(np.where(views < geometry.views, views, views - spots))
+
+
+def thinned(scan: ScanData) -> ScanData:
+    """A helix with enough of its views to show the object's outline. Other scans stay whole."""
+    is_dense = scan.geometry.is_helix and views_counted(scan.geometry) > 2 * _OUTLINE_VIEWS
+    return take_views(scan, _OUTLINE_VIEWS) if is_dense else scan
 
 
 def with_views(scan: ScanData, views: NDArray[np.intp]) -> ScanData:
     """The scan with only these views."""
     geometry = scan.geometry.with_views(views)
+    if isinstance(scan.source, ByView):
+        known: Any = scan.variance.only(views) if isinstance(scan.variance, ByView) else None
+        return replace(scan, geometry=geometry, source=scan.source.only(views), variance=known)
     return _mapped(scan, geometry, lambda values: values[views], 1)
 
 
@@ -91,7 +133,8 @@ def binned(scan: ScanData, factor: int) -> ScanData:
 def kept(scan: ScanData) -> ScanData:
     """The scan with a cache, so that each row is computed once and then read from a spool."""
     known = scan.variance
-    spools = [Spool((scan.slices, *scan.geometry.sinogram_shape)) for _ in range(2 if known else 1)]
+    shape, on_disk = (scan.slices, *scan.geometry.sinogram_shape), scan.geometry.is_helix
+    spools = [Spool(shape, on_disk=on_disk) for _ in range(2 if known else 1)]
     done = np.zeros(scan.slices, bool)
 
     def read(part: int, index: int) -> Array:
@@ -117,6 +160,23 @@ def _mapped(
         variance=(lambda index: change(known(index)) / np.float32(rays)) if known else None,
         noise=scan.noise and scan.noise.averaged(rays),
     )
+
+
+def upright(scan: ScanData) -> ScanData:
+    """The scan with its frames turned so that columns count across the axis, and rows up it."""
+    if not (turn := Turn.upright(scan.geometry)):
+        return scan
+    geometry, rows = turn.geometry(scan.geometry), Stack(scan.geometry.data_shape, scan.read)  # type: ignore[arg-type]
+    rows = permuted(rows, (2, 1, 0)) if turn.swapped else rows
+    order, step = (
+        range(geometry.detector_rows)[:: -1 if turn.rows else 1],
+        -1 if turn.columns else 1,
+    )
+
+    def read(row: int) -> Array:
+        return np.ascontiguousarray(rows.read(order[row])[:, ::step], np.float32)
+
+    return replace(scan, geometry=geometry, slices=len(order), source=read, variance=None)
 
 
 def with_slices(scan: ScanData, wanted: range) -> ScanData:

@@ -53,12 +53,13 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
         pairs = (pair for pair in _TURNED if stated.keys() >= set(pair))
         swapped = {key: stated[other] for pair in pairs for key, other in (pair, pair[::-1])}
         measurement = replace(measurement, stated=stated | swapped)
-    keys, flags = fitting.known_keys(measurement, how), how.overrides
+    keys = fitting.known_keys(measurement, how)
+    flags = fitting.overrides(keys, how)
     given = {key: value for key, value in keys.values.items() if value is not None}
     given |= {key: value for key, value in flags.items() if value is not None}
     rows, pages = fitting.laid_out(measurement, given, how)
     streamed = measurement.streamed
-    if streamed and (str(given.get("beam")).lower() == "cone" or degrees or how.flip_frames):
+    if streamed and (documents.is_volume(given) or how.align or degrees or how.flip_frames):
         rows, streamed = rows.spooled(), False  # its rows are needed more than once
     frames = Frames(rows, pages, *_fields(measurement, how, rows, pages is not None))
     counts = how.counts
@@ -67,13 +68,14 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
     frames = frames.inverted(name, streamed) if how.invert else frames
 
     def fitted(shape: tuple[int, int, int], **found: float) -> Geometry:
-        return fitting.geometry_of(name, shape, keys, flags | found, how.bin)
+        geometry = fitting.geometry_of(name, shape, keys, flags | found, how.bin)
+        return fitting.as_volume(geometry, shape[0], how.bin, name) if how.align else geometry
 
     doubts: tuple[Doubt, ...] = ()
     found: dict[str, Any] = {}
     axis_is_stated = (
         how.rotate_frames is not None or how.flip_frames or "detector_rows" in measurement.stated
-    )
+    ) or given.keys() & documents.ORBIT_KEYS.keys()
     sideways = frames.rows.shape[::-1]
     if not axis_is_stated and fitting.fits(sideways, given):
         small = axis.thumbnails(frames, bool(counts), given.get("angles"))

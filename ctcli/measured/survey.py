@@ -9,7 +9,7 @@ import numpy as np
 from ctcli.base.errors import InputError
 from ctcli.flags.orders import Orders
 from ctcli.imaging.scan import ScanData
-from ctcli.measured.calibration import alignment
+from ctcli.measured import plane
 from ctcli.measured.overview import LARGEST, Overview, bounded
 from ctcli.measured.pilot import Pilot, Sketch
 from ctcli.measured.repairs import hardening, metal, noise, truncation
@@ -18,6 +18,8 @@ from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
 from ctcli.measured.verdict.geometry import FITS_POORLY, GeometryCheck, check_geometry
 
 _PILOT_ERROR = 0.003  # the pilot's residual on flawless data, as a share of the data
+# Elements off a plain circle, past which a flaw is not judged: on average, and in any one view.
+_STEADY = {"rings": 0.25, "outliers": 1.0}
 
 
 class Survey:
@@ -29,7 +31,7 @@ class Survey:
 
     def __init__(self, scan: ScanData, orders: Orders, examining: bool = True) -> None:
         self.scan, self.orders, self.examining = scan, orders, examining
-        self.geometry = scan.geometry.as_fan()
+        self.geometry, self.has_plane = scan.geometry.as_fan(), plane.has_plane(scan.geometry)
         self.overview = Overview.of(scan, examining)
         if np.median(np.abs(self.overview.means).max(axis=0)) > LARGEST / 10:
             raise InputError(
@@ -42,7 +44,7 @@ class Survey:
         self.measured = Sample(rows, self.geometry, has_plane, scan.open_beam_known)
         self.detector, sample = Chain(), self.measured
         if examining:
-            self.detector, sample = fit_detector_flaws(sample, orders.flaws)
+            self.detector, sample = fit_detector_flaws(sample, orders.flaws, self._unjudged())
         self._corrected = dict(zip(indices, sample.rows, strict=True))
         self._streamed_repairs: set[str] = set()
         self.noise = noise.NoiseModel(noise.blur_factor(sample.rows[0]) if examining else 1.0)
@@ -58,6 +60,16 @@ class Survey:
             left = min(self.check.unexplained, FITS_POORLY)
             self.noise = replace(self.noise, model_error=max(left**2 - _PILOT_ERROR**2, 0) ** 0.5)
 
+    def _unjudged(self) -> set[str]:
+        """The flaws whose evidence needs a steadier circle than this orbit is."""
+        if self.scan.geometry.is_circle:
+            return set()
+        if not self.has_plane:
+            return {"rings", "outliers"}
+        moved = plane.displacements(self.scan.geometry)
+        off = {"rings": np.abs(moved[0].mean(axis=0)).max(), "outliers": np.abs(moved).max()}
+        return {flaw for flaw, elements in off.items() if elements > _STEADY[flaw]}
+
     def _row_reader(self) -> Callable[[int], Sinogram]:
         scan = self.scan
         read = lru_cache(maxsize=3)(lambda index: bounded(scan.read(index)))
@@ -66,7 +78,7 @@ class Survey:
             if not scan.is_volume:
                 return Sinogram(read(index), scan.noise)
             near = {i: read(i) for i in range(max(index - 1, 0), min(index + 2, scan.slices))}
-            shift = alignment.axis_shift(scan.geometry, index)
+            shift = plane.axis_shift(scan.geometry, index)
             return Sinogram(near.pop(index), scan.noise, tuple(near.values()), shift)
 
         return row
@@ -79,9 +91,9 @@ class Survey:
         rows, geometry = self.overview.sample_rows(), self.scan.geometry
         if not self.scan.is_volume:
             return rows, True
-        plane = round(geometry.row_center)
-        if 0 <= plane < self.scan.slices and self.overview.shows_object()[plane]:
-            return list(dict.fromkeys([plane, *rows])), True
+        level, shown = round(geometry.row_center), self.overview.shows_object()
+        if self.has_plane and 0 <= level < self.scan.slices and shown[level]:
+            return list(dict.fromkeys([level, *rows])), True
         return rows, False
 
     def _without_detector_flaws(self, index: int) -> Sinogram:
@@ -99,16 +111,18 @@ class Survey:
         return self._without_detector_flaws(index).values
 
     def _with_level_plane(self, sample: Sample) -> Sample:
-        """The sample with its first row resampled to the orbit's plane, on a tilted detector."""
+        """The sample with its first row resampled to the orbit's plane, where that is no row."""
         geometry, first = self.scan.geometry, sample.rows[0]
-        if not (geometry.detector_tilt and sample.exact):
+        if not (sample.exact and (geometry.detector_tilt or not geometry.is_circle)):
             return sample
         corrected = replace(self.scan, source=self._values)
-        plane = alignment.level_row(corrected, geometry, geometry.row_center)
-        return replace(sample, rows=[first.changed(plane), *sample.rows[1:]])
+        level = plane.level_row(corrected, geometry, geometry.row_center)
+        return replace(sample, rows=[first.changed(level), *sample.rows[1:]])
 
     def _fit_spectrum(self) -> Chain:
         """Fit metal and beam hardening, the two flaws that come from a polychromatic beam."""
+        if not (self.has_plane or self.orders.flaws & {"metal", "hardening"}):
+            return Chain(dict.fromkeys(("metal", "hardening"), Finding(Status.UNCHECKED)))
         sketches = [Sketch(self.pilot, row.values, bool(self.cut)) for row in self.sample.rows]
         found = metal.fit(self.sample, sketches, "metal" in self.orders.flaws)
         chain, sample, sketch = Chain({"metal": found}), self.sample, sketches[0]

@@ -109,9 +109,11 @@ class Method:
         """Refuse a scan that the method cannot take, and warn of one that it has not learned."""
         if sampling.is_volume and not self.traits.takes_volumes:
             raise InputError(
-                f"{self.name} is a network for slices, and cannot take a cone beam. Use --model "
-                "anyview or tv."
+                f"{self.name} is a network for slices, and cannot take a cone beam or another "
+                "volume. Use --model anyview or tv."
             )
+        if self.traits.needs_circle and not sampling.is_circle:
+            raise InputError(f"{self.name} needs a plain circle. Use --model fbp, anyview or tv.")
         if self.trained_for is None:
             return
         if sampling.views < 3 or min(sampling.image_size) < 8:

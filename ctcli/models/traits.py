@@ -24,6 +24,7 @@ class Traits:
 
     cost: Cost = field(default_factory=Cost)
     takes_volumes: bool = True
+    needs_circle: bool = False  # it makes up views between those of a circle
     takes_first_guess: bool = False  # it begins at `Problem.start()`, and has no FBP in it
     is_direct: bool = False  # it inverts by a formula, and never compares its image with the data
     streams_views: bool = False  # it is FDK, which needs only a few views in memory at a time

@@ -48,6 +48,7 @@ class Projector(nn.Module):
         self.geometry, self.backend, self.handle = geometry, backend, new_handle(self)
         self._shapes = geometry.image_shape, geometry.data_shape
         self._kept: dict[Any, Any] = {}
+        self.rays: np.ndarray | None = None  # as `with_rays` takes them
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}}
@@ -76,7 +77,25 @@ class Projector(nn.Module):
 
     def subset(self, views: Any) -> "Projector":
         """The operator for only some of the views, by their indices or a slice."""
-        return Projector(self.geometry.with_views(views), self.backend)
+        part = Projector(self.geometry.with_views(views), self.backend)
+        return part.with_rays(None if self.rays is None else self.rays[:, views])
+
+    def with_rays(self, rays: np.ndarray | None) -> "Projector":
+        """The operator for only the (detector rows, views) that are true. The rest give zeros."""
+        if rays is None or rays.all():
+            return self
+        part = Projector(self.geometry, self.backend)
+        part.rays = rays.reshape(self.range_shape[:2])
+        return part
+
+    def masked(self, sinogram: Tensor) -> Tensor:
+        """Line integrals with zeros in the rays that the operator leaves out."""
+        rays, device = self.rays, sinogram.device
+        if rays is None:
+            return sinogram
+        return sinogram * self.cached(
+            ("rays", device), lambda: torch.tensor(rays[..., None], device=device)
+        )
 
     def refined(self, factor: int) -> "Projector":
         """The operator for the same field, with each pixel split into `factor` × `factor`."""
@@ -136,9 +155,13 @@ class Projector(nn.Module):
 
         def make() -> tuple[Map, Map]:
             chosen = partial(choose, backend, device)
-            if name == "rays":
-                return ray_maps(self.geometry, chosen, device)
-            return fbp_maps(self.geometry, name[4:], chosen, device)
+            if name != "rays":
+                return fbp_maps(self.geometry, name[4:], chosen, device)
+            project, backproject = ray_maps(self.geometry, chosen, device)
+            if self.rays is None:
+                return project, backproject
+            used = torch.tensor(self.rays[..., None], dtype=torch.float32, device=device)
+            return lambda x: project(x).mul_(used), lambda y: backproject(y * used)
 
         return self.cached((name, backend, device), make)
 

@@ -39,7 +39,9 @@ def table_of_lines(geometry: Geometry, normal: Floats, distance: Floats) -> RayT
     return RayTable(steep, level / across, -along / across, height * width / np.abs(across))
 
 
-def centred_rays(geometry: Geometry, table: RayTable | None = None) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+def centred_rays(
+    geometry: Geometry, table: RayTable | None = None
+) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
     """Which rays are steep, and (middle, slope, length) for each, for kernels that work in float32.
 
     `middle` is where the ray crosses the image's middle, which halves the rounding error of

@@ -48,7 +48,9 @@ def ray_maps(geometry: Geometry, choose: Choose, device: torch.device) -> tuple[
 class VolumeFbp:
     """FDK, or weighted FBP on a helix, about whichever coordinate axis the views turn."""
 
-    def __init__(self, geometry: Geometry, filter: str, choose: Choose, device: torch.device) -> None:
+    def __init__(
+        self, geometry: Geometry, filter: str, choose: Choose, device: torch.device
+    ) -> None:
         self.axis = axis_of(geometry)
         geometry = geometry if self.axis == 2 else with_axis_as_z(geometry, self.axis)
         self.turn = Turn.upright(geometry)
@@ -79,7 +81,9 @@ class VolumeFbp:
         return self.turn.back(self.inverse.transposed(self._rolled(volumes, 2 - self.axis)))
 
 
-def fbp_maps(geometry: Geometry, filter: str, choose: Choose, device: torch.device) -> tuple[Map, Map]:
+def fbp_maps(
+    geometry: Geometry, filter: str, choose: Choose, device: torch.device
+) -> tuple[Map, Map]:
     """The transpose of FBP, and FBP."""
     if geometry.detector_rows:
         volume = VolumeFbp(geometry, filter, choose, device)

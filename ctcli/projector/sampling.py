@@ -16,7 +16,10 @@ _UNEVEN = 0.2  # the spread of the angular steps, as a share of their mean
 
 @dataclass(frozen=True)
 class Sampling:
-    """All that a method needs to know of a geometry. Lengths are in pixels, angles in degrees."""
+    """All that a method needs to know of a geometry. Lengths are in pixels, angles in degrees.
+
+    On a helix, the views and their directions are those that see one voxel.
+    """
 
     beam: str  # parallel or fan, in the orbit's plane
     is_volume: bool
@@ -32,9 +35,11 @@ class Sampling:
     ray_spacing: float  # between neighbouring rays, at the rotation axis
     slices_a_pixel: float = 1.0  # how many slices are as high as a pixel is wide
     rows_a_slice: float = 1.0  # how many detector rows see a slice at the rotation axis
+    is_circle: bool = True
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Sampling":
+        is_circle, geometry = geometry.is_circle, _as_a_voxel_sees_it(geometry)
         angles, slices = geometry.view_angles(), geometry.grid.slices
         steps = coverage(np.unique(np.round(angles % 360, 6))).widths
         return cls(
@@ -52,6 +57,7 @@ class Sampling:
             ray_spacing=geometry.ray_spacing / geometry.pixel,
             slices_a_pixel=geometry.pixel / slices.spacing if slices else 1.0,
             rows_a_slice=slices.spacing / geometry.row_pitch if slices else 1.0,
+            is_circle=is_circle,
         )
 
     def spectrum(self) -> Tensor:
@@ -67,3 +73,13 @@ class Sampling:
         floor = 0.6 * self.width if self.ray_spacing > 1 else 0  # rays that share no pixel
         eigenvalues = (torch.hypot(together, alone) / self.ray_spacing).clamp(min=floor)
         return eigenvalues * self.rows_a_slice
+
+
+def _as_a_voxel_sees_it(geometry: Geometry) -> Geometry:
+    """The geometry with only the views that see a point on the axis, halfway along a helix."""
+    heights = geometry.view_heights()
+    if heights is None or not geometry.is_helix:
+        return geometry
+    level = np.sort(heights)[len(heights) // 2] + geometry.row_pitch / 100
+    seeing = np.abs(heights - level) <= geometry.collimation / 2
+    return geometry.with_views(np.flatnonzero(seeing))

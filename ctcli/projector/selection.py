@@ -104,7 +104,9 @@ def _small_scans(kernel: str) -> list[Geometry]:
     if kernel == "slices":
         return scans
     rows = {"detector_rows": 7, "row_spacing": 24, "row_offset": 0.7, "slice_count": 5}
-    cone = scans[1].replace(beam="cone", slice_spacing=16, detector_count=48, detector_spacing=14, **rows)
+    cone = scans[1].replace(
+        beam="cone", slice_spacing=16, detector_count=48, detector_spacing=14, **rows
+    )
     helix = cone.replace(detector="curved", feed=70, views=20, arc=900)
     return [{"circle": cone, "free": cone.replace(axis_tilt=20)}.get(kernel, helix)]
 
@@ -126,7 +128,10 @@ def _maps(kind: Any, geometry: Geometry, device: torch.device) -> dict[str, Map]
 def self_check(name: str, device: torch.device, kernel: str = "slices") -> str | None:
     """How a backend's maps differ from the CPU's on small scans, or None if they agree."""
     try:
-        kind, reference = _load(name, kernel), _load("torch" if name == "numba" else "numba", kernel)
+        kind, reference = (
+            _load(name, kernel),
+            _load("torch" if name == "numba" else "numba", kernel),
+        )
         for geometry in _small_scans(kernel):
             if kernel == "slices" and kind.refusal(geometry):
                 continue

@@ -18,11 +18,15 @@ class Taps:
     size: int
 
     @classmethod
-    def linear(cls, places: Tensor, dim: int, size: int, device: torch.device | None = None) -> "Taps":
+    def linear(
+        cls, places: Tensor, dim: int, size: int, device: torch.device | None = None
+    ) -> "Taps":
         """Linear interpolation at these places, with zeros beyond the inputs."""
         low = places.clamp(-2, size + 1).floor()
         pairs = ((index, (1 - (places - index).abs()).clamp(min=0)) for index in (low, low + 1))
-        taps = [(i.clamp(0, size - 1).long(), (w * (i >= 0) * (i < size)).float()) for i, w in pairs]
+        taps = [
+            (i.clamp(0, size - 1).long(), (w * (i >= 0) * (i < size)).float()) for i, w in pairs
+        ]
         return cls([(index.to(device), weight.to(device)) for index, weight in taps], dim, size)
 
     def _shape(self, like: Tensor, count: int) -> list[int]:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
+from ctcli.geometry import Geometry
 from ctcli.measured.verdict.misfit import Misfit
 from ctcli.projector import Projector
 
@@ -12,8 +14,8 @@ from ctcli.projector import Projector
 class Chunk:
     """To get the slices `kept`, the slices `solved` are fitted to the scan's sinograms `rows`.
 
-    A batch of a stack and a slab of a volume are both chunks. Rows past the detector's ends repeat
-    its first or its last.
+    A batch of a stack, a slab of a volume and a piece of a helix are all chunks. Rows past the
+    detector's ends repeat its first or its last.
     """
 
     kept: range
@@ -22,6 +24,13 @@ class Chunk:
     own_rows: range  # those that no other chunk is scored on
     is_cut: bool  # the detector cuts off the object in these rows
     scale: float | None = None  # the typical attenuation, which all slabs of a volume share
+    views: range | None = None  # those that it needs, if not all
+    rays: np.ndarray | None = None  # the (rows, views) that stay within `solved`, if not all do
+
+    def geometry(self, whole: Geometry) -> Geometry:
+        """The geometry of its rays and of the slices that are solved."""
+        part = whole.cropped(self.rows, self.solved)
+        return part if self.views is None else part.with_views(self.views)
 
 
 @dataclass(frozen=True)

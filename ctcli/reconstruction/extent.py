@@ -1,24 +1,29 @@
 """How tall a volume must be solved: a cone beam's rays meet slices that nobody asked for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Floats, Geometry, Grid
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import spread_indices
+from ctcli.measured import plane, sampling
 from ctcli.measured.preparation import Prepared
 from ctcli.measured.smoothing import running_mean
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
-from ctcli.projector.scale import SCALE_ROWS, typical_attenuation
+from ctcli.projector.scale import SCALE_ROWS, coarse_binning, typical_attenuation
 from ctcli.reconstruction.chunks import Chunk
 
 _OVERLAP = 6  # slices beyond a slab whose rays are used too, so that no seam shows
 _REPEATED = 4  # slices: for so far past the detector, its end row is repeated
 _FAINT = 0.02  # of the largest line integral: a row with less sees only air
+# A piece of a helix keeps this many times the beam's height, but no fewer slices than this.
+_BEAMS, _FEWEST = 4, 48
+_SCALE_TURNS = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Extent:
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Extent":
-        scan, geometry = prepared.scan, prepared.solver_geometry()
+        scan, geometry = sampling.thinned(prepared.scan), prepared.solver_geometry()
         radius = min(geometry.image_radius, max(geometry.field_width / 2, prepared.radius))
         grid = range(geometry.slice_count)
         probed = _sample_rows(scan)
@@ -42,15 +47,33 @@ class Extent:
         least = _FAINT * max(map(_peak, rows))
         cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
         # `simulate` had nothing but the grid to project.
-        occupied = grid if scan.simulated else _occupied(scan, probed, rows, radius)
-        scale = typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None])
-        return cls(geometry, radius, occupied, float(scale), cut, prepared.is_cut)
+        # Rays that climb steeply are taken to cross a flat object, which the grid holds.
+        if scan.simulated or plane.is_steep(geometry):
+            occupied, cut = grid, (cut if plane.has_plane(geometry) else (False, False))
+        elif geometry.is_helix:
+            occupied = slabs.slices_seen(geometry, range(scan.slices), radius)
+            occupied = range(min(occupied.start, 0), max(occupied.stop, grid.stop))
+        else:
+            occupied = _occupied(scan, probed, rows, radius)
+        if geometry.is_circle:
+            scale = float(typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None]))
+        else:
+            scale = _scale(scan, geometry.grid.cropped(occupied), radius)
+        kind = HelixExtent if geometry.is_helix else cls
+        return kind(geometry, radius, occupied, scale, cut, prepared.is_cut)
+
+    def longest(self, wanted: range) -> int:
+        """The most slices that a chunk keeps, whatever the memory."""
+        return len(wanted)
+
+    def _near(self, wanted: range) -> range:
+        """The slices whose rays a chunk uses."""
+        near = range(wanted.start - _OVERLAP, wanted.stop + _OVERLAP)
+        return range(max(near.start, self.occupied.start), min(near.stop, self.occupied.stop))
 
     def slab(self, wanted: range) -> Chunk:
         """The chunk that gives these slices."""
-        near = range(wanted.start - _OVERLAP, wanted.stop + _OVERLAP)
-        near = range(max(near.start, self.occupied.start), min(near.stop, self.occupied.stop))
-        rows = slabs.rows_seeing(self.geometry, near, self.radius)
+        rows = slabs.rows_seeing(self.geometry, self._near(wanted), self.radius)
         # The last row's rays would pile what lies beyond into the last slice that they meet.
         extra = math.ceil(_REPEATED * max(self.geometry.slice_spacing / self.geometry.row_pitch, 1))
         below, above = (
@@ -72,6 +95,45 @@ class Extent:
         height = (index - 0.5 - geometry.slice_center) * geometry.slice_spacing
         row = round(geometry.row_center + 0.5 + height / geometry.row_pitch)
         return min(max(row, 0), geometry.detector_rows)
+
+
+class HelixExtent(Extent):
+    """A piece of a helix takes only its own views, and of those only the rays that stay in it."""
+
+    @cached_property
+    def _met(self) -> tuple[Floats, Floats]:
+        return slabs.slices_met(self.geometry, self.radius)
+
+    def longest(self, wanted: range) -> int:
+        geometry = self.geometry
+        return max(math.ceil(_BEAMS * geometry.collimation / geometry.slice_spacing), _FEWEST)
+
+    def slab(self, wanted: range) -> Chunk:
+        near, occupied = self._near(wanted), self.occupied
+        rows, views = slabs.seeing(self._met, near)
+        low, high = (ends[rows.start : rows.stop, views.start : views.stop] for ends in self._met)
+        meets = (high > near.start - 1) & (low < near.stop)
+        low, high = (ends.clip(occupied.start, occupied.stop - 1) for ends in (low, high))
+        first = math.floor(low[meets].min(initial=wanted.start))
+        last = math.ceil(high[meets].max(initial=wanted.stop - 1))
+        rays = (low >= first) & (high <= last)
+        solved = range(first, last + 1)
+        return Chunk(wanted, solved, rows, rows, self.is_cut, self.scale, views, rays)
+
+
+def _scale(scan: ScanData, grid: Grid, radius: float) -> float:
+    """The typical attenuation on any orbit. On a helix, it is that of the heaviest part."""
+    scan = replace(scan, geometry=scan.geometry.with_parts(grid))
+    scan = sampling.binned(scan, coarse_binning(scan.geometry))
+    values, geometry = np.stack(list(scan)), scan.geometry
+    if geometry.is_helix:
+        count = min(math.ceil(_SCALE_TURNS * geometry.views / geometry.turns), geometry.views)
+        first = int(np.convolve(values.mean(axis=(0, 2)), np.ones(count), "valid").argmax())
+        geometry = geometry.with_views(range(first, first + count))
+        seen = slabs.slices_seen(geometry, range(scan.slices), radius)
+        slices = range(max(seen.start, 0), min(seen.stop, geometry.slice_count))
+        geometry, values = geometry.cropped(slices=slices), values[:, first : first + count]
+    return float(typical_attenuation(Projector(geometry), torch.from_numpy(values)[None]))
 
 
 def _sample_rows(scan: ScanData) -> np.ndarray:
@@ -109,5 +171,8 @@ def _occupied(scan: ScanData, probed: np.ndarray, rows: np.ndarray, radius: floa
             while _peak(scan.read(row - outward)) < least:
                 row -= outward
             height = geometry.row_heights()[row] / geometry.slice_spacing + geometry.slice_center
+            if not geometry.is_circle:
+                low, high = slabs.slices_met(geometry.cropped(range(row, row + 1)), 0)
+                height = (low.min(), high.max())[side]
             ends[side] = (math.floor(height), math.ceil(height) + 1)[side]
     return range(min(ends[0], 0), max(ends[1], geometry.slice_count))

@@ -19,7 +19,7 @@ from ctcli.reconstruction import planning
 from ctcli.reconstruction.chunks import Solution
 from ctcli.reconstruction.judging import ImageJudge
 from ctcli.reconstruction.solving import ChunkSolver
-from ctcli.reconstruction.streaming import StreamedFdk
+from ctcli.reconstruction.streaming import StreamedFbp
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Job:
         """Each chunk of a plan, as soon as it is solved."""
         scan, first = prepared.scan, plan.chunks[0].kept.start
         solver = ChunkSolver(prepared, self.method, self.device, self.operator)
-        solve = StreamedFdk(solver) if plan.is_streamed else solver
+        solve = StreamedFbp(solver) if plan.is_streamed else solver
         with progress.bar(f"{self.method.name} on {scan.name}", prepared.slices) as update:
 
             def report(kept: range, fraction: float) -> None:

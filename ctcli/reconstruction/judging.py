@@ -77,6 +77,8 @@ class ImageJudge:
                 advice = "The object reaches past the image. Leave out --no-repair."
             elif direct and worst.excess < _FAR_OFF:
                 advice = "FBP needs many views, and a cone that is narrow. Try --model anyview."
+            elif not (self.prepared.survey.has_plane or self.prepared.scan.simulated):
+                advice = "Check the geometry's keys and their signs, or try --align."
             elif "iterations" in self.method.options:
                 advice = "Try more --iterations."
             text = f"The image's projections are {percent(worst.share)} from the data. {advice}"

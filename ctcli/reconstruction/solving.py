@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from ctcli.imaging.noise import ray_variance
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import Method
 from ctcli.projector import Projector
+from ctcli.reconstruction.blocks import Blocks
 from ctcli.reconstruction.chunks import Chunk, Solution
 
 _GUESS = 0.02  # how far off a made-up ray is taken to be, as a share of its value
@@ -30,15 +32,36 @@ class ChunkSolver:
 
     def __call__(self, chunk: Chunk) -> Solution:
         prepared = self.prepared.where_cut(chunk.is_cut)
-        projector = self.operator(prepared.solver_geometry().cropped(chunk.rows, chunk.solved))
-        data, variance = (v.view(-1, *projector.range_shape) for v in self._read(chunk.rows))
+        projector = self.operator(chunk.geometry(prepared.solver_geometry())).with_rays(chunk.rays)
+        read = (
+            self._read(chunk.rows) if chunk.views is None else self._block(chunk.rows, chunk.views)
+        )
+        data, variance = (v.view(-1, *projector.range_shape).to(self.device) for v in read)
         began = time.perf_counter()
         images = self.images(prepared, projector, data, variance, chunk.scale)
         kept = images.flatten(0, -3)[chunk.kept.start - chunk.solved.start :][: len(chunk.kept)]
         rows, columns = prepared.scan.geometry.image_size
         top, left = (kept.shape[1] - rows) // 2, (kept.shape[2] - columns) // 2
         kept = kept[:, top : top + rows, left : left + columns].cpu()
-        return Solution(chunk, kept, time.perf_counter() - began, projector, images, data, variance)
+        seconds = time.perf_counter() - began
+        return Solution(chunk, kept, seconds, projector, images, projector.masked(data), variance)
+
+    @cached_property
+    def values(self) -> Blocks:
+        """The scan's line integrals, for reading a few views at a time."""
+        return Blocks(self.prepared.scan)
+
+    @cached_property
+    def _variances(self) -> Blocks:
+        return Blocks(self.prepared.scan, variances=True)
+
+    def _block(self, rows: range, views: range) -> tuple[Tensor, Tensor]:
+        """Some views of some sinograms, and each ray's variance."""
+        scan, where = self.prepared.scan, (rows, slice(views.start, views.stop))
+        values = torch.from_numpy(self.values.read(*where))
+        if scan.variance:
+            return values, torch.from_numpy(self._variances.read(*where))
+        return values, torch.cat([ray_variance(row, scan.noise) for row in values.split(1)])
 
     def _read(self, rows: range) -> tuple[Tensor, Tensor]:
         """Some of the scan's sinograms, and each ray's variance."""
@@ -51,7 +74,7 @@ class ChunkSolver:
                 variance[place] = torch.from_numpy(scan.variance(row))
             else:
                 variance[place] = ray_variance(values[place, None], scan.noise)[0]
-        return values.to(self.device), variance.to(self.device)
+        return values, variance
 
     def images(
         self,
@@ -70,8 +93,9 @@ class ChunkSolver:
         if extension and self.method.traits.takes_first_guess:
             hints = replace(hints, first_guess=extension.first_guess(data, projector.geometry))
         elif extension:
-            projector = self.operator(extension.lengthened(projector.geometry))
+            longer = self.operator(extension.lengthened(projector.geometry))
+            projector = longer.with_rays(projector.rays)
             made_up = functional.pad(variance * 0, extension.margins, value=1)
             data = extension.of_tensor(data)
             variance = functional.pad(variance, extension.margins) + made_up * (_GUESS * data) ** 2
-        return self.method.with_variance(projector, data, variance, hints)
+        return self.method.with_variance(projector, projector.masked(data), variance, hints)

@@ -1,73 +1,87 @@
-"""Solving a chunk by FDK from a few views at a time, so that a scan of any size fits in memory."""
+"""Solving a chunk by FBP from a few views at a time, so that a scan of any size fits in memory."""
 
 import time
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ctcli.base import progress
+from ctcli.geometry import Geometry
 from ctcli.imaging.noise import ray_variance
-from ctcli.io.spool import Spool
-from ctcli.measured.calibration.alignment import level_row
+from ctcli.measured import plane
 from ctcli.measured.verdict.misfit import Misfit, overshoot
 from ctcli.models.classical.fbp import without_aliasing
-from ctcli.projector.cone.fdk import Fdk
+from ctcli.projector import Projector
+from ctcli.projector.cone import slabs
+from ctcli.projector.routes import VolumeFbp
 from ctcli.projector.selection import choose
 from ctcli.reconstruction.chunks import Chunk, Solution
 from ctcli.reconstruction.solving import ChunkSolver
 
 _CHECKED_VIEWS = 3  # a wild voxel shows in any view
 
+System = tuple[Projector, Tensor, Tensor, Tensor]  # with its images, data and variances
 
-class StreamedFdk:
-    """A solution's data are those of the orbit's plane, where FDK is FBP.
+
+class StreamedFbp:
+    """A solution's data are those of the orbit's plane, where FDK is exact, or else a few views'.
 
     The slices themselves are checked against a few views.
     """
 
     def __init__(self, solver: ChunkSolver) -> None:
         self.solver, self.scan = solver, solver.prepared.scan
-        prepared, geometry = solver.prepared, self.scan.geometry
-        plane = level_row(self.scan, geometry, geometry.row_center)
-        self.data = torch.from_numpy(plane)[None].to(solver.device)
-        self.variance = ray_variance(self.data, self.scan.noise)
-        self.fan = solver.operator(prepared.solver_geometry().as_fan())
-        self.image = solver.images(prepared.as_fan(), self.fan, self.data, self.variance)
-        self.spool, self.spooled = Spool(geometry.data_shape), set[int]()
+        self.fan = solver.operator(solver.prepared.solver_geometry().as_fan())
+        self.plane = self._plane() if plane.has_plane(self.scan.geometry) else None
+
+    def _plane(self) -> System:
+        solver, geometry = self.solver, self.scan.geometry
+        data = torch.from_numpy(plane.level_row(self.scan, geometry, geometry.row_center))
+        data = data[None].to(solver.device)
+        variance = ray_variance(data, self.scan.noise)
+        image = solver.images(solver.prepared.as_fan(), self.fan, data, variance)
+        return self.fan, image, data, variance
 
     def __call__(self, chunk: Chunk) -> Solution:
-        for row in sorted(set(chunk.rows) - self.spooled):
-            self.spool.write(self.scan.read(row)[None], row)
-            self.spooled.add(row)
-        began, device, extension = (
-            time.perf_counter(),
-            self.solver.device,
-            self.solver.prepared.extension(),
-        )
-        geometry = self.scan.geometry.cropped(chunk.rows, chunk.kept)
+        solver, geometry = self.solver, chunk.geometry(self.scan.geometry)
+        device, extension = solver.device, solver.prepared.extension()
+        self._views(chunk, slice(0, 1))  # reading the rows is not the method's time
+        began, done = time.perf_counter(), 0
 
         def read(views: slice) -> Tensor:
-            progress.report(views.start / geometry.views)
-            block = self._views(chunk, views)[None]
+            nonlocal done
+            progress.report(min(done / geometry.views, 1))
+            block, done = self._views(chunk, views)[None], done + views.stop - views.start
             block = extension.of_tensor(block) if extension else block
             return without_aliasing(block, self.fan.sampling).to(device)
 
-        volume = Fdk(
+        volume = VolumeFbp(
             extension.lengthened(geometry) if extension else geometry,
-            self.solver.method.options.get("filter", "ramp"),
+            solver.method.options.get("filter", "ramp"),
+            partial(choose, self.fan.backend, device),
             device,
-            choose(self.fan.backend, device, "circle"),
         ).streamed(read)[0]
-        seconds, plane = time.perf_counter() - began, (self.image, self.data, self.variance)
-        return Solution(chunk, volume.cpu(), seconds, self.fan, *plane, self._misfit(chunk, volume))
+        seconds = time.perf_counter() - began
+        system, misfit = self._checked(chunk, geometry, volume)
+        return Solution(chunk, volume.cpu(), seconds, *system, misfit)
 
     def _views(self, chunk: Chunk, views: slice) -> Tensor:
-        return torch.from_numpy(self.spool.read(slice(chunk.rows.start, chunk.rows.stop), views))
+        wanted = (chunk.views or range(self.scan.geometry.views))[views]
+        return torch.from_numpy(
+            self.solver.values.read(chunk.rows, slice(wanted.start, wanted.stop))
+        )
 
-    def _misfit(self, chunk: Chunk, volume: Tensor) -> Misfit:
-        count = self.scan.geometry.views
-        views = np.arange(0, count, -(-count // _CHECKED_VIEWS)).tolist()
-        measured = torch.cat([self._views(chunk, slice(view, view + 1)) for view in views], dim=1)
-        few = self.solver.operator(self.scan.geometry.cropped(chunk.rows, chunk.kept)).subset(views)
-        return overshoot(few, volume, measured.to(volume.device), self.variance[:, views])
+    def _checked(self, chunk: Chunk, geometry: Geometry, volume: Tensor) -> tuple[System, Misfit]:
+        step = -(-geometry.views // _CHECKED_VIEWS)
+        views = list(range(step // 2 if geometry.is_helix else 0, geometry.views, step))
+        data = torch.cat([self._views(chunk, slice(view, view + 1)) for view in views], dim=1)
+        data, few = data.to(volume.device), self.solver.operator(geometry.with_views(views))
+        if self.plane:
+            return self.plane, overshoot(few, volume, data, self.plane[3][:, views])
+        variance = ray_variance(data, self.scan.noise)
+        misfit = overshoot(few, volume, data, variance)
+        # Only rays that stay within the slices can be explained by them.
+        low, high = slabs.slices_met(few.geometry, geometry.field_width / 2)
+        few = few.with_rays((low >= 0) & (high <= len(volume) - 1))
+        return (few, volume[None], few.masked(data[None]), variance[None]), misfit

@@ -67,7 +67,7 @@ def geometry_for(
         whole = scanner.replace(
             image_size=shape, pixel_size=sizes, slice_count=len(volume), slice_spacing=spacing
         )
-        return whole.regridded(wanted, scaled)
+        return whole.regridded(wanted, scaled).with_parts()  # which fixes a helix's turns
     except InputError as error:
         raise InputError(f"{volume.name} does not fit the {error}") from None
 

@@ -39,6 +39,7 @@ def fine_cone(projector: Projector, volumes: Tensor) -> Tensor:
     geometry = projector.geometry
     grid = geometry.grid.resampled(*(2 * n for n in (*geometry.image_size, geometry.slice_count)))
     fine = geometry.with_parts(grid, geometry.detector_array.refined(3, 2))
+    met = slabs.slices_met(fine) if geometry.is_helix else None
     out = volumes.new_zeros(len(volumes), *geometry.data_shape)
     for volume, total in zip(volumes, out, strict=True):
         for first in range(0, len(volume), _FINE_SLICES):
@@ -49,7 +50,8 @@ def fine_cone(projector: Projector, volumes: Tensor) -> Tensor:
             seen = slabs.rows_seeing(fine, own)
             rows = range(seen.start // 2, -(-seen.stop // 2))
             slab = fine.cropped(range(2 * rows.start, 2 * rows.stop), own)
-            for run in slabs.runs(range(geometry.views), _FINE_VIEWS):
+            views = slabs.seeing(met, own)[1] if met else range(geometry.views)
+            for run in slabs.runs(views, _FINE_VIEWS):
                 rays = Projector(slab.with_views(run), projector.backend)(part)
                 means = rays.unflatten(2, (-1, 3)).unflatten(0, (-1, 2)).mean((1, 4))
                 total[rows.start : rows.stop, run.start : run.stop] += means

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,17 @@ class Stored:
         """The side of square pixels. Programs write 1 where they know none, so that is none."""
         across, down = self._lengths()[:2]
         return across if across and across == down != 1 else None
+
+    def panel(self) -> dict[str, Any]:
+        """The geometry's keys for projections whose header places them as RTK reads it."""
+        (width, height, _), (views, rows, columns) = self._lengths(), self.stack.shape
+        if not (width and height) or self.origin is None:
+            return {}
+        keys: dict[str, Any] = {"detector_spacing": width, "row_spacing": height}
+        # Programs that know no origin write zeros, and mean a centred panel.
+        off = -self.origin[:2] / [width, height] - (np.array([columns, rows]) - 1) / 2
+        is_moved = self.origin[:2].any() and np.abs(off).max() > 0.01
+        return keys | ({"shifts": [off.tolist()] * views} if is_moved else {})
 
     def _lengths(self) -> list[float | None]:
         """The three spacings. Some headers hold float32, and 0.7 should stay 0.7."""

@@ -1,6 +1,5 @@
 """Finding where the rotation axis projects onto the detector, and a cone beam's detector tilt."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, spread_indices
 from ctcli.measured.calibration import center, tilt
+from ctcli.measured.plane import axis_shift, level_row
 from ctcli.projector.redundancy import coverage, is_full_turn
 
 _BAND = 1 / 48  # the share of the detector's rows that are averaged
@@ -18,25 +18,6 @@ _CLEARLY = 0.85  # a better geometry must cut the disagreement to this share
 def is_possible(scan: ScanData) -> bool:
     """Whether a scan has opposite rays to compare."""
     return coverage(scan.geometry.view_angles()).arc >= 175 and scan.geometry.views >= 4
-
-
-def level_row(scan: ScanData, geometry: Geometry, row: float, thickness: int = 1) -> Array:
-    """The sinogram that an untilted detector would have in a row, as a mean over `thickness`."""
-    angle, columns = math.radians(geometry.detector_tilt), np.arange(geometry.detector_count)
-    slope = -math.tan(angle) * geometry.detector_spacing / geometry.row_spacing
-    places = (row + slope * (columns - geometry.center)).clip(0, scan.slices - 1)
-    reach, total, weights = (thickness + 1) / 2, np.float32(0), np.float32(0)
-    first, last = math.floor(places.min() - reach) + 1, math.ceil(places.max() + reach) - 1
-    for index in range(max(first, 0), min(last, scan.slices - 1) + 1):
-        weight = (reach - np.abs(places - index)).clip(0, 1).astype(np.float32)
-        total, weights = total + weight * scan.read(index), weights + weight
-    return np.asarray(total / weights)
-
-
-def axis_shift(geometry: Geometry, row: float) -> float:
-    """How many elements a tilt moves the rotation axis in a row of the detector."""
-    height = (row - geometry.row_center) * geometry.row_spacing / geometry.detector_spacing
-    return height * math.tan(math.radians(geometry.detector_tilt))
 
 
 def plane_of(scan: ScanData) -> Array:
@@ -51,9 +32,9 @@ def plane_of(scan: ScanData) -> Array:
 
 
 def find_alignment(scan: ScanData) -> dict[str, float]:
-    """Estimate `detector_offset`, and a cone beam's `detector_tilt` if the data determine it."""
+    """Estimate `detector_offset`, and a volume's `detector_tilt` if the data determine it."""
     geometry = scan.geometry
-    if geometry.is_cone:
+    if scan.is_volume:
         found, settled = _with_tilt(scan)
         keys = ("detector_offset", *("detector_tilt",) * settled)
         return {key: getattr(found, key) for key in keys}

@@ -1,10 +1,10 @@
 """The repairs in their order. Each is fitted to rows that the earlier ones have corrected."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from ctcli.measured.repairs import drift, outliers, rings
-from ctcli.measured.repairs.finding import Correction, Finding, Sample, Sinogram
+from ctcli.measured.repairs.finding import Correction, Finding, Sample, Sinogram, Status
 
 # Stripes would inflate the noise that outliers are measured by, and both would blur the air.
 _DETECTOR_FLAWS = {"rings": rings.fit, "outliers": outliers.fit, "drift": drift.fit}
@@ -29,11 +29,17 @@ class Chain:
         return row
 
 
-def fit_detector_flaws(sample: Sample, ordered: Iterable[str]) -> tuple[Chain, Sample]:
-    """Fit rings, outliers and drift in turn. Return the findings and the corrected sample."""
+def fit_detector_flaws(
+    sample: Sample, ordered: Collection[str], unjudged: Collection[str] = ()
+) -> tuple[Chain, Sample]:
+    """Fit rings, outliers and drift in turn. Return the findings and the corrected sample.
+
+    Those that are `unjudged` are left alone, unless they are `ordered`.
+    """
     chain = Chain()
     for flaw, fit in _DETECTOR_FLAWS.items():
-        finding = fit(sample, flaw in ordered)
+        is_left = flaw in unjudged and flaw not in ordered
+        finding = Finding(Status.UNCHECKED) if is_left else fit(sample, flaw in ordered)
         chain = chain.then(flaw, finding)
         if finding.correction:
             sample = replace(sample, rows=[finding.correction.apply(row) for row in sample.rows])

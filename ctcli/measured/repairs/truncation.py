@@ -17,7 +17,7 @@ from ctcli.base import limits
 from ctcli.geometry import Axis, Floats, Geometry, Grid
 from ctcli.imaging.noise import MEDIAN_DEVIATION
 from ctcli.imaging.volume import Array
-from ctcli.measured import sampling
+from ctcli.measured import plane, sampling
 from ctcli.measured.smoothing import blurred, running_mean
 from ctcli.projector import Projector
 from ctcli.projector.redundancy import is_full_turn, is_half_acquisition
@@ -251,8 +251,13 @@ class Extension:
         longer = torch.from_numpy(np.stack([self(plane) for plane in planes]))
         return longer.to(sinograms.device).unflatten(0, sinograms.shape[:-2])
 
-    def first_guess(self, data: Tensor, geometry: Geometry) -> Tensor:
-        """A coarse image of the whole object: the FBP of blurred, continued views."""
+    def first_guess(self, data: Tensor, geometry: Geometry) -> Tensor | None:
+        """A coarse image of the whole object: the FBP of blurred, continued views.
+
+        There is none where the rays are steep, because FBP is far off there.
+        """
+        if geometry.detector_rows and plane.is_steep(geometry):
+            return None
         longer = self.lengthened(geometry)
         zoom = min(1, _GUESS_SIDE / max(geometry.image_size))
         rows, columns = (max(1, round(side * zoom)) for side in geometry.image_size)
@@ -264,7 +269,8 @@ class Extension:
 
 def widened(geometry: Geometry, radius: float) -> Geometry:
     """The geometry with a border of pixels, so that its image holds a circle of `radius`."""
-    radius = min(radius, _CLEAR_OF_SOURCE * geometry.source_distance)
+    source = geometry.source_distance * math.cos(math.radians(geometry.axis_tilt))
+    radius = min(radius, _CLEAR_OF_SOURCE * source)
 
     def with_border(axis: Axis) -> Axis:
         border = max(math.ceil(radius / axis.spacing - axis.count / 2), 0)
@@ -274,5 +280,5 @@ def widened(geometry: Geometry, radius: float) -> Geometry:
     grid = geometry.grid
     rows, columns = with_border(grid.rows), with_border(grid.columns)
     diagonal = math.hypot(rows.count * rows.spacing, columns.count * columns.spacing)
-    fits = diagonal / 2 < geometry.source_distance
+    fits = diagonal / 2 < source
     return geometry.with_parts(Grid(rows, columns, grid.slices)) if fits else geometry

@@ -9,7 +9,7 @@ from ctcli.measured.preparation import Prepared
 from ctcli.measured.repairs import truncation
 from ctcli.measured.repairs.finding import Status
 from ctcli.measured.verdict import motion, scatter
-from ctcli.measured.verdict.coverage import check_coverage
+from ctcli.measured.verdict.coverage import check_coverage, check_directions
 from ctcli.measured.verdict.grades import Fault, Verdict
 
 _FLAWS_THAT_MISFIT = {"motion", "rings", "outliers", "metal", "scatter", "hardening"}
@@ -22,10 +22,15 @@ def judge_scan(prepared: Prepared, check_geometry: bool = True) -> Verdict:
     judge.doubts()
     judge.flaws()
     judge.field()
-    if prepared.survey.examining:
+    if not prepared.survey.has_plane:  # these checks need a circle
+        judge.unchecked |= {
+            "geometry",
+            *("motion", "scatter", "tilt") * (not prepared.scan.simulated),
+        }
+    elif prepared.survey.examining:
         judge.motion()
         judge.scatter()
-    if check_geometry:
+    if check_geometry and prepared.survey.has_plane:
         judge.geometry()
     if grave := [
         fault for fault in judge.faults[: len(prepared.scan.doubts)] if fault.grade == "bad"
@@ -82,8 +87,11 @@ class _Judge:
         survey, scan = self.survey, self.prepared.scan
         radius = survey.cut.radius or self.prepared.seen_radius
         # A choice of views can hide a wedge that the whole scan shows, and can make a new one.
-        faults = check_coverage(survey.geometry, radius)
-        self.faults += faults or check_coverage(scan.geometry.as_fan(), radius)
+        if survey.has_plane:
+            faults = check_coverage(survey.geometry, radius)
+            self.faults += faults or check_coverage(scan.geometry.as_fan(), radius)
+        else:
+            self.faults += check_directions(scan.geometry, scan.image_slices)
         if self.prepared.is_cut:
             widened = self.prepared.widened
             effect = "Values may be off by a constant" if widened else "The rim will be too bright"
@@ -117,7 +125,10 @@ class _Judge:
             self.add_doubt(
                 "motion",
                 f"The views are shifted {' and '.join(moved)}, which blurs the image and draws "
-                "streaks. The object or its stage may have moved.",
+                "streaks. The object or its stage may have moved."
+                + " Try --align."
+                * (survey.geometry.beam != "fan" or survey.scan.is_volume)
+                * (not survey.scan.aligned),
             )
         elif sideways is None or (survey.scan.is_volume and vertical is None):
             self.unchecked.add("motion")
@@ -147,14 +158,16 @@ class _Judge:
             if check.is_wrong:  # the angles that would leave a wedge may be the mistake
                 self.faults = [fault for fault in self.faults if fault.cause != "coverage"]
             self.faults.append(Fault(check.grade, "geometry", check.text))
-        if self.survey.scan.geometry.is_cone and self.survey.examining:
+        if self.survey.scan.is_volume and self.survey.examining:
             self.tilt()
 
     def tilt(self) -> None:
         scan = self.survey.scan
         if scan.tilt_found:
             return
-        found = tilt.from_mean_projection(self.survey.overview.profiles, scan.geometry)
+        profiles, found = self.survey.overview.profiles, None
+        if scan.geometry.is_circle:
+            found = tilt.from_mean_projection(profiles, scan.geometry)
         if found is None:
             self.unchecked.add("tilt")
         elif abs(np.radians(found - scan.geometry.detector_tilt)) * scan.slices / 2 > _NOTABLE_TILT:

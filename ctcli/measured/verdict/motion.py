@@ -1,9 +1,12 @@
 """Whether the object or the stage moved between views. Each check gives None if it cannot judge."""
 
+import math
+
 import numpy as np
 
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
+from ctcli.measured import plane
 from ctcli.measured.consistency import Consistency, harmonics
 
 NOTABLE_SHIFT = 0.25  # elements RMS: less hardly blurs the image
@@ -22,6 +25,15 @@ def vertical_shifts(means: Array, geometry: Geometry) -> float | None:
     rows, views = means.shape
     if rows < _FEWEST_ROWS or views < _FEWEST_VIEWS or geometry.beam == "fan":
         return None
+    if not geometry.is_circle:  # what the geometry knows of is taken out
+        known, indices = plane.displacements(geometry)[1, :, 1], np.arange(rows)
+        profiles = [
+            np.interp(indices + k, indices, own) for k, own in zip(known, means.T, strict=True)
+        ]
+        common = slice(math.ceil(max(-known.min(), 0)), rows - math.ceil(max(known.max(), 0)))
+        means = np.array(profiles, np.float32).T[common]
+        if (rows := len(means)) < _FEWEST_ROWS or common.stop < 0:
+            return None
     angles = np.radians(geometry.view_angles())
     orders = range(min(_HARMONICS, views // 6) + 1 if geometry.is_cone else 1)
     smooth = harmonics(angles, orders)

@@ -36,7 +36,7 @@ def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
     return problem.projector.fbp(_sinogram(problem), filter)
 
 
-@Traits(Cost(3, 40, iterations=1, pairs=6), is_direct=True)
+@Traits(Cost(3, 40, iterations=1, pairs=6), is_direct=True, needs_circle=True)
 def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
     """FBP after linear interpolation in angle, to as many views as the image is wide."""
     factor = min(math.ceil(problem.width / problem.sampling.views), _MOST_FACTOR)

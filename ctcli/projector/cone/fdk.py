@@ -32,7 +32,9 @@ def level_detector(geometry: Geometry) -> Geometry:
         return upright.facing(geometry)
     # The weights belong to the measured columns, so only rows are added for a tilt.
     taller = upright.untilted(geometry, border=0)
-    return taller.with_parts(replace(taller.detector_array, columns=geometry.detector_array.columns))
+    return taller.with_parts(
+        replace(taller.detector_array, columns=geometry.detector_array.columns)
+    )
 
 
 class Fdk:

@@ -147,5 +147,7 @@ def slant(geometry: Geometry) -> Floats:
     On a circle all views are alike, and one stands for them.
     """
     views = geometry.placed_views()
-    rise, per_run = (a.astype(np.float32) for a in slopes(views[:1] if geometry.is_circle else views))
+    rise, per_run = (
+        a.astype(np.float32) for a in slopes(views[:1] if geometry.is_circle else views)
+    )
     return np.hypot(np.float32(1), rise.T[..., None] * per_run)

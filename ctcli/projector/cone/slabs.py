@@ -1,10 +1,13 @@
-"""Which detector rows see which slices."""
+"""Which detector rows and which views see which slices."""
 
 import math
 
 import numpy as np
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Floats, Geometry
+
+_SPARE = 2  # rows, which a cubic reads beyond its point
+_FAR = 1e6  # slices
 
 
 def _magnifications(geometry: Geometry, radius: float | None) -> np.ndarray:
@@ -23,8 +26,28 @@ def _tilt_rows(geometry: Geometry) -> float:
     return rise + height * (1 / math.cos(tilt) - 1) + 2
 
 
+def slices_met(geometry: Geometry, radius: float | None = None) -> tuple[Floats, Floats]:
+    """The lowest and the highest slice that each row's rays meet within `radius` of the axis.
+
+    Both are real numbers, as (rows, views).
+    """
+    heights = geometry.placed_views().heights(geometry.image_radius if radius is None else radius)
+    low, high = (z / geometry.slice_spacing + geometry.slice_center for z in heights)
+    return low, high
+
+
+def seeing(met: tuple[Floats, Floats], slices: range) -> tuple[range, range]:
+    """The rows and the views that meet these slices, or else the nearest, given `slices_met`."""
+    apart = np.maximum(slices.start - 1 - met[1], met[0] - slices.stop).clip(min=0)
+    rows, views = (np.flatnonzero(apart.min(axis) == apart.min()).tolist() for axis in (1, 0))
+    return range(rows[0], rows[-1] + 1), range(views[0], views[-1] + 1)
+
+
 def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) -> range:
     """The rows whose rays meet these slices within `radius` of the axis, or else the nearest."""
+    if not geometry.is_circle:
+        rows = seeing(slices_met(geometry, radius), slices)[0]
+        return range(max(rows.start - _SPARE, 0), min(rows.stop + _SPARE, geometry.detector_rows))
     ends = np.array([slices.start - 1, slices.stop]) - geometry.slice_center
     heights = ends * geometry.slice_spacing
     rows = geometry.row_center + heights * _magnifications(geometry, radius) / geometry.row_pitch
@@ -35,6 +58,9 @@ def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) 
 
 def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) -> range:
     """The slices that these rows' rays meet within `radius`. They may lie outside the grid."""
+    if not geometry.is_circle:
+        low, high = slices_met(geometry.cropped(rows), radius)
+        return range(math.floor(max(low.min(), -_FAR)), math.ceil(min(high.max(), _FAR)) + 1)
     slack = _tilt_rows(geometry) + 0.5
     ends = np.array([rows.start - slack, rows.stop - 1 + slack]) - geometry.row_center
     heights = ends * geometry.row_pitch / _magnifications(geometry, radius)

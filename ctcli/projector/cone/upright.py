@@ -65,7 +65,9 @@ def facing(geometry: Geometry) -> Geometry:
     inward = -views.source * [1, 1, 0] if geometry.is_cone else vectors[:, :3] * [1, 1, 0]
     run, (rows, columns) = length(inward)[:, None], views.shape
     forward = inward / run.clip(min=1e-30)
-    rays = views.rays(np.array([[0], [rows - 1]]), np.linspace(0, columns - 1, 5)).reshape(-1, 10, 3)
+    rays = views.rays(np.array([[0], [rows - 1]]), np.linspace(0, columns - 1, 5)).reshape(
+        -1, 10, 3
+    )
     along = dot(rays, forward[:, None])
     steep = along < math.cos(math.radians(_STEEPEST)) * length(rays)
     if steep.any() or (geometry.is_cone and run.min() <= geometry.image_radius):
@@ -85,8 +87,8 @@ def facing(geometry: Geometry) -> Geometry:
     detector = Detector(geometry.detector_array.columns, Axis(count, spacing), bool(views.bend))
     u, v = geometry.detector_spacing * np.cross(forward, [0, 0, 1]), 0 * level + [0, 0, spacing]
     poses = poses_of(np.hstack([source, level - geometry.detector_offset * u, u, v]), detector)
-    distances = (float(run.mean()), zoom * float(run.mean())) if geometry.is_cone else (None, None)
-    orbit = Orbit(geometry.orbit.angles, *distances, geometry.orbit.heights, poses=poses)
+    near, far = (float(run.mean()), zoom * float(run.mean())) if geometry.is_cone else (None, None)
+    orbit = Orbit(geometry.orbit.angles, near, far, geometry.orbit.heights, poses=poses)
     return geometry.with_parts(orbit, detector)
 
 

@@ -4,6 +4,7 @@ They depend on the view, so a kernel works out each layer's when it first needs 
 rise alike, as those of a circle do, share them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,12 +44,15 @@ def empty_bands(
     seeing = min(seeing, rows) if for_rays else seeing
     taps = min(box.max() + 1, HEIGHT) if to_rows else min(np.max(box / steps) + 1, seeing)
     shape = len(depths), seeing if to_rows else HEIGHT
+    low, high, counts = np.zeros((3, len(depths)), np.int64)
     return Bands(
         depths,
         rises,
         np.array([slices, rows, for_rays, to_rows]),
         np.zeros(4),
-        *np.zeros((3, len(depths)), np.int64),
+        low,
+        high,
+        counts,
         np.empty(shape, np.int32),
         np.empty((*shape, int(taps)), np.float32),
     )
@@ -68,7 +72,11 @@ def hold(bands: Any, tile: int, view: int) -> tuple[int, int]:
     """Turn to a tile and a view. Returns the range of layers in which some row sees the tile."""
     held, layers = bands.held, len(bands.depths)
     count = min(HEIGHT, bands.sizes[0] - tile * HEIGHT)
-    level, first, step = bands.rises[view, 0] - tile * HEIGHT, bands.rises[view, 1], bands.rises[view, 2]
+    level, first, step = (
+        bands.rises[view, 0] - tile * HEIGHT,
+        bands.rises[view, 1],
+        bands.rises[view, 2],
+    )
     moved = abs(first - held[2]) + abs(step - held[3]) * bands.sizes[1]
     if count != held[0] or abs(level - held[1]) + moved * bands.depths[layers - 1] > 1e-6:
         held[0], held[1], held[2], held[3] = count, level, first, step
@@ -94,17 +102,24 @@ def _fill(bands: Any, layer: int) -> None:
     firsts, weights, to_rows = bands.first[layer], bands.weights[layer], bands.sizes[3]
     # Output n lies at `start + pace × n` among the inputs, which are `unit` slices apart.
     if to_rows:
-        outputs, start, pace, unit, least, inputs = high - low, origin + step * low, step, 1.0, 0, HEIGHT
+        outputs, start, pace, unit, least, inputs = (
+            high - low,
+            origin + step * low,
+            step,
+            1.0,
+            0,
+            HEIGHT,
+        )
     else:
         outputs, start, pace, unit = HEIGHT, -origin / step - low, 1 / step, step
         least, inputs = low, high - low
-    taps = min(np.int64(np.ceil(2 * reach / unit)), inputs)
+    taps = min(math.ceil(2 * reach / unit), inputs)
     bands.taps[layer] = taps
     box, zero = np.float32(max(step, 1.0)), np.float32(0)
     top, edge, scale = np.float32(cell), np.float32(reach), np.float32(unit)
     for n in range(outputs):
         place = start + pace * n
-        first = min(max(np.int64(np.floor(place - reach / unit)) + 1, 0), inputs - taps)
+        first = min(max(math.floor(place - reach / unit) + 1, 0), inputs - taps)
         firsts[n], distance = first + least, np.float32((place - first) * unit)
         for tap in range(taps):
             weight = min(max(edge - abs(distance), zero), top) / box

@@ -6,8 +6,8 @@ import numpy as np
 
 from ctcli.projector.cpu import cone_tiles as tiles
 from ctcli.projector.cpu import simd
-from ctcli.projector.cpu.cone_bands import hold, resample, rows_of
 from ctcli.projector.cpu.compiled import aligned_zeros, inline, kernel, leaf
+from ctcli.projector.cpu.cone_bands import hold, resample, rows_of
 from ctcli.projector.cpu.cone_tiles import HEIGHT, PACKET, WIDTH
 from ctcli.projector.cpu.simd import FRACTION_BITS as BITS
 
@@ -115,7 +115,9 @@ def _exchange(
             length = simd.multiply_add(length, simd.load_at(steps, 0, PACKET), _all(0))
             source, target = (own, values) if to_stack else (values, own)
             before = simd.load_at(values, 0, PACKET) if to_stack else _all(0)
-            simd.store_at(target, 0, simd.multiply_add(simd.load_at(source, 0, PACKET), length, before))
+            simd.store_at(
+                target, 0, simd.multiply_add(simd.load_at(source, 0, PACKET), length, before)
+            )
             continue
         for lane in range(count):
             step = steps[lane] * np.sqrt(np.float32(1) + (rise * per_run[lane]) ** 2)

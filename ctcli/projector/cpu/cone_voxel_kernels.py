@@ -179,9 +179,7 @@ def _sweep(
 
 
 @kernel
-def backproject(
-    volume: Any, patches: Any, grid: Any, scanner: Any, bands: Any, stack: Any
-) -> None:
+def backproject(volume: Any, patches: Any, grid: Any, scanner: Any, bands: Any, stack: Any) -> None:
     """Write these patches of the volume, from the filtered views in `stack`."""
     _sweep(volume, patches, grid, scanner, bands, 0, stack.shape[1], stack, False)
 

@@ -28,8 +28,8 @@ class _Batch:
     samples: int
 
     def part(self, chosen: Any) -> "_Batch":
-        tables = (np.ascontiguousarray(t[chosen]) for t in (self.whole, self.real, self.kinds, self.warps))
-        return _Batch(*tables, self.samples)  # type: ignore[call-arg]
+        whole, real, kinds, warps = self.whole, self.real, self.kinds, self.warps
+        return _Batch(whole[chosen], real[chosen], kinds[chosen], warps[chosen], self.samples)
 
     def shares(self, parts: int) -> list["_Batch"]:
         return [self.part(slice(*span)) for span in spans(len(self.whole), parts)]
@@ -46,16 +46,27 @@ class NumbaFree(Rays):
         faces = Faces.of(self.geometry)
         pitch = -(-faces.size[:, 0] // STRIP) * STRIP + 16  # an odd number of cache lines
         starts = np.concatenate([[0], np.cumsum(pitch * faces.size[:, 1])])
-        whole = np.column_stack([starts[:-1], pitch, faces.size, faces.slices])
-        real = np.column_stack([faces.sources(), faces.low, faces.pitch])
-        kinds, warps = np.column_stack([faces.view, faces.axis]), faces.warps().astype(np.float32)
+        whole = np.ascontiguousarray(
+            np.column_stack([starts[:-1], pitch, faces.size, faces.slices])
+        )
+        real = np.ascontiguousarray(np.column_stack([faces.sources(), faces.low, faces.pitch]))
+        kinds, warps = (
+            np.column_stack([faces.view, faces.axis]),
+            faces.warps().astype(np.float32, "C"),
+        )
         firsts = np.unique(starts[:-1] // _SAMPLES_AT_ONCE, return_index=True)[1].tolist()
         batches = []
         for a, b in pairwise([*firsts, len(faces)]):
             whole[a:b, kernels.AT] -= starts[a]
-            batches.append(_Batch(whole[a:b], real[a:b], kinds[a:b], warps[a:b], starts[b] - starts[a]))
+            batches.append(
+                _Batch(whole[a:b], real[a:b], kinds[a:b], warps[a:b], starts[b] - starts[a])
+            )
         profile = tuple(part.astype(np.float32) for part in faces.views.profile())
-        return batches, faces.bases().astype(np.float32), (profile, faces.spacing.astype(np.float32))
+        return (
+            batches,
+            faces.bases().astype(np.float32, "C"),
+            (profile, faces.spacing.astype(np.float32)),
+        )
 
     def _warp(self, planes: Any, batch: _Batch, stack: Any, spread: bool) -> None:
         _, bases, detector = self._plan
@@ -72,9 +83,16 @@ class NumbaFree(Rays):
                     kernels.shear(volume, axis, 0, count, own.whole, own.real, planes, False)
             self._warp(planes, share, stack, False)
 
-        for volume, stack in zip(image.detach().cpu().contiguous().numpy(), out.numpy(), strict=True):
+        for volume, stack in zip(
+            image.detach().cpu().contiguous().numpy(), out.numpy(), strict=True
+        ):
             for batch in batches:
-                run([partial(task, volume, share, stack) for share in batch.shares(torch.get_num_threads())])
+                run(
+                    [
+                        partial(task, volume, share, stack)
+                        for share in batch.shares(torch.get_num_threads())
+                    ]
+                )
         return out.to(image.device)
 
     def backproject(self, sinogram: Tensor) -> Tensor:
@@ -86,13 +104,21 @@ class NumbaFree(Rays):
             _clear(planes, share)
             self._warp(planes, share, stack, True)
 
-        for volume, stack in zip(out.numpy(), sinogram.detach().cpu().contiguous().numpy(), strict=True):
+        for volume, stack in zip(
+            out.numpy(), sinogram.detach().cpu().contiguous().numpy(), strict=True
+        ):
             for batch in batches:
                 run([partial(task, share, stack) for share in batch.shares(4 * threads)])
                 for axis, count in enumerate(volume.shape):
                     own = batch.across(axis)
                     tables, parts = (own.whole, own.real, planes, True), spans(count, 2 * threads)
-                    run([partial(kernels.shear, volume, axis, *part, *tables) for part in parts if len(own.whole)])
+                    run(
+                        [
+                            partial(kernels.shear, volume, axis, *part, *tables)
+                            for part in parts
+                            if len(own.whole)
+                        ]
+                    )
         return out.to(sinogram.device)
 
 

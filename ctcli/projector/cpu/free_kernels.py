@@ -73,8 +73,8 @@ def _strip(
     (rows, columns, width), (b, c, step), (lines, packets, starts, shares) = sizes, place, work
     if b + step * (STRIP - 1) <= -1 or b >= rows:
         return
-    q, end = max(np.int64((-1 - c) / step) + 1 if c <= -1 else 0, 0), height
-    fixed, pace = np.int64((c + 1 + step * q) * _ONE), np.int64(step * _ONE)
+    q, end = int((-1 - c) / step) + 1 if c <= -1 else 0, height
+    fixed, pace = int((c + 1 + step * q) * _ONE), int(step * _ONE)
     fixed, last = max(fixed, 0), (columns + 1) << BITS
     if q >= end or fixed >= last:
         return
@@ -115,7 +115,15 @@ def _strip(
 
 @inline
 def _faces(
-    cells: Any, first: int, end: int, sizes: Any, whole: Any, real: Any, planes: Any, work: Any, spread: bool
+    cells: Any,
+    first: int,
+    end: int,
+    sizes: Any,
+    whole: Any,
+    real: Any,
+    planes: Any,
+    work: Any,
+    spread: bool,
 ) -> None:
     page = (sizes[0] + 3) * sizes[2]
     for n in range(len(whole)):
@@ -126,7 +134,18 @@ def _faces(
                 b = ray[SOURCE_B] + (ray[LOW_B] + ray[STEP] * p) * depth
                 place = b, ray[SOURCE_C] + ray[LOW_C] * depth, max(ray[STEP] * depth, 1e-9)
                 at, pitch, height = face[AT] + p, face[PITCH], face[HEIGHT]
-                _strip(cells, (index - first) * page, sizes, planes, at, pitch, height, place, work, spread)
+                _strip(
+                    cells,
+                    (index - first) * page,
+                    sizes,
+                    planes,
+                    at,
+                    pitch,
+                    height,
+                    place,
+                    work,
+                    spread,
+                )
 
 
 @leaf
@@ -190,17 +209,44 @@ def shear(
 
 @leaf
 def _places(
-    basis: Any, warp: Any, kind: int, face: Any, profile: Any, spacing: Any, row: int, found: Any, weights: Any
+    basis: Any,
+    warp: Any,
+    kind: int,
+    face: Any,
+    profile: Any,
+    spacing: Any,
+    row: int,
+    found: Any,
+    weights: Any,
 ) -> None:
     """For a row's rays through one face: their first samples, and their cubics' weights.
 
     The weights along q hold the length of a step. Other rays get the sample -1.
     """
     (across, sag), r, one = profile, np.float32(row), np.float32(1)
-    width, height, pitch = np.float32(face[WIDTH] - 2), np.float32(face[HEIGHT] - 2), np.int32(face[PITCH])
-    z0, y0, x0 = basis[0, 0] + r * basis[3, 0], basis[0, 1] + r * basis[3, 1], basis[0, 2] + r * basis[3, 2]
-    w0, p0, q0 = warp[0, 0] + r * warp[3, 0], warp[0, 1] + r * warp[3, 1], warp[0, 2] + r * warp[3, 2]
-    z1, y1, x1, z2, y2, x2 = basis[1, 0], basis[1, 1], basis[1, 2], basis[2, 0], basis[2, 1], basis[2, 2]
+    width, height, pitch = (
+        np.float32(face[WIDTH] - 2),
+        np.float32(face[HEIGHT] - 2),
+        np.int32(face[PITCH]),
+    )
+    z0, y0, x0 = (
+        basis[0, 0] + r * basis[3, 0],
+        basis[0, 1] + r * basis[3, 1],
+        basis[0, 2] + r * basis[3, 2],
+    )
+    w0, p0, q0 = (
+        warp[0, 0] + r * warp[3, 0],
+        warp[0, 1] + r * warp[3, 1],
+        warp[0, 2] + r * warp[3, 2],
+    )
+    z1, y1, x1, z2, y2, x2 = (
+        basis[1, 0],
+        basis[1, 1],
+        basis[1, 2],
+        basis[2, 0],
+        basis[2, 1],
+        basis[2, 2],
+    )
     w1, p1, q1, w2, p2, q2 = warp[1, 0], warp[1, 1], warp[1, 2], warp[2, 0], warp[2, 1], warp[2, 2]
     sz, sy, sx = spacing[0], spacing[1], spacing[2]
     ps, qs, lengths = weights[0], weights[1], weights[2]
@@ -223,7 +269,11 @@ def _places(
 def _cubic(f: Any) -> Any:
     """Catmull and Rom's four weights, as a vector."""
     x, half = simd.splat(f, _FOUR), np.float32(0.5)
-    total = simd.multiply_add(simd.four(-half, 3 * half, -3 * half, half), x, simd.four(2 * half, -5 * half, 4 * half, -half))
+    total = simd.multiply_add(
+        simd.four(-half, 3 * half, -3 * half, half),
+        x,
+        simd.four(2 * half, -5 * half, 4 * half, -half),
+    )
     total = simd.multiply_add(total, x, simd.four(-half, 0 * half, half, 0 * half))
     return simd.multiply_add(total, x, simd.four(0 * half, 2 * half, 0 * half, 0 * half))
 
@@ -239,20 +289,34 @@ def _sample(planes: Any, face: Any, found: Any, weights: Any, values: Any, sprea
             along = simd.multiply_add(along, simd.splat(values[n] * weights[2, n], _FOUR), zero)
         total = zero
         for k in range(4):
-            line, weight = simd.load_at(planes, at + k * pitch, _FOUR), simd.splat(simd.lane(down, k), _FOUR)
+            line, weight = (
+                simd.load_at(planes, at + k * pitch, _FOUR),
+                simd.splat(simd.lane(down, k), _FOUR),
+            )
             if spread:
                 simd.store_at(planes, at + k * pitch, simd.multiply_add(along, weight, line))
             else:
                 total = simd.multiply_add(line, weight, total)
         if not spread:
             total = simd.multiply_add(total, along, zero)
-            ends = simd.lane(total, 0) + simd.lane(total, 2), simd.lane(total, 1) + simd.lane(total, 3)
+            ends = (
+                simd.lane(total, 0) + simd.lane(total, 2),
+                simd.lane(total, 1) + simd.lane(total, 3),
+            )
             values[n] = (ends[0] + ends[1]) * weights[2, n]
 
 
 @kernel
 def warp(
-    planes: Any, whole: Any, kinds: Any, bases: Any, warps: Any, profile: Any, spacing: Any, stack: Any, spread: bool
+    planes: Any,
+    whole: Any,
+    kinds: Any,
+    bases: Any,
+    warps: Any,
+    profile: Any,
+    spacing: Any,
+    stack: Any,
+    spread: bool,
 ) -> None:
     """Resample some faces onto their views in `stack`, or add the transpose to the faces.
 

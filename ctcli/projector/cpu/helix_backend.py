@@ -46,18 +46,29 @@ def _meet(tables: Any, view: int, row: int, column: int, rows: int, slices: int)
     """Where a line of voxels meets a view: the column, the rows, and the slices that it sees."""
     ys, xs, turns, rays, per_mm, center = tables
     cos, sin, x, y = turns[view, 0], turns[view, 1], xs[column], ys[row]
-    place = min(max((x * cos + y * sin) * per_mm + center, np.float32(0)), np.float32(rays.shape[1] - 1.001))
+    place = min(
+        max((x * cos + y * sin) * per_mm + center, np.float32(0)), np.float32(rays.shape[1] - 1.001)
+    )
     cell = np.int64(place)
     share = place - np.float32(cell)
     step = rays[view, cell, 1] / (rays[view, cell, 3] + y * cos - x * sin)
     first, half = rays[view, cell, 0] - step * rays[view, cell, 2], np.float32(rows / 2)
     middle = (half - np.float32(0.5) - first) / step
     reach = _BEYOND * half / step
-    return cell, share, first, step, max(np.int64(middle - reach), 0), min(np.int64(middle + reach) + 1, slices)
+    return (
+        cell,
+        share,
+        first,
+        step,
+        max(np.int64(middle - reach), 0),
+        min(np.int64(middle + reach) + 1, slices),
+    )
 
 
 @inline
-def _weigh(first: Any, step: Any, begin: int, rows: int, cells: Any, shares: Any, weights: Any) -> None:
+def _weigh(
+    first: Any, step: Any, begin: int, rows: int, cells: Any, shares: Any, weights: Any
+) -> None:
     """Some slices' rows, the shares of the next rows, and their weights."""
     half, zero, one = np.float32(rows / 2), np.float32(0), np.float32(1)
     per_half, last = one / half, np.float32(max(rows - 1.001, 0))
@@ -65,7 +76,9 @@ def _weigh(first: Any, step: Any, begin: int, rows: int, cells: Any, shares: Any
         place = first + step * np.float32(np.int32(begin + n))
         off = abs(place + np.float32(0.5) - half) * per_half
         inside = min(max((one - off) * _PER_TAPER, zero), one)
-        weights[n] = inside * inside * (np.float32(3) - inside - inside) + _LEAST * max(_BEYOND - off, zero)
+        weights[n] = inside * inside * (np.float32(3) - inside - inside) + _LEAST * max(
+            _BEYOND - off, zero
+        )
         place = min(max(place, zero), last)
         cells[n] = np.int32(place)
         shares[n] = place - np.float32(cells[n])
@@ -110,7 +123,14 @@ def _family(
 
 @kernel
 def _sweep(
-    lines: Any, stack: Any, tables: Any, members: Any, starts: Any, begin: int, end: int, spread: bool
+    lines: Any,
+    stack: Any,
+    tables: Any,
+    members: Any,
+    starts: Any,
+    begin: int,
+    end: int,
+    spread: bool,
 ) -> None:
     """Take the families that begin at `starts`, for the image's rows `begin` up to `end`."""
     slices, blend = lines.shape[2], np.zeros(stack.shape[2] + 1, np.float32)

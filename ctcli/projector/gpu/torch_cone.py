@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli.geometry import Geometry
 from ctcli.projector.backend import Backend, pixel_grid
 from ctcli.projector.cone.layers import Layers, overlap, slant
 from ctcli.projector.gpu.torch_backend import split_position
-from ctcli.projector.rays import centred_rays, ray_table
+from ctcli.projector.rays import centred_rays
 
 # Where a view's samples come from and go to, and the weights of a cell and of the next one.
 Samples = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]

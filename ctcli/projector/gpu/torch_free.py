@@ -73,7 +73,9 @@ class TorchFree(Rays):
 
     def project(self, image: Tensor) -> Tensor:
         faces, out = self._faces, image.new_zeros(len(image), *self.geometry.data_shape)
-        for n, (view, axis) in enumerate(zip(faces.view.tolist(), faces.axis.tolist(), strict=True)):
+        for n, (view, axis) in enumerate(
+            zip(faces.view.tolist(), faces.axis.tolist(), strict=True)
+        ):
             slices = image.movedim(axis + 1, 1)
             plane = image.new_zeros(len(image), *faces.size[n].tolist())
             for run, along_b, along_c in self._shears(n):
@@ -83,7 +85,9 @@ class TorchFree(Rays):
 
     def backproject(self, sinogram: Tensor) -> Tensor:
         faces, out = self._faces, sinogram.new_zeros(len(sinogram), *self.geometry.image_shape)
-        for n, (view, axis) in enumerate(zip(faces.view.tolist(), faces.axis.tolist(), strict=True)):
+        for n, (view, axis) in enumerate(
+            zip(faces.view.tolist(), faces.axis.tolist(), strict=True)
+        ):
             plane = self._warp(n).transposed(sinogram[:, :, view].flatten(1))
             plane, slices = plane.view(-1, 1, *faces.size[n].tolist()), out.movedim(axis + 1, 1)
             for run, along_b, along_c in self._shears(n):

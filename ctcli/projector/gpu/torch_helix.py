@@ -31,7 +31,9 @@ class TorchHelix(HelixBackend):
         for first, end in pairwise(views.starts.tolist()):
             own = torch.as_tensor(views.members[first:end], device=self.device)[:, None, None, None]
             cos, sin = turns[own].unbind(-1)
-            for run in slabs.runs(range(len(ys)), _SAMPLES_AT_ONCE // (len(own) * len(z) * len(xs))):
+            for run in slabs.runs(
+                range(len(ys)), _SAMPLES_AT_ONCE // (len(own) * len(z) * len(xs))
+            ):
                 y = ys[run.start : run.stop, None]
                 column = (xs * cos + y * sin) / views.columns.spacing + views.columns.center
                 column = column.clamp(0, count - 1.001)
@@ -42,7 +44,9 @@ class TorchHelix(HelixBackend):
                 weight = inside**2 * (3 - 2 * inside) + LEAST * (BEYOND - off).clamp(min=0)
                 weight, row = weight / (weight.sum(0) + 1e-12), row.clamp(0, max(rows - 1.001, 0))
                 for i, j in product((0, 1), repeat=2):
-                    index = (own * count + column.long() + i) * rows + (row.long() + j).clamp(max=rows - 1)
+                    index = (own * count + column.long() + i) * rows + (row.long() + j).clamp(
+                        max=rows - 1
+                    )
                     share = (1 - i - column.frac()).abs() * (1 - j - row.frac()).abs()
                     yield slice(run.start, run.stop), index, weight * share
 

@@ -13,7 +13,6 @@ from ctcli.projector.cone.layers import Layers, slant
 from ctcli.projector.gpu import triton_cone_kernels as kernels
 from ctcli.projector.gpu.torch_cone import centred_paths
 from ctcli.projector.gpu.triton_backend import block_size
-from ctcli.projector.rays import centred_rays
 
 
 class TritonCone(Backend):

@@ -108,7 +108,10 @@ class Rebinning:
             sum(np.take_along_axis(np.broadcast_to(n, normal.shape), i, 0) * w for i, w in pairs)
             for n in numbers
         ]
-        taps = [(torch.from_numpy(i).to(device), torch.from_numpy(w).float().to(device)) for i, w in pairs]
+        taps = [
+            (torch.from_numpy(i).to(device), torch.from_numpy(w).float().to(device))
+            for i, w in pairs
+        ]
         slopes = torch.from_numpy(rise.T[..., None]).float() / torch.from_numpy(run).float()
         return cls(
             used,

@@ -1,0 +1,62 @@
+"""Projections that a clinical scanner has already corrected, and turned into line integrals."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ctcli.base.errors import InputError
+from ctcli.flags.reading import Reading
+from ctcli.imaging.by_view import ByView, Reader
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import Array, finite
+from ctcli.io.measurement import Corrected, Stack
+from ctcli.measured.frames.arranging import Frames, Selection
+from ctcli.measured.smoothing import running_mean
+
+_FOR_FRAMES = ("counts", "flat", "dark", "invert", "rotate_frames", "flip_frames")
+_SMOOTHED = 5  # elements, so that a ray's own noise does not decide how far it is trusted
+
+
+def as_corrected(
+    scan: ScanData, frames: Frames, how: Reading, known: Corrected
+) -> tuple[ScanData, Selection]:
+    """The part of the projections that is wanted, and which part that is. No view is read yet."""
+    if given := [key for key in _FOR_FRAMES if np.any(getattr(how, key))]:
+        raise InputError(
+            f"{scan.name}: it holds corrected line integrals in a known geometry. Leave out "
+            f"--{given[0].replace('_', '-')}."
+        )
+    kept, pages, photons = (
+        Selection.of(how, frames.rows.shape, scan.name),
+        frames.pages,
+        known.photons,
+    )
+    rows, columns = (slice(span.start, span.stop) for span in (kept.rows, kept.columns))
+    assert pages
+
+    @lru_cache(maxsize=1)
+    def page(view: int) -> Array:
+        return finite(pages.read(view)[rows, columns], f"{scan.name}, view {view}")
+
+    def variance(view: int) -> Array:
+        assert photons
+        counts = photons(view)[columns] * np.exp(-running_mean(page(view), _SMOOTHED).clip(min=-5))
+        return np.asarray(1 / counts.clip(min=1), np.float32)
+
+    by_row = partial(_by_row, (len(kept.rows), len(kept.columns)))
+    variances: Any = ByView(variance, kept.views, by_row) if photons and not scan.noise else None
+    scan = replace(
+        scan,
+        geometry=kept.geometry(scan.geometry),
+        slices=len(kept.rows),
+        source=ByView(page, kept.views, by_row),
+        variance=variances,
+        digest=lambda: known.digest,
+    )
+    return replace(scan, corrected=True, water=known.water, height=known.height), kept
+
+
+def _by_row(shape: tuple[int, int], page: Reader, views: int) -> Reader:
+    return Stack((views, *shape), page).transposed().read
