@@ -12,7 +12,7 @@ from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.measured import plane
-from ctcli.measured.calibration import alignment, orbit_plane, rotation, shifts
+from ctcli.measured.calibration import alignment, miniature, orbit_plane, rotation, shifts
 from ctcli.measured.calibration.tilt import FEWEST_ROWS
 from ctcli.measured.frames.arranging import Frames, Selection
 from ctcli.measured.frames.conversion import rough_line_integrals
@@ -141,13 +141,12 @@ class Calibration:
         )
         columns, rows = found.shifts.std(axis=0)
         moved = f"the views are shifted by {columns:.2f} columns and {rows:.2f} rows RMS, and "
-        self._say(
-            f"{moved * each_view}the rotation axis is at detector index {whole.center + common:.2f}.{tilt}"
-        )
+        axis = f"the rotation axis is at detector index {whole.center + common:.2f}"
+        self._say(f"{moved * each_view}{axis}.{tilt}")
 
     def signs(self, of_lean: bool) -> None:
         """Try the other direction of rotation on an orbit with no plane, and the other lean."""
-        whole, small = self.whole, shifts.copies(self.scan, _SIGN_ELEMENTS)[-1]
+        whole, small = self.whole, miniature.copies(self.scan, _SIGN_ELEMENTS)[-1]
         turned = {"arc": -whole.arc} if whole.angles is None else {"angles": -whole.view_angles()}
         leaning = [{"axis_tilt": -whole.axis_tilt}] * (of_lean and bool(whole.axis_tilt))
         changes = [{}, turned, *leaning, *(turned | each for each in leaning)]

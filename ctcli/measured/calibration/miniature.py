@@ -1,7 +1,6 @@
 """A binned copy of a volume's scan, which is quick to solve in any geometry that is tried on it."""
 
 import math
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,10 +22,9 @@ from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
 
 _VIEWS = 64  # from which the image is made
-_ITERATIONS, _STRENGTH = int(os.environ.get("IT", 25)), float(os.environ.get("ST", 8))
-_BLUR = float(
-    os.environ.get("BL", 0.5)
-)  # binned elements, so that coarse voxels can hold what the data show
+_ITERATIONS, _STRENGTH = 25, 8.0  # of `tv`, whose image is then too smooth to follow any one view
+_FINEST, _COARSEST = 160, 28  # the most elements a side, and the fewest
+_BLUR = 0.5  # binned elements, so that coarse voxels can hold what the data show
 _AIR = 0.02  # the share of a view's rays that is surely air, if the object is narrower than it
 _EMPTY = 0.02  # of the largest line integral: a row with less sees only air
 
@@ -93,6 +91,15 @@ class Miniature:
         """The share of the data that the smooth image leaves in a geometry."""
         data, predicted = self.predicted(whole)
         return float((data - predicted).norm() / data.norm().clamp(min=1e-30))
+
+
+def copies(scan: ScanData, finest: int = _FINEST) -> list[Miniature]:
+    """Binned copies of a scan, from the coarsest to the finest."""
+    side = (scan.geometry.detector_count * min(scan.slices, scan.geometry.detector_count)) ** 0.5
+    found = [Miniature.of(scan, int(np.ceil(max(side, scan.geometry.detector_count / 3) / finest)))]
+    while found[0].values.shape[2] >= 2 * _COARSEST:
+        found.insert(0, found[0].halved())
+    return found
 
 
 def _air(values: Array, geometry: Geometry) -> Array:

@@ -4,31 +4,23 @@ The image is a smooth `tv` of a binned copy, which cannot follow any one view. E
 a Gauss-Newton step toward that image's projection, and both are repeated on finer copies.
 """
 
-import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from ctcli.base import progress
 from ctcli.geometry import Floats, Geometry, Table
-from ctcli.geometry.orbit import unwrapped
 from ctcli.imaging.scan import ScanData
-from ctcli.measured.calibration.miniature import Miniature
-from ctcli.projector.redundancy import COMPLETE_ARC, coverage
+from ctcli.measured.calibration.miniature import Miniature, copies
+from ctcli.measured.calibration.tracking import tracked, without_motion
 
-_FINEST, _COARSEST = (
-    int(os.environ.get("FI", 160)),
-    int(os.environ.get("CO", 28)),
-)  # the most elements a side, and the fewest
-_ROUNDS = int(os.environ.get("RO", 8))  # at the most, on each copy
-_OVERSHOOT = float(os.environ.get("OV", 1.5))  # the image has taken up a part of each view's error
-_SETTLED = float(
-    os.environ.get("SE", 0.015)
-)  # binned elements RMS: a smaller step ends a copy's rounds
+_ROUNDS = 9  # at the most, on each copy
+_OVERSHOOT = 1.5  # the image has taken up a part of each view's error
+_SETTLED = 0.015  # binned elements RMS: a smaller step ends a copy's rounds
+_TELLING, _LARGE = 56, 100  # elements: a copy that shows any shifts worth having, and a slow one
+_REMEMBERED, _FURTHEST = 5, 8.0  # the steps that are extrapolated from, and to how many times one
 _DAMPING = 1e-3  # of the clearer direction's curvature, for an object that is uniform along one
 _NEGLIGIBLE = 0.06  # of the finest copy's elements RMS, which is what noise alone gives
 _BETTER = 0.97  # times the residual without them, which shifts must reach
@@ -51,15 +43,6 @@ class Found:
         return geometry.with_parts(orbit, replace(detector, tilt=detector.tilt + self.tilt))
 
 
-def copies(scan: ScanData, finest: int = _FINEST) -> list[Miniature]:
-    """Binned copies of a scan, from the coarsest to the finest."""
-    side = (scan.geometry.detector_count * min(scan.slices, scan.geometry.detector_count)) ** 0.5
-    found = [Miniature.of(scan, int(np.ceil(max(side, scan.geometry.detector_count / 3) / finest)))]
-    while found[0].values.shape[2] >= 2 * _COARSEST:
-        found.insert(0, found[0].halved())
-    return found
-
-
 def find_shifts(scan: ScanData, each_view: bool = True, with_tilt: bool = False) -> Found | None:
     """The shifts that the data show, or None if the scan fits as well without.
 
@@ -69,36 +52,65 @@ def find_shifts(scan: ScanData, each_view: bool = True, with_tilt: bool = False)
     steady = Found(np.zeros((geometry.views, 2)))
     if not levels[-1].values.any():
         return None
-    starts = [steady, *(_tracked(levels, geometry) if each_view else _centres(geometry))]
+    places = np.delete(np.linspace(-0.25, 0.25, 11), 5) * geometry.detector_count
+    centres = (np.tile([place, 0], (geometry.views, 1)) for place in places)
+    starts = [steady, *map(Found, tracked(levels[:2][-1], geometry) if each_view else centres)]
     found = min(starts, key=lambda start: levels[0].misfit(start.applied(geometry)))
-    with progress.bar(f"aligning {scan.name}", len(levels) * _ROUNDS) as update:
-        for number, level in enumerate(levels):
-            for turn in range(_ROUNDS):
-                before, found = found, _step(level, geometry, found, each_view, with_tilt)
-                update(number * _ROUNDS + turn + 1)
-                turned = np.radians(found.tilt - before.tilt) * geometry.detector_count / 4
-                moved = np.hypot(np.sqrt(np.mean((found.shifts - before.shifts) ** 2)), turned)
-                if os.environ.get("DBG"):
-                    print(
-                        level.factor,
-                        turn,
-                        "%.3f" % (moved / level.factor),
-                        found.shifts.std(0).round(3),
-                        found.shifts.mean(0).round(3),
-                        round(found.tilt, 2),
-                    )
-                if moved < _SETTLED * level.factor:
-                    break
-    least = _NEGLIGIBLE * levels[-1].factor
+    with progress.bar(f"aligning {scan.name}", len(levels)) as update:
+        for number, level in enumerate(levels, 1):
+            found = _settled(level, geometry, found, each_view, with_tilt)
+            update(number)
+            if level.values.shape[2] >= _TELLING and not _notable(found, geometry, level.factor):
+                return None
+    if not (kept := _notable(found, geometry, levels[-1].factor)):
+        return None
+    judge = next((level for level in levels if level.values.shape[2] >= _TELLING), levels[-1])
+    better, worse = (judge.misfit(each.applied(geometry)) for each in (kept, steady))
+    if each_view:
+        kept = replace(
+            kept, shifts=without_motion(kept.shifts, geometry, keeps_centre=True).round(3)
+        )
+    return kept if better < _BETTER * worse else None
+
+
+def _notable(found: Found, geometry: Geometry, factor: int) -> Found | None:
+    """The part that is larger than noise would give on a copy of this binning, if there is any."""
+    least = _NEGLIGIBLE * factor
     is_real = np.sqrt(np.mean(found.shifts**2, axis=0)) > least
     is_tilted = abs(np.radians(found.tilt)) * geometry.detector_count / 4 > least
-    found = Found((found.shifts * is_real).round(3), round(found.tilt * is_tilted, 2))
-    if not (is_real.any() or is_tilted):
-        return None
-    better, worse = (levels[-1].misfit(each.applied(geometry)) for each in (found, steady))
-    if os.environ.get("DBG"):
-        print("misfit", better, worse)
-    return found if better < _BETTER * worse else None
+    kept = Found((found.shifts * is_real).round(3), round(found.tilt * is_tilted, 2))
+    return kept if is_real.any() or is_tilted else None
+
+
+def _settled(
+    level: Miniature, geometry: Geometry, found: Found, each_view: bool, with_tilt: bool
+) -> Found:
+    """Repeat the step on one copy until it is small.
+
+    The image takes up most of an error that many views share, so steps alone would mend that
+    slowly. Anderson's (1965) extrapolation from the steps so far makes up for it.
+    """
+    lever = np.radians(1) * geometry.detector_count / 4 * geometry.views**0.5  # elements a degree
+    place, places, steps = np.append(found.shifts, lever * found.tilt), [], []
+    for _ in range(_ROUNDS if level.values.shape[2] < _LARGE else _ROUNDS // 3):
+        after = _step(level, geometry, found, each_view, with_tilt)
+        places.append(np.append(after.shifts, lever * after.tilt))
+        steps.append(places[-1] - place)
+        changes, moves = (np.diff(each[-_REMEMBERED:], axis=0).T for each in (steps, places))
+        damping = 1e-3 * np.sum(steps[-1] ** 2) * np.eye(changes.shape[1]) + 1e-30
+        further = -moves @ np.linalg.solve(changes.T @ changes + damping, changes.T @ steps[-1])
+        most = _FURTHEST * np.linalg.norm(steps[-1])
+        before, place = (
+            place,
+            places[-1] + further * most / max(np.linalg.norm(further), most, 1e-30),
+        )
+        found = Found(
+            place[:-1].reshape(-1, 2), float(np.clip(place[-1] / lever, -_STEEPEST, _STEEPEST))
+        )
+        moved = np.linalg.norm(place - before) / geometry.views**0.5
+        if moved < _SETTLED * level.factor and len(steps) > with_tilt:
+            break
+    return found
 
 
 def _step(
@@ -127,73 +139,9 @@ def _step(
     left = products[:, 2, 3] - np.sum(products[:, 2, :2] * steps, axis=1)
     angle = np.degrees(left.sum() / (products[:, 2, 2].sum() + 1e-30))
     shifts = found.shifts + (_OVERSHOOT * steps).clip(-1.5, 1.5) * scale
-    tilt = float(np.clip(found.tilt + np.clip(_OVERSHOOT * angle, -2, 2), -_STEEPEST, _STEEPEST))
-    return Found(_without_motion(shifts, geometry) if each_view else shifts, tilt)
+    tilt = found.tilt + float(np.clip(_OVERSHOOT * angle, -2, 2))
+    return Found(without_motion(shifts, geometry) if each_view else shifts, tilt)
 
 
 def _slope(values: Tensor, axis: int) -> Tensor:
     return torch.gradient(values, dim=axis)[0] if values.shape[axis] > 1 else 0 * values
-
-
-def _without_motion(shifts: Floats, geometry: Geometry) -> Floats:
-    """The shifts less those that moving the object would give, which no data can show."""
-    views, heights = geometry.placed_views(), geometry.view_heights()
-    middles = np.outer(np.zeros(len(views)) if heights is None else heights, [0, 0, 1])
-    points = middles[:, None] + geometry.ray_spacing * np.vstack([np.zeros(3), np.eye(3)])
-    places = np.stack(views.locate(points - views.source[:, None])[::-1], axis=1)
-    moves = np.nan_to_num(places[..., 1:] - places[..., :1]).reshape(-1, 3)
-    # On half a turn or more, an axis that is off centre can be told from a moved object.
-    centre = np.tile([1.0, 0], len(views)) * (coverage(geometry.view_angles()).arc >= COMPLETE_ARC)
-    amounts = np.linalg.lstsq(np.column_stack([moves, centre]), shifts.ravel(), rcond=1e-4)[0]
-    return shifts - (moves @ amounts[:3]).reshape(-1, 2)
-
-
-def _tracked(levels: list[Miniature], geometry: Geometry) -> Iterator[Found]:
-    """The shifts by which each view best matches the one before, for a stage that drifts far."""
-    if geometry.is_helix or geometry.views < 3:
-        return
-    level, angles = levels[min(1, len(levels) - 1)], geometry.view_angles()
-    order = np.argsort(unwrapped(angles), kind="stable")
-    shape = level.values.shape[0], level.values.shape[2]
-    stated = np.array(geometry.shifts or np.zeros((1, 2)))
-    padded = 2 * shape[0], 2 * shape[1]
-
-    def spectrum(view: int) -> Floats:
-        smooth = scipy.ndimage.gaussian_filter(level.values[:, view], 1, mode="nearest")
-        slopes = [np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) for axis in (0, 1)]
-        return np.fft.rfft2(slopes, padded)
-
-    shifts, before = np.zeros((geometry.views, 2)), spectrum(order[0])
-    for last, view in zip(order[:-1], order[1:], strict=True):
-        now = spectrum(view)
-        match = np.fft.irfft2((now * before.conj()).sum(axis=0), padded)
-        shifts[view], before = shifts[last] + _peak(match)[::-1], now
-    shifts *= level.factor, min(level.factor, geometry.detector_rows)
-    shifts -= stated
-    yield Found(_without_motion(shifts - shifts.mean(axis=0), geometry))
-    # A narrow object is best put on the axis, where any error in that does the least harm.
-    profiles = level.values.clip(min=0).sum(axis=0)
-    middles = (
-        profiles @ np.arange(shape[1]) / profiles.sum(axis=1).clip(min=1e-30) + 0.5
-    ) * level.factor - 0.5
-    centred = middles - geometry.center - stated[:, 0]
-    yield Found(
-        _without_motion(np.column_stack([centred, shifts[:, 1] - shifts[:, 1].mean()]), geometry)
-    )
-
-
-def _peak(match: Floats) -> Floats:
-    """The place of a periodic array's largest value, between its elements and nearest to zero."""
-    index = np.unravel_index(match.argmax(), match.shape)
-    places = []
-    for axis, size in enumerate(match.shape):
-        low, top, high = (np.roll(match, -step, axis)[index] for step in (-1, 0, 1))
-        between = (high - low) / max(2 * (2 * top - low - high), 1e-30)
-        places.append((index[axis] + size // 2) % size - size // 2 + between)
-    return np.array(places)
-
-
-def _centres(geometry: Geometry) -> Iterator[Found]:
-    """Places for the rotation axis across the detector's middle half."""
-    for shift in np.delete(np.linspace(-0.25, 0.25, 11), 5) * geometry.detector_count:
-        yield Found(np.tile([shift, 0], (geometry.views, 1)))
