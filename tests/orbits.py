@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from ctcli import Geometry
-from tests.cone import cone
+from tests.cone import YAML, cone
 
 
 def by_hand(g):
@@ -93,7 +93,8 @@ def helix(pitch=1.0, turn=24, turns=4, **changes):
 
 
 def parallel(**changes):
-    keys = cone().to_dict() | {"beam": "parallel", "detector_spacing": 2, "row_spacing": 2}
+    keys = dict(line.split(": ") for line in YAML.splitlines())
+    keys |= {"beam": "parallel", "detector_spacing": 2, "row_spacing": 2}
     return Geometry(
         **keys | {"source_to_center": None, "source_to_detector": None, "arc": 180} | changes
     )

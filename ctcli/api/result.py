@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ from ctcli.base.errors import InputError
 from ctcli.base.spelling import spelled
 from ctcli.flags.solving import Writing
 from ctcli.geometry import Geometry
-from ctcli.imaging.input_units import in_hu
 from ctcli.imaging.scan import ScanData
+from ctcli.imaging.units import to_hu
 from ctcli.imaging.volume import Array, Placement, Volume
 from ctcli.io.images import Destination
 from ctcli.measured.verdict.grades import Verdict
@@ -164,8 +165,10 @@ class Result:
         """
         (slices, rows, columns), name = self.image.shape, self.record["model"]
         place = self.geometry.pixel_size, self.placement
-        read = self.image.__getitem__
-        return in_hu(Volume(name, (slices, rows, columns), read, *place, unit=self.units))
+        read: Callable[[int], Array] = self.image.__getitem__
+        if self.units == "mu":
+            read = lambda index: to_hu(self.image[index].astype(float), self._scan.water)  # noqa: E731
+        return Volume(name, (slices, rows, columns), read, *place, unit="hu")
 
     def _shown(self) -> dict[str, Any]:
         return {key: self.record["settings"].get(key) for key in ("window", "dtype")}

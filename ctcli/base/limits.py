@@ -8,6 +8,7 @@ IMAGE_SIDE = 8192
 VIEWS = 100_000
 DETECTORS = 32_768
 RAYS = 2**25
+HELIX_RAYS = 2**27  # in a detector row, of which a piece of the helix reads only its own
 SLICES = 100_000
 LOADED_BYTES = 4 * 2**30
 BUFFER_BYTES = 2**27  # a scratch array past this goes to a temporary file
@@ -33,13 +34,16 @@ def check_image(name: object, slices: int, rows: int, columns: int) -> None:
         )
 
 
-def check_sinogram(name: object, slices: int, views: int, detectors: int) -> None:
+def check_sinogram(
+    name: object, slices: int, views: int, detectors: int, is_helix: bool = False
+) -> None:
     """Refuse a stack of sinograms past the limits."""
     _check_slices(name, slices, views, detectors)
-    if views > VIEWS or detectors > DETECTORS or views * detectors > RAYS:
+    rays = HELIX_RAYS if is_helix else RAYS
+    if views > VIEWS or detectors > DETECTORS or views * detectors > rays:
         raise InputError(
             f"{name}: {views} views of {detectors} detectors are past the limits ({VIEWS} views, "
-            f"{DETECTORS} detectors, {RAYS} rays a slice). Bin the scan."
+            f"{DETECTORS} detectors, {rays} rays a slice). Bin the scan."
         )
 
 

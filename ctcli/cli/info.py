@@ -1,9 +1,11 @@
 """`ctcli info`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ctcli.base.errors import InputError
 from ctcli.base.rows import Row, text
 from ctcli.cli import options
 from ctcli.cli.console import printable
@@ -22,12 +24,24 @@ def info(
         str | None,
         typer.Option(metavar="NAME", help="Which array of a .mat, .npz or HDF5 file is the scan."),
     ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the orbit and the grid, as .png, .svg or .pdf."),
+    ] = None,
+    force: options.Force = False,
     json: options.Json = False,
     csv: options.Csv = False,
 ) -> None:
     """Say what a file or a folder holds."""
-    from ctcli.inspection import describe
+    from ctcli.inspection import describe, geometry_in
 
+    if plot:
+        from ctcli import orbit_plot
+
+        if len(paths) > 1:
+            raise InputError("--plot draws one scan or geometry. Pass one PATH.")
+        orbit_plot.check(plot, force)
+        orbit_plot.write(plot, geometry_in(paths[0], dataset), force)
     rows: list[Row] = [row for path in paths for row in describe(path, dataset)]
     if json or csv:
         print_rows(rows, json, csv)

@@ -40,9 +40,16 @@ def presets(json: options.Json = False, csv: options.Csv = False) -> None:
 
     keys = ["beam", "detector", "detector_count", "detector_spacing"]
     keys += ["source_to_center", "source_to_detector", "views", "arc"]
-    keys += ["image_size", "pixel_size", "detector_rows", "slice_count"]
+    keys += ["image_size", "pixel_size", "detector_rows", "slice_count", "feed"]
     rows: list[Row] = []
     for name in resources.preset_names():
         values = geometry.Geometry.load(resources.PRESETS / f"{name}.yaml").to_dict()
+        values.setdefault("views", values.get("views_per_turn"))
         rows.append({"name": name} | {key: values.get(key) for key in keys})
-    print_rows(rows, json, csv, caption="Lengths in mm, arcs in degrees.", across=True)
+    print_rows(
+        rows,
+        json,
+        csv,
+        caption="Lengths in mm, arcs in degrees. A helix counts its views in a turn.",
+        across=True,
+    )

@@ -43,8 +43,8 @@ def complete(geometry: "Geometry") -> None:
         _complete_volume(g, given)
     if g.views > limits.VIEWS:
         raise ValueError(f"the helix needs {g.views} views, past the limit of {limits.VIEWS}")
-    if g.views * g.detector_count > limits.RAYS:
-        raise ValueError(f"views x detector_count is past the limit of {limits.RAYS} rays")
+    if g.views * g.detector_count > (most := limits.HELIX_RAYS if g.is_helix else limits.RAYS):
+        raise ValueError(f"views x detector_count is past the limit of {most} rays")
 
 
 def _check_beam(g: "Geometry") -> None:
@@ -170,8 +170,10 @@ def _choose_slices(g: "Geometry", given: set[str]) -> None:
     if g.vectors:  # their offsets may be those of a mirrored detector, or far from the grid
         height = min(height, 2 * g.collimation)
     if (levels := g.view_heights()) is not None:
-        # A helix's first and last slices need more than half a turn of views.
-        spare = g.travel / max(g.turns, 0.5) * 2 / 3 if g.is_helix else 0
+        # A helix's first and last slices need half a turn of views, and the fan's angle.
+        rise = float(np.median(np.abs(np.diff(levels, append=levels[-1]))))
+        fan = float(np.ptp(g.fan_angles())) / np.pi
+        spare = rise * g.views / max(g.turns, 0.5) * (1 + fan) if g.is_helix else 0
         height = max(height + g.travel - spare, height / 2)
         if "slice_offset" not in given and not g.vectors:
             g.__dict__["slice_offset"] = -float(levels.max() + levels.min()) / 2 / g.slice_spacing

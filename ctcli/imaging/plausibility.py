@@ -15,7 +15,7 @@ _SOLID = 0.25  # a share of the densest typical value
 def radians(geometry: Geometry) -> str | None:
     """A message if the angles look like radians."""
     span = float(np.ptp(geometry.view_angles()))
-    if geometry.views > 2 and span < 7:
+    if geometry.views > 2 and span < 7 and not geometry.vectors:
         return (
             f"the angles span only {span:.3g} degrees. If they are in radians, convert them to "
             "degrees."

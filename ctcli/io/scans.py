@@ -56,7 +56,8 @@ def open_measurement(
         found = _open_file(source, has_geometry, choice.raw)
     first, second, columns = found.data.shape
     rows, views = (second, first) if found.projections else (first, second)
-    limits.check_sinogram(found.name, rows, views, columns)
+    is_helix = found.corrections or (found.description and found.description.geometry.is_helix)
+    limits.check_sinogram(found.name, rows, views, columns, bool(is_helix))
     return found
 
 

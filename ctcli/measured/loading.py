@@ -111,6 +111,8 @@ def _calibrated(calibration: Calibration, standing: Standing, how: Reading) -> S
     """The scan with what its data show of all that nothing states."""
     scan, stated, center = calibration.scan, standing.stated, how.center
     unsure = standing.measurement.unsure and not (how.geometry or how.detector_offset is not None)
+    if scan.corrected and center is None and not how.align:
+        return calibration.finished()
     geometry = scan.geometry
     has_plane = plane.has_plane(geometry) and not geometry.vectors
     has_opposites = alignment.is_possible(scan)

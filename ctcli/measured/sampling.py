@@ -21,6 +21,7 @@ from ctcli.measured import plane
 from ctcli.projector.redundancy import coverage, is_half_acquisition
 
 _OUTLINE_VIEWS = 24  # in a turn
+_MOST_SPOTS = 4
 
 
 def spread_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
@@ -69,12 +70,16 @@ def taken_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
         places = np.arange(count) * geometry.views / count
     else:
         return spread_views(geometry, count)
-    spots = len(geometry.spot_shifts.period()) if geometry.spot_shifts else 1
-    if spots * len(places) > geometry.views:
-        return places.round().astype(np.intp)
-    own = np.arange(len(places)) % spots
-    views = (np.round((places - own) / spots + 1e-6) * spots + own).astype(np.intp)
-    return np.unique(np.where(views < geometry.views, views, views - spots))
+    spots = np.array(geometry.orbit.spot_shifts or np.zeros((geometry.views, 1))).round(1)
+    kinds = np.unique(spots, axis=0, return_inverse=True)[1].ravel()
+    count, views = kinds.max() + 1, places.round().astype(np.intp).clip(max=geometry.views - 1)
+    if count * len(places) > geometry.views or count > _MOST_SPOTS:
+        return np.unique(views)
+    for turn in range(count):
+        own = np.flatnonzero(kinds == kinds[np.sort(np.unique(kinds, return_index=True)[1])[turn]])
+        nearest = np.interp(places[turn::count], own, np.arange(len(own)))
+        views[turn::count] = own[np.floor(nearest + 0.501).astype(np.intp)]
+    return np.unique(views)
 
 
 def thinned(scan: ScanData) -> ScanData:
@@ -110,6 +115,8 @@ def binned(scan: ScanData, factor: int) -> ScanData:
     if factor == 1:
         return scan
     geometry = binned_detector(scan.geometry, factor)
+    if isinstance(scan.source, ByView):
+        return _binned_by_view(scan, scan.source, geometry, factor)
     narrow = _mapped(scan, geometry, lambda values: bin_columns(values, factor), factor)
     if not scan.is_volume:
         return narrow
@@ -130,8 +137,29 @@ def binned(scan: ScanData, factor: int) -> ScanData:
     )
 
 
+def _binned_by_view(scan: ScanData, source: ByView, geometry: Geometry, factor: int) -> ScanData:
+    height, known = min(factor, scan.slices), scan.variance
+
+    def mean(page: Array) -> Array:
+        return bin_columns(bin_columns(page, factor).T, height).T
+
+    def mapped(views: ByView, rays: int) -> Any:
+        return replace(views, page=lambda view: mean(views.page(view)) / np.float32(rays))
+
+    return replace(
+        scan,
+        geometry=geometry,
+        slices=geometry.detector_rows,
+        source=mapped(source, 1),
+        variance=mapped(known, factor * height) if isinstance(known, ByView) else None,
+        noise=scan.noise and scan.noise.averaged(factor * height),
+    )
+
+
 def kept(scan: ScanData) -> ScanData:
     """The scan with a cache, so that each row is computed once and then read from a spool."""
+    if isinstance(scan.source, ByView):  # it has a cache of its own
+        return scan
     known = scan.variance
     shape, on_disk = (scan.slices, *scan.geometry.sinogram_shape), scan.geometry.is_helix
     spools = [Spool(shape, on_disk=on_disk) for _ in range(2 if known else 1)]

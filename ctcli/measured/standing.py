@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.flags.frames import RawFrames
@@ -53,6 +55,10 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
         pairs = (pair for pair in _TURNED if stated.keys() >= set(pair))
         swapped = {key: stated[other] for pair in pairs for key, other in (pair, pair[::-1])}
         measurement = replace(measurement, stated=stated | swapped)
+    if "shifts" in measurement.stated and (degrees or how.flip_frames):
+        measurement = replace(
+            measurement, stated=measurement.stated | _turned_shifts(measurement, how)
+        )
     keys = fitting.known_keys(measurement, how)
     flags = fitting.overrides(keys, how)
     given = {key: value for key, value in keys.values.items() if value is not None}
@@ -103,6 +109,15 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
         doubts,
         found,
     )
+
+
+def _turned_shifts(measurement: Measurement, how: Reading) -> dict[str, Any]:
+    """A file's own shifts, for its frames as the flags turn and mirror them."""
+    columns, rows = np.transpose(measurement.stated["shifts"])
+    for _ in range((how.rotate_frames or 0) // 90):
+        columns, rows = rows, -columns
+    signs = [-1 if how.flip_frames == axis else 1 for axis in ("columns", "rows")]
+    return {"shifts": (np.column_stack([columns, rows]) * signs).tolist()}
 
 
 def _fields(

@@ -61,6 +61,7 @@ def at_start(flags: Solving, method: Method, prepared: Prepared) -> Record:
         "geometry": (scan.whole or scan.geometry).to_dict(),
         "found": scan.found,
         "binning": prepared.binning,
+        **({"water": scan.water} if scan.corrected else {}),
     }
 
 

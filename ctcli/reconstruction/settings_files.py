@@ -29,7 +29,7 @@ _HEADING = """\
 # `model` and `settings`. The other keys say what it found, and `--geometry FILE` takes `geometry`.
 """
 _FINDINGS = (
-    *("version", "weights_digest", "geometry", "found", "binning", "input_digest"),
+    *("version", "weights_digest", "geometry", "found", "binning", "water", "input_digest"),
     *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
 )
 _WRITING = ("force", "like", "save_settings")

@@ -243,6 +243,11 @@ def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:
             "a run for one scanner teaches only the network for slices. "
             "Leave out --geometry to teach the one for volumes."
         )
+    if not scanner.is_circle:
+        raise InputError(
+            "training takes a scanner on a plain circle. Use its fan, such as --geometry clinical: "
+            "anyview's weights serve every orbit."
+        )
     return scanner.as_fan()
 
 

@@ -25,6 +25,7 @@ _CT_CLASSES = (
 _PHASE_KEYS = ["TemporalPositionIndex", "FrameAcquisitionNumber", "StackID"]
 _PHASE_KEYS += ["TemporalPositionIdentifier", "AcquisitionNumber"]
 PIXEL_DATA = 0x7FE00010
+CT_PROJECTIONS = "projections in DICOM-CT-PD"
 
 
 class NotASliceError(Exception):
@@ -68,9 +69,9 @@ def looks_like_dicom(path: Path) -> bool:
     return start[128:] == b"DICM" or (bare and len(start) == 132)
 
 
-def read_header(path: Path) -> pydicom.FileDataset:
+def read_header(path: Path, deferred: int = 1 << 20) -> pydicom.FileDataset:
     """Read a file with large values left on disk, so that no false length is ever allocated."""
-    dataset = pydicom.dcmread(path, force=True, defer_size=1 << 20)
+    dataset = pydicom.dcmread(path, force=True, defer_size=deferred)
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit, little = dataset.original_encoding
         explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
@@ -107,6 +108,11 @@ def read_frames(path: Path) -> list[Frame]:
     raise NotASliceError(other)
 
 
+def is_ct_projection(dataset: pydicom.Dataset) -> bool:
+    """Whether a file is a view in DICOM-CT-PD. By its class, it may pass for a slice."""
+    return 0x70291010 in dataset and (0x70311001 in dataset or "NumberOfFrames" in dataset)
+
+
 def other_kind(dataset: pydicom.FileDataset) -> str | None:
     """What a file holds, or None if it holds CT slices."""
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
@@ -114,6 +120,8 @@ def other_kind(dataset: pydicom.FileDataset) -> str | None:
     image_type = str(dataset.get("ImageType", "")).upper()
     if kind == uid.MediaStorageDirectoryStorage:
         return "DICOMDIR"
+    if is_ct_projection(dataset):
+        return CT_PROJECTIONS
     if modality not in ("CT", ""):
         return f"modality {modality[:16]}"
     # A file that was cut short can end in the middle of its class's UID.

@@ -76,7 +76,12 @@ class Header:
 
 
 def _kind(dataset: pydicom.FileDataset) -> str:
-    """Whether a file is a "radiograph", a "capture" that may be one, "slices" of CT, or "other"."""
+    """Whether a file is a "radiograph", a "capture" that may be one, "slices" of CT, or "other".
+
+    A "view" is one of a CT scanner's projections.
+    """
+    if frames.is_ct_projection(dataset):
+        return "view"
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     modality = str(dataset.get("Modality") or "")
     if kind in _RADIOGRAPHS or (kind in (None, *_CAPTURES) and modality in _X_RAY_MODALITIES):
@@ -96,8 +101,8 @@ def _wanted(kinds: Iterable[str]) -> str | None:
     return "capture" if "capture" in found and "slices" not in found else None
 
 
-def are_among(files: list[Path]) -> bool:
-    """Whether some files hold projections. One that cannot be read is left to whoever reads it."""
+def format_among(files: list[Path]) -> str | None:
+    """The reader for the projections in some files. One that cannot be read is left to that."""
 
     def kind(path: Path) -> str:
         try:
@@ -106,7 +111,8 @@ def are_among(files: list[Path]) -> bool:
         except InputError:
             return "other"
 
-    return _wanted(map(kind, files)) is not None
+    kinds = set(map(kind, files))
+    return "mayo" if "view" in kinds else _wanted(kinds) and "radiographs"
 
 
 def read_headers(name: Path, files: Iterable[Path]) -> list[Header]:

@@ -13,7 +13,7 @@ from ctcli.base.settings import validate
 from ctcli.base.textfile import Document
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import AXIAL, Placement, Volume
-from ctcli.io.dicom.frames import Frame, NotASliceError, read_frames
+from ctcli.io.dicom.frames import CT_PROJECTIONS, Frame, NotASliceError, read_frames
 from ctcli.io.dicom.pixels import read_values
 
 _SAME_PLACE = 1e-3  # mm
@@ -65,6 +65,11 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
                 stacks.append(stack := [])
             stack.append(frame)
     kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.most_common())
+    if not stacks and required and CT_PROJECTIONS in skipped:
+        raise InputError(
+            f"{name}: it holds {CT_PROJECTIONS}, and no images. Run `ctcli reconstruct` on it. "
+            "--take-views keeps fewer of its views."
+        )
     if not stacks and required:
         raise InputError(
             f"{name}: no CT slices here ({kinds or 'it is empty'}). Pass a CT series, or images "

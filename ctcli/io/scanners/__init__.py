@@ -118,14 +118,14 @@ def _format_of(path: Path) -> str | None:
         few = len(files) < _FEW_FILES
         sample = list(islice(walk(path), _SAMPLED)) if few else files[:: len(files) // _SAMPLED + 1]
         dicom = list(filter(_may_be_dicom, sample))
-        return _radiographs(dicom) if few or 2 * len(dicom) > len(sample) else None
+        return _dicom_format(dicom) if few or 2 * len(dicom) > len(sample) else None
     if suffix(path) == _ZEISS:
         return "zeiss"
     if suffix(path) == flexray.VECTORS or path.name.lower() in flexray.SETTINGS:
         return "flexray"
     if path.name == r2_gaussian.NAME and r2_gaussian.wrote(path):
         return "r2_gaussian"
-    return _radiographs([path]) if path.is_file() and _may_be_dicom(path) else None
+    return _dicom_format([path]) if path.is_file() and _may_be_dicom(path) else None
 
 
 def _may_be_dicom(file: Path) -> bool:
@@ -136,9 +136,9 @@ def _may_be_dicom(file: Path) -> bool:
         return opened.read(132)[128:] == b"DICM" and suffix(file) not in _TIFF
 
 
-def _radiographs(files: list[Path]) -> str | None:
+def _dicom_format(files: list[Path]) -> str | None:
     if not files:
         return None
-    from ctcli.io.dicom.projections import are_among
+    from ctcli.io.dicom.projections import format_among
 
-    return "radiographs" if are_among(files) else None
+    return format_among(files)

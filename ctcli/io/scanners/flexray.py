@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ctcli.base.errors import InputError
-from ctcli.base.textfile import read_text
-from ctcli.geometry import Floats
+from ctcli.base.textfile import Document
+from ctcli.geometry import Geometry
+from ctcli.geometry.table_files import read_table
+from ctcli.geometry.turning import Turn
 from ctcli.imaging.volume import spread_indices
 from ctcli.io.folders import suffix, without
 from ctcli.io.measurement import Stack, Values
-from ctcli.io.scanners import circle
 from ctcli.io.scanners.description import Sections, files_of
 from ctcli.io.scanners.source import Source
 
@@ -90,17 +91,29 @@ def _turned(frame: Values) -> Values:
 
 
 def _with_vectors(found: Source, file: Path, upright: bool | None) -> Source:
-    vectors, (views, rows, columns) = _read_vectors(file), found.frames.shape
+    vectors, (views, rows, columns) = read_table(file, "vectors"), found.frames.shape
     if len(vectors) != views:
         raise InputError(
             f"{file}: it describes {len(vectors)} views, and there are {views} projections named "
             "scan_ and a number. Put them all beside it."
         )
-    turned = upright is not None and upright != circle.runs_down_the_columns(vectors)
+    runs_down_the_columns = abs(vectors[0, 8]) <= abs(vectors[0, 11])
+    turned = upright is not None and upright != runs_down_the_columns
     if (rows, columns) == _WALNUT and (turned or upright is None):
         # The collection's own scripts pair its first vector with its last file.
         turned, vectors = True, vectors[::-1]
-    fitted = circle.fit(file.name, vectors, (columns, rows) if turned else (rows, columns))
+    rows, columns = (columns, rows) if turned else (rows, columns)
+    keys = {"beam": "cone", "detector_count": columns, "detector_rows": rows, "image_size": 1}
+    stated = Geometry.from_document(
+        Document(str(file), keys | {"vectors": vectors, "slice_count": 1, "pixel_size": 1e-3})
+    )
+    turn = Turn.upright(stated)
+
+    def convert(frame: Values) -> Values:
+        frame = _turned(frame) if turned else frame
+        frame = frame.T if turn.swapped else frame
+        return frame[:: -1 if turn.rows else 1, :: -1 if turn.columns else 1]
+
     doubt = (
         "its projections do not show which way the axis runs, so they are taken as they are "
         "stored. If they lie on their side, pass --rotate-frames 270."
@@ -108,11 +121,10 @@ def _with_vectors(found: Source, file: Path, upright: bool | None) -> Source:
     return replace(
         found,
         remark=_TURNED * turned,
-        keys=fitted.keys,
-        convert=(lambda frame: fitted.orient(_turned(frame))) if turned else fitted.orient,
+        keys={"beam": "cone", "vectors": turn.geometry(stated).view_vectors().round(9).tolist()},
+        convert=convert,
         unsure=False,
-        refusal=fitted.refusal,
-        cautions=fitted.cautions + (doubt,) * (upright is None and not turned),
+        cautions=(doubt,) * (upright is None and not turned),
     )
 
 
@@ -133,25 +145,6 @@ def _is_axis_upright(frames: Stack) -> bool | None:
     if max(by_row, by_column) <= _CLEARLY * min(by_row, by_column):
         return None
     return bool(by_row < by_column)
-
-
-def _read_vectors(file: Path) -> Floats:
-    """Twelve numbers a line: the source, the panel's middle, and a column's and a row's step."""
-    rows = []
-    for number, line in enumerate(read_text(file).splitlines(), 1):
-        if not (words := line.partition("#")[0].replace(",", " ").split()):
-            continue
-        try:
-            row = np.array(words, np.float64)
-        except ValueError:
-            row = np.empty(0)
-        if len(row) != 12 or not np.isfinite(row).all():
-            raise InputError(
-                f"{file}, line {number}: expected the 12 numbers of ASTRA's cone_vec, with decimal "
-                "points. Copy the file again."
-            )
-        rows.append(row)
-    return np.array(rows)
 
 
 def _settings(path: Path, views: int) -> dict[str, Any]:

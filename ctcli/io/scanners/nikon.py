@@ -28,6 +28,8 @@ def describe(file: Sections) -> ScannerDescription:
     lean, roll = file.number("ObjectTilt", default=0), file.number("ObjectRoll", default=0)
     if roll and not orbit.rolled("ObjectRoll", roll):
         keys["detector_tilt"] = roll  # with the sign that CIL's reader gives it
+    if lean:
+        keys["axis_tilt"] = lean  # the data are asked for its sign
     name, separator = file.text("Name"), file.text("InputSeparator")
     prefixes = name + separator, file.text("InputName"), name, file.path.stem
     white = file.number("WhiteLevel", default=0) or None
@@ -38,8 +40,7 @@ def describe(file: Sections) -> ScannerDescription:
         white,
         prefixes,
         file.text("InputFolderName"),
-        _helix(file) or orbit.leaning("ObjectTilt", lean) or orbit.rolled("ObjectRoll", roll),
-        orbit.slight_lean("ObjectTilt", lean, file.count("DetectorPixelsX")),
+        _helix(file) or orbit.rolled("ObjectRoll", roll),
     )
 
 

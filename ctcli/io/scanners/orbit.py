@@ -1,4 +1,4 @@
-"""Orbits that are no upright circle, as every vendor's reader refuses them."""
+"""Orbits that a vendor's file names without describing them in a way that is known."""
 
 import math
 
@@ -11,8 +11,8 @@ _MOST_ROLL = 5.0
 def refusal(setting: str, orbit: str) -> str:
     """The message that refuses an orbit. `setting` quotes the file."""
     return (
-        f"{setting} describes {orbit}, and ctcli solves only an upright circle. Use the "
-        "scanner's software."
+        f"{setting} describes {orbit}, and ctcli does not know how this format places it. Pass "
+        "the projections with a geometry file that states the orbit."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctcli.base import limits, progress
 from ctcli.base.errors import InputError, warn
-from ctcli.io.measurement import Measurement, Stack, Values
+from ctcli.io.measurement import Corrected, Measurement, Stack, Values
 
 _LENGTHS = ("detector_spacing", "source_to_center", "source_to_detector")
 Conversion = Callable[[Values], Values]
@@ -35,6 +35,7 @@ class Source:
     cautions: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()  # cautions that a geometry file settles
     remark: str = ""  # something that was found, and is no cause for doubt
+    corrected: Corrected | None = None
 
     def converted(self, stored: Stack) -> Stack:
         """Some frames that are stored as the projections are, each after `convert`."""
@@ -44,6 +45,7 @@ class Source:
     def facts(self) -> dict[str, Any]:
         """What `info` says beside the geometry."""
         views, rows, columns = self.converted(self.frames).shape
+        known = self.corrected
         notes = self.refusal, self._lacking(), *self.assumptions, *self.cautions, self.remark
         return {
             "detector_count": columns,
@@ -51,11 +53,12 @@ class Source:
             "projections_found": views,
             "flat": bool(self.flat),
             "dark": bool(self.dark),
+            **({"water": known.water, "photon_counts": bool(known.photons)} if known else {}),
             "note": " Also, ".join(filter(None, notes)) or None,
         }
 
     def _lacking(self) -> str:
-        needed = _LENGTHS * (self.keys.get("beam") == "cone")
+        needed = _LENGTHS * (self.keys.get("beam") == "cone" and "vectors" not in self.keys)
         if not (lacking := [key for key in needed if key not in self.keys]):
             return ""
         return f"it states no {' or '.join(lacking)}. Pass --geometry with a file that does."
@@ -64,7 +67,7 @@ class Source:
         """The scan. A geometry file supplies what it lacks, and overrules its orbit."""
         data = self.converted(self.frames)
         views, rows, columns = data.shape
-        limits.check_sinogram(self.path, rows, views, columns)
+        limits.check_sinogram(self.path, rows, views, columns, is_helix=bool(self.corrected))
         if views == 1:
             raise InputError(f"{self.path}: it holds one projection. Pass the whole scan's folder.")
         if not has_geometry and (problem := self.refusal or self._lacking()):
@@ -85,6 +88,7 @@ class Source:
             counts=self.counts,
             unsure=self.unsure,
             as_views=self.converted,
+            corrections=self.corrected,
         )
 
 

@@ -85,7 +85,14 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
             raise ValueError(f"it does not hold its {views} images of {shape[0]} x {shape[1]}")
         keys, assumptions, refusal = _geometry(file, views)
         flat, cautions = _reference(file, shape)
-        cautions = cautions * (not fields) + _ignored_shifts(file, views)
+        cautions, shifts = cautions * (not fields), _shifts(file, views)
+    if keys["beam"] == "cone" and shifts.any():
+        keys["shifts"] = shifts.tolist()
+    elif (largest := np.abs(shifts - np.median(shifts, axis=0)).max()) > 0.5:
+        cautions += (
+            f"it states a shift for each view, of up to {largest:.3g} pixels. Slices of a parallel "
+            "beam are solved without them, so the image is blurred by as much. Try --align.",
+        )
     if views < planned:
         cautions += (f"the scan stopped after {views} of its {planned} projections.",)
     return Source(
@@ -147,12 +154,8 @@ def _reference(file: _File, shape: tuple[int, int]) -> tuple[Stack | None, tuple
     return None, ()
 
 
-def _ignored_shifts(file: _File, views: int) -> tuple[str, ...]:
-    shifts = [np.nan_to_num(file.numbers(f"Alignment/{axis}-Shifts")[:views]) for axis in "XY"]
-    largest = max((np.abs(each - np.median(each)).max() for each in shifts if len(each)), default=0)
-    if largest <= 0.5:
-        return ()
-    return (
-        f"it states a shift for each view, of up to {largest:.3g} pixels. ctcli does not apply "
-        "them, so the image is blurred by as much.",
-    )
+def _shifts(file: _File, views: int) -> Floats:
+    """Each view's `shifts`. The file states how far its picture must be moved to undo them."""
+    stated = [np.nan_to_num(file.numbers(f"Alignment/{axis}-Shifts")[:views]) for axis in "XY"]
+    whole = [each if len(each) == views else np.zeros(views) for each in stated]
+    return -np.transpose(whole).clip(-1e4, 1e4).round(3)

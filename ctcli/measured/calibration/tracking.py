@@ -47,7 +47,7 @@ def tracked(level: Miniature, geometry: Geometry) -> Iterator[Floats]:
     stated = np.array(geometry.shifts or np.zeros((1, 2)))
     padded = 2 * shape[0], 2 * shape[1]
 
-    def spectrum(view: int) -> Floats:
+    def spectrum(view: int) -> np.ndarray:
         smooth = scipy.ndimage.gaussian_filter(level.values[:, view], 1, mode="nearest")
         slopes = [np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) for axis in (0, 1)]
         return np.fft.rfft2(slopes, padded)

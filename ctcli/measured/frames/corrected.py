@@ -1,7 +1,7 @@
 """Projections that a clinical scanner has already corrected, and turned into line integrals."""
 
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,18 +45,18 @@ def as_corrected(
         counts = photons(view)[columns] * np.exp(-running_mean(page(view), _SMOOTHED).clip(min=-5))
         return np.asarray(1 / counts.clip(min=1), np.float32)
 
-    by_row = partial(_by_row, (len(kept.rows), len(kept.columns)))
-    variances: Any = ByView(variance, kept.views, by_row) if photons and not scan.noise else None
+    variances: Any = ByView(variance, kept.views, _by_row) if photons and not scan.noise else None
     scan = replace(
         scan,
         geometry=kept.geometry(scan.geometry),
         slices=len(kept.rows),
-        source=ByView(page, kept.views, by_row),
+        source=ByView(page, kept.views, _by_row),
         variance=variances,
         digest=lambda: known.digest,
     )
     return replace(scan, corrected=True, water=known.water, height=known.height), kept
 
 
-def _by_row(shape: tuple[int, int], page: Reader, views: int) -> Reader:
-    return Stack((views, *shape), page).transposed().read
+def _by_row(page: Reader, views: int) -> Reader:
+    rows, columns = page(0).shape
+    return Stack((views, rows, columns), page).transposed().read
