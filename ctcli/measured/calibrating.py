@@ -18,8 +18,8 @@ from ctcli.measured.frames.arranging import Frames, Selection
 from ctcli.measured.frames.conversion import rough_line_integrals
 from ctcli.measured.repairs import truncation
 
-_SIGN_ELEMENTS = 64
-_CLEARLY = 0.85  # times the residual, which other signs must reach
+_SIGN_ELEMENTS = 96
+_CLEARLY = 0.85  # times the residual, which the other direction of rotation must reach
 
 
 @dataclass
@@ -144,18 +144,25 @@ class Calibration:
         axis = f"the rotation axis is at detector index {whole.center + common:.2f}"
         self._say(f"{moved * each_view}{axis}.{tilt}")
 
-    def signs(self, of_lean: bool) -> None:
-        """Try the other direction of rotation on an orbit with no plane, and the other lean."""
+    def signs(self, of_turn: bool, of_lean: bool) -> bool:
+        """Try the other direction of rotation and the other lean. Says whether one was better.
+
+        A file that states a lean says nothing of its sign, so any better fit decides that.
+        """
         whole, small = self.whole, miniature.copies(self.scan, _SIGN_ELEMENTS)[-1]
         turned = {"arc": -whole.arc} if whole.angles is None else {"angles": -whole.view_angles()}
-        leaning = [{"axis_tilt": -whole.axis_tilt}] * (of_lean and bool(whole.axis_tilt))
-        changes = [{}, turned, *leaning, *(turned | each for each in leaning)]
-        left = [small.misfit(self.kept.geometry(whole.replace(**keys))) for keys in changes]
-        best = changes[int(np.argmin(left))]
-        if min(left) < _CLEARLY * left[0]:
+        leans = [{}, *[{"axis_tilt": -whole.axis_tilt}] * of_lean]
+        changes = [turn | lean for turn in [{}, *[turned] * of_turn] for lean in leans]
+        left = [
+            small.misfit(self.kept.geometry(whole.replace(**keys)))
+            / (_CLEARLY if keys.keys() & turned.keys() else 1)
+            for keys in changes
+        ]
+        if best := changes[int(np.argmin(left))]:
             found = ["its angles run" if key != "axis_tilt" else "its axis leans" for key in best]
             self._say(f"the data show that {' and '.join(found)} the other way, so that is used.")
             self._change(whole.replace(**best))
+        return bool(best)
 
     def orbit_plane(self, apply: bool) -> None:
         """Find the row in the orbit's plane. Unless that is to be applied, the verdict names it."""

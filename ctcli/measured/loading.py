@@ -128,15 +128,18 @@ def _calibrated(calibration: Calibration, standing: Standing, how: Reading) -> S
     )
     if has_plane and checks_direction:
         calibration.direction(how.start_angle or 0)
-    elif not (has_plane or geometry.vectors or geometry.is_helix) and (unsure or checks_direction):
-        calibration.signs(of_lean=unsure)
+    is_automatic = center == "auto"
     # Where there are no opposite rays to compare, aligning the views finds the centre too.
-    if center is not None and not (
-        center == "auto" and how.align and not (has_plane and has_opposites)
-    ):
+    if is_automatic and how.align and not (has_plane and has_opposites):
+        center = None
+    if center is not None:
+        calibration.center(center)
+    of_turn = checks_direction and not (has_plane or geometry.vectors or geometry.is_helix)
+    of_lean = standing.measurement.unsure and not how.geometry and bool(geometry.axis_tilt)
+    if (of_turn or of_lean) and calibration.signs(of_turn, of_lean) and center == "auto":
         calibration.center(center)
     if geometry.is_cone and has_plane and "row_offset" not in stated and not scan.simulated:
-        calibration.orbit_plane(apply=center == "auto")
+        calibration.orbit_plane(apply=is_automatic)
     if how.align:
-        calibration.align(each_view=True, with_tilt=center == "auto")
+        calibration.align(each_view=True, with_tilt=is_automatic)
     return calibration.finished()

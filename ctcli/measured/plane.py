@@ -11,7 +11,10 @@ from ctcli.geometry.views import length
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 
-_OFF_CIRCLE = 0.5  # elements, by which a source that leaves its circle may move the field's rim
+_OFF_CIRCLE = 0.5  # elements, by which a parallel beam that leans may move the field's rim
+_WANDER = 2.0  # elements, by which a source may leave its circle
+# A source that looks down by no more than this still has level rays near the detector's middle.
+_LEVEL = math.tan(math.radians(1.001))
 _STEEP = math.sin(math.radians(15))
 
 
@@ -25,11 +28,9 @@ def has_plane(geometry: Geometry) -> bool:
     if not geometry.is_cone:
         return bool(np.abs(source[:, 2] / length(source)).max() * rim < _OFF_CIRCLE)
     radii, heights = length(source[:, :2]), geometry.view_heights()
-    rise = np.abs(source[:, 2] - (0 if heights is None else heights.mean())).max()
-    wander = max(rise, np.ptp(radii) * geometry.field_width / radii.mean() / 4)
-    return bool(
-        rise / radii.mean() * rim < _OFF_CIRCLE and wander < 4 * _OFF_CIRCLE * geometry.row_pitch
-    )
+    rise = abs(source[:, 2].mean() - (0 if heights is None else heights.mean())) / radii.mean()
+    wander = np.ptp(source[:, 2]) / 2, np.ptp(radii) * geometry.field_width / radii.mean() / 4
+    return bool(rise <= _LEVEL and max(wander) < _WANDER * geometry.row_pitch)
 
 
 def is_steep(geometry: Geometry) -> bool:

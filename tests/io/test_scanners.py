@@ -194,7 +194,6 @@ def test_joined_camera_positions_take_their_width_from_the_projections(ctcli):
 @pytest.mark.parametrize(
     ("name", "text", "words"),
     [
-        ("a.xtekct", NIKON + "ObjectTilt=-30", "ObjectTilt=-30"),
         ("a.xtekct", NIKON + "ObjectRoll=20", "ObjectRoll=20"),
         ("a.xtekct", NIKON + "Pitch=4.5", "Pitch=4.5 describes a helix"),
         ("a.xtekct", NIKON.replace("XTekCT", "XTekHelixCT"), "a helix"),
@@ -207,7 +206,7 @@ def test_joined_camera_positions_take_their_width_from_the_projections(ctcli):
         ("a.pca", changed(WAYGATE, CT="NoRotation=1"), "does not turn"),
         ("a.log", SKYSCAN + "Scanning Trajectory=SPIRAL", "SPIRAL describes a helix"),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_another_orbit_is_described_and_refused_by_name(ctcli, name, text, words):
     Path("scan").mkdir()
@@ -223,8 +222,7 @@ def test_an_upright_circle_is_not_refused_for_its_alignment(ctcli):
     Path("part.xtekct").write_text(NIKON + "ObjectTilt=0.9\nObjectRoll=-0.4")
     frames("part_{:04}.tif", range(60))
     found, _, said = opened("part.xtekct")
-    assert found.stated["detector_tilt"] == -0.4
-    assert "ObjectTilt=0.9 is solved as an upright axis" in said
+    assert (found.stated["detector_tilt"], found.stated["axis_tilt"], said) == (-0.4, 0.9, "")
 
 
 def test_a_field_with_a_projections_name_is_no_projection(ctcli):

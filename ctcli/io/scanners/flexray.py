@@ -97,7 +97,7 @@ def _with_vectors(found: Source, file: Path, upright: bool | None) -> Source:
             f"{file}: it describes {len(vectors)} views, and there are {views} projections named "
             "scan_ and a number. Put them all beside it."
         )
-    runs_down_the_columns = abs(vectors[0, 8]) <= abs(vectors[0, 11])
+    runs_down_the_columns = bool(abs(vectors[0, 8]) <= abs(vectors[0, 11]))
     turned = upright is not None and upright != runs_down_the_columns
     if (rows, columns) == _WALNUT and (turned or upright is None):
         # The collection's own scripts pair its first vector with its last file.

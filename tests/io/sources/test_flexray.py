@@ -37,7 +37,7 @@ def folder(vectors=VECTORS, stored=np.asarray, frames=None):
     [[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[-1, 0], [0, 1]], [[0, 1], [1, 0]]],
     ids=["plain", "rows down", "mirrored", "transposed"],
 )
-def test_the_fitted_circle_gives_the_frames_that_are_read(stored, axes):
+def test_the_vectors_give_the_frames_that_are_read(stored, axes):
     steps = np.array(axes) @ VECTORS[:, 6:].reshape(-1, 2, 3)
     found, frames, said = opened(folder(np.hstack([VECTORS[:, :6], steps.reshape(-1, 6)]), stored))
     rows, columns = frames.shape[1:]
@@ -54,7 +54,8 @@ def test_the_fitted_circle_gives_the_frames_that_are_read(stored, axes):
 def test_the_walnut_collection_lists_its_vectors_from_the_last_file():
     vectors = circle([0, 100, 200, 300]) * np.repeat([1, 0.04], 6)
     found = opened(folder(vectors, np.rot90, counts(traced(vectors[::-1], (972, 768)))))[0]
-    assert np.mod(found.stated["angles"], 360) == pytest.approx([300, 200, 100, 0], abs=1e-3)
+    angles = Geometry(**found.stated, detector_rows=972, detector_count=768).view_angles()
+    assert np.mod(angles + 1, 360) - 1 == pytest.approx([300, 200, 100, 0], abs=1e-3)
 
 
 def changed(columns, by):
@@ -64,23 +65,18 @@ def changed(columns, by):
 
 
 @pytest.mark.parametrize(
-    ("vectors", "words"),
+    "vectors",
     [
-        (changed([2, 5], lambda _: ANGLES[:, None] / 20), "a helix"),
-        (changed([9, 10], lambda v: v[:, 3:5] / 300), "leans"),
-        (changed([6, 7], lambda v: v[:, 3:5] / 300), "turned about the rotation axis"),
-        (changed([5], lambda _: 9 * np.cos(ANGLES)[:, None]), "moves from view to view"),
-        (circle(ANGLES, roll=12), "rolled"),
+        changed([2, 5], lambda _: ANGLES[:, None] / 80),
+        changed([9, 10], lambda v: v[:, 3:5] / 300),
+        changed([6, 7], lambda v: v[:, 3:5] / 300),
+        circle(ANGLES, roll=12),
     ],
+    ids=["a helix", "leaning", "slanted", "rolled"],
 )
-def test_another_orbit_is_refused_by_name(vectors, words):
-    with pytest.raises(InputError, match=words):
-        opened(folder(vectors))
-
-
-def test_a_slight_departure_from_a_circle_is_said():
-    said = opened(folder(changed([5], lambda _: 3 * np.cos(ANGLES * np.pi / 30)[:, None])))[2]
-    assert "by up to 1.0 elements" in said
+def test_any_orbit_is_taken_as_its_vectors_give_it(vectors):
+    found = opened(folder(vectors))[0]
+    assert np.array(found.stated["vectors"]) == pytest.approx(vectors, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", SETTINGS)

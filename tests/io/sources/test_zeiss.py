@@ -76,7 +76,13 @@ def test_a_cone_beam_is_read_with_its_reference(names):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"Alignment_X_Shifts": np.float32([0, 3, 0])}, "up to 3 pixels"),
+        (
+            {
+                "Alignment_X_Shifts": np.float32([0, 3, 0]),
+                "ImageInfo_StoRADistance": np.float32([0, 0, 0]),
+            },
+            "up to 3 pixels",
+        ),
         ({"ImageInfo_NoOfImages": np.int32(9), "ImageInfo_ImagesTaken": np.int32(3)}, "3 of its 9"),
         ({"ImageInfo_StoRADistance": np.float32([0, 0, 0])}, "placeholders"),
         ({"ReferenceData_Image": np.float32([1, 1])}, "another size"),
@@ -84,6 +90,14 @@ def test_a_cone_beam_is_read_with_its_reference(names):
 )
 def test_what_is_not_used_is_said(changes, words):
     assert words in opened(txrm(3, **changes))[2]
+
+
+def test_a_cone_beams_shifts_go_into_its_geometry():
+    shifts = {
+        "Alignment_X_Shifts": np.float32([0, 3, 0]),
+        "Alignment_Y_Shifts": np.float32([1, 0, 0]),
+    }
+    assert opened(txrm(3, **shifts))[0].stated["shifts"] == [[0, -1], [-3, 0], [0, 0]]
 
 
 def test_a_missing_image_is_refused():
