@@ -1,15 +1,18 @@
-"""Scans whose detector is much finer than the pixels asked for.
+"""How closely an image is fitted to its data, which depends on whether its grid can explain them.
 
-Such a detector sees edges that the pixels cannot hold, and fitting them anyway makes streaks.
+A fine detector sees edges that the pixels cannot hold, and fitting them anyway makes streaks.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ctcli.base import progress
 from ctcli.models import data_step
+from ctcli.models.classical.tv import tv
 from ctcli.models.problem import Problem
 
 _MOST_SPLITS = 4
@@ -19,6 +22,28 @@ _CLOSE_FIT_ITERATIONS = 24
 # The residual that counts as explained, as a share of the sinogram's second difference over a
 # pixel. On ct/val, data from the grid itself mostly leave under 0.01, and finer data 0.013 to 0.27.
 _EXPLAINED = 0.012
+# The same share for a volume before its close fit, and after it. Finer data leave over 0.2.
+_NEARLY, _VOLUME_EXPLAINED = 0.15, 0.04
+_VOLUME_ITERATIONS, _VOLUME_STRENGTH = 50, 0.5
+
+
+def _is_explained(problem: Problem, x: Tensor, share: float) -> Tensor:
+    residual = problem.y - problem.A(x)
+    detail = problem.y.diff(n=2) / problem.sampling.ray_spacing**2
+    return problem.dot(residual, residual) <= share**2 * problem.dot(detail, detail)
+
+
+def fitted_to_exact_data(problem: Problem, x: Tensor) -> Tensor:
+    """A volume after some steps of weak `tv`, if its grid explains data that have no noise.
+
+    The network has learned to leave room for a detector's errors, which such data do not have.
+    """
+    if x.is_meta or problem.variance.any() or not _is_explained(problem, x, _NEARLY).any():
+        return x
+    hints = replace(problem.hints, first_guess=problem.attenuation(x))
+    with progress.watched(lambda fraction: None):
+        closer = tv(replace(problem, hints=hints), _VOLUME_ITERATIONS, _VOLUME_STRENGTH)
+    return torch.where(_is_explained(problem, closer, _VOLUME_EXPLAINED), closer, x)
 
 
 def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> Tensor:
@@ -33,9 +58,7 @@ def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> T
         return x
     damping = data_step.damping(problem, of_model=_CLOSE_FIT_DAMPING)
     x = x + data_step.correction(problem, x, damping, _CLOSE_FIT_ITERATIONS)
-    residual = problem.y - problem.A(x)
-    detail = problem.y.diff(n=2) / problem.sampling.ray_spacing**2
-    explained = problem.dot(residual, residual) <= _EXPLAINED**2 * problem.dot(detail, detail)
+    explained = _is_explained(problem, x, _EXPLAINED)
     if explained.all():
         return x
     return torch.where(explained, x, functional.avg_pool2d(solve(problem.refined(factor)), factor))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.base.runtime import mixed_precision
-from ctcli.models.anyview.fine_detector import on_a_fitting_grid
+from ctcli.models.anyview.fine_detector import fitted_to_exact_data, on_a_fitting_grid
 from ctcli.models.anyview.ray_trust import without_impossible_rays
 from ctcli.models.anyview.stages import (
     GAIN,
@@ -70,8 +70,11 @@ class AnyView(Stages):
         if self.config.robust:
             problem = replace(problem, y=without_impossible_rays(problem))
         solve = partial(self._unroll, quality=quality)
-        if self.training or problem.sampling.is_volume:
+        if self.training:
             return solve(problem)
+        if problem.sampling.is_volume:
+            image = solve(problem)
+            return fitted_to_exact_data(problem, image) if self.config.closing else image
         image = on_a_fitting_grid(solve, problem)
         # It is the closing step that rings, so weights without one keep the image that they gave.
         return without_undershoot(image) if self.config.closing else image
