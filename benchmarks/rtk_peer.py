@@ -26,10 +26,25 @@ class Rtk:
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
         self.geometry, self.orbit = geometry, rtk.ThreeDCircularProjectionGeometry.New()
         g = geometry
+        if not g.is_circle:
+            # RTK turns about y, and its z runs along our rows.
+            for source, middle, u, v in g.view_vectors().reshape(-1, 4, 3)[..., [0, 2, 1]] * [
+                1,
+                1,
+                -1,
+            ]:
+                steps = (itk.Vector[itk.D, 3]((s / np.linalg.norm(s)).tolist()) for s in (u, v))
+                points = (itk.Point[itk.D, 3](point.tolist()) for point in (source, middle))
+                assert self.orbit.AddProjection(*points, *steps)
+            return
         offsets = -g.detector_offset * g.detector_spacing, -g.row_offset * g.row_spacing
         for angle in g.view_angles().tolist():
             distances = g.source_to_center, g.source_to_detector
             self.orbit.AddProjection(*distances, angle, *offsets, 0.0, g.detector_tilt)
+
+    def write(self, path: str) -> None:
+        """Save the geometry as RTK's XML."""
+        rtk.write_geometry(self.orbit, path)
 
     def _volume(self, array: np.ndarray | None = None) -> object:
         g = self.geometry

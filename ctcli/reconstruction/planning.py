@@ -30,7 +30,7 @@ _LONGER = 1.2  # times the usual length, up to which a helix's last piece takes 
 # Seconds on one core of a 2020s processor with AVX2: for a voxel and view in a forward plus back
 # projection, for a ray's filter, for a voxel's arithmetic, and for a voxel in the U-Net.
 _PAIR, _FILTER, _VOXEL, _NETWORK = 7e-10, 3e-8, 1.5e-8, 7e-7
-_ON_A_HELIX = {False: 3.0, True: 10.0}  # factors on _PAIR, for the projector and for FBP
+_ON_A_HELIX = 2.0  # times the views that see a voxel, and times the rays
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,9 @@ def _seconds(
         return None
     cost = method.traits.cost
     voxels = sum(len(chunk.solved) for chunk in chunks) * math.prod(geometry.image_size)
-    rays, views = sum(_rays(geometry, chunk) for chunk in chunks), float(geometry.views)
+    rays, views = float(sum(_rays(geometry, chunk) for chunk in chunks)), float(geometry.views)
     if geometry.is_helix:
-        views = Sampling.of(geometry).views * _ON_A_HELIX[method.traits.is_direct]
+        views, rays = _ON_A_HELIX * Sampling.of(geometry).views, _ON_A_HELIX * rays
     pair = voxels * (views * _PAIR + _VOXEL) + rays * _FILTER
     each = cost.pairs * pair + cost.passes * voxels * _NETWORK
     iterations = method.options.get("iterations", cost.iterations)

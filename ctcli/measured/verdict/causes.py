@@ -155,9 +155,11 @@ class _Judge:
         explained = causes & ({"motion"} if check.specific else _FLAWS_THAT_MISFIT)
         explained |= {fault.cause for fault in self.faults[: self.explanations]}
         if check.text and ((check.specific and check.is_wrong) or not explained):
-            if check.is_wrong:  # the angles that would leave a wedge may be the mistake
+            # What aligning leaves is a stage that also turns or bends, unless a mistake is known.
+            is_wrong = check.is_wrong and (check.specific or not self.survey.scan.aligned)
+            if is_wrong:  # the angles that would leave a wedge may be the mistake
                 self.faults = [fault for fault in self.faults if fault.cause != "coverage"]
-            self.faults.append(Fault(check.grade, "geometry", check.text))
+            self.faults.append(Fault("bad" if is_wrong else "doubtful", "geometry", check.text))
         if self.survey.scan.is_volume and self.survey.examining:
             self.tilt()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ import torch
 from torch import Tensor
 
 from ctcli.projector.backend import Backend, pixel_grid
-from ctcli.projector.cone import slabs
 from ctcli.projector.cone.layers import Layers, slopes
 from ctcli.projector.cpu import cone_ray_kernels, cone_voxel_kernels
 from ctcli.projector.cpu.compiled import run, spans
 from ctcli.projector.cpu.cone_bands import empty_bands
-from ctcli.projector.cpu.cone_tiles import HEIGHT
+from ctcli.projector.cpu.cone_tiles import patches_of
 from ctcli.projector.cpu.simd import FRACTION_BITS
 
 _RAY_PATCH = 128  # pixels a side: such a tile stays in the cache while every view crosses it
@@ -34,13 +32,6 @@ class NumbaCone(Backend):
         g, layers = self.geometry, self._layers
         return partial(empty_bands, layers.depths, layers.rises(), g.slice_count, g.detector_rows)
 
-    def _patches(self, side: int) -> Any:
-        tiles = range(-(-self.geometry.slice_count // HEIGHT))
-        down, across = (slabs.runs(range(size), side) for size in self.geometry.image_size)
-        return np.array(
-            [(t, y.start, x.start, len(y), len(x)) for t, y, x in product(tiles, down, across)]
-        )
-
     @cached_property
     def _rays(self) -> tuple[Any, ...]:
         """The patches, each path's walk, and what gives the length of each ray's step.
@@ -58,7 +49,7 @@ class NumbaCone(Backend):
         walks = np.stack([table.steep, *fixed], axis=1).reshape(*shape, -1)
         lengths = table.length.reshape(shape), *slopes(self._layers.views)
         tables = tuple(np.ascontiguousarray(part, np.float32) for part in lengths)
-        return self._patches(_RAY_PATCH), walks, tables
+        return patches_of(self.geometry.image_shape, _RAY_PATCH), walks, tables
 
     @cached_property
     def _voxels(self) -> tuple[Any, ...]:
@@ -66,7 +57,7 @@ class NumbaCone(Backend):
         in_layers = (layers.axis - layers.near) / layers.thickness, layers.axis / layers.thickness
         scanner = *map(np.float32, in_layers), bool(layers.views.bend)
         grid = layers.shadows().astype(np.float32), ys, xs
-        return self._patches(cone_voxel_kernels.SIDE), grid, scanner
+        return patches_of(self.geometry.image_shape, cone_voxel_kernels.SIDE), grid, scanner
 
     def _to_views(self, for_rays: bool, image: Tensor) -> Tensor:
         kernel = (cone_ray_kernels if for_rays else cone_voxel_kernels).project

@@ -1,19 +1,29 @@
-"""The pieces that the cone beam's kernels share.
+"""The pieces that the kernels for an upright detector share.
 
 A tile is a patch of the image, `HEIGHT` slices high. It is stored with z last, so that a step in
 the plane is a few vector operations. Between slices and rows, the vectors run across a packet of
 `WIDTH` detector columns instead, which all have the same weights.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ctcli.projector.cone.slabs import runs
 from ctcli.projector.cpu import simd
 from ctcli.projector.cpu.compiled import inline, subroutine
 
 HEIGHT, WIDTH = 32, 16
 _LINE, PACKET = (0,) * (HEIGHT // 2), (0,) * (WIDTH // 2)
+
+
+def patches_of(shape: tuple[int, ...], side: int) -> Any:
+    """A volume's patches of at most `side` pixels a side, as (tile, top, left, rows, columns)."""
+    tiles, (down, across) = range(-(-shape[0] // HEIGHT)), (runs(range(n), side) for n in shape[1:])
+    return np.array(
+        [(t, y.start, x.start, len(y), len(x)) for t, y, x in product(tiles, down, across)]
+    )
 
 
 @inline
@@ -34,8 +44,13 @@ def scaled(values: Any, weight: Any, total: Any) -> Any:
 
 
 @inline
+def filled(value: Any) -> Any:
+    return simd.splat(value, _LINE)
+
+
+@inline
 def no_line() -> Any:
-    return simd.splat(np.float32(0), _LINE)
+    return filled(np.float32(0))
 
 
 @inline

@@ -173,6 +173,12 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def divide(_: Any, a: Any, b: Any) -> Any:
+    """Compute a / b in every lane."""
+    return a(a, b), lambda context, builder, signature, args: builder.fdiv(*args)
+
+
+@intrinsic
 def root(_: Any, pair: Any) -> Any:
     """Compute the square root in every lane."""
 

@@ -99,12 +99,11 @@ def _facing(
     low = np.maximum(slopes.min(axis=1), shadow.min(axis=1)).clip(min=-_STEEPEST)
     high = np.minimum(slopes.max(axis=1), shadow.max(axis=1)).clip(max=_STEEPEST)
     # Samples are a voxel apart in the middle slice, or further back if the detector resolves that.
-    step = np.minimum(length(views.u), length(views.v)) / length(views.middle - views.source)
-    pitch = 1 / np.clip(1 / step, depths.mean(axis=1), depths[:, 1]).clip(min=1)
+    resolved = np.abs(views.middle[:, axis] - start) / np.minimum(length(views.u), length(views.v))
+    pitch = 1 / np.clip(resolved, depths.mean(axis=1), depths[:, 1]).clip(min=1)
     present = (along.max(axis=1) > 0) & (slices[:, 0] < slices[:, 1])
     view = np.flatnonzero(present & (high - low >= -pitch[:, None]).all(axis=1))
     low, high, pitch = low[view], high[view], pitch[view]
-    # The grid is fixed to the source, so a cropped detector gets the same samples.
     first = np.floor(low / pitch[:, None]) - _BORDER
     size = (np.ceil(high / pitch[:, None]) + _BORDER + 1 - first).astype(np.int64)
     return view, 0 * view + axis, 0 * view + sign, slices[view], size, first * pitch[:, None], pitch

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctcli.projector.cone import slabs
-from ctcli.projector.helix.weighted_fbp import BEYOND, FLAT, LEAST, HelixBackend, positions
+from ctcli.projector.helix.weighted_fbp import BEYOND, FLAT, LEAST, PHASE, HelixBackend, positions
 
 _SAMPLES_AT_ONCE = 2**22
 
@@ -36,17 +36,14 @@ class TorchHelix(HelixBackend):
             ):
                 y = ys[run.start : run.stop, None]
                 column = (xs * cos + y * sin) / views.columns.spacing + views.columns.center
-                column = column.clamp(0, count - 1.001)
-                level, gain, source, before = rays[own, column.long()].unbind(-1)
-                row = level + gain * (z[:, None, None] - source) / (before + y * cos - xs * sin)
-                off = (row + 0.5 - rows / 2).abs() / (rows / 2)
-                inside = ((1 - off) / (1 - FLAT)).clamp(0, 1)
-                weight = inside**2 * (3 - 2 * inside) + LEAST * (BEYOND - off).clamp(min=0)
-                weight, row = weight / (weight.sum(0) + 1e-12), row.clamp(0, max(rows - 1.001, 0))
+                column = column.clamp(0, count - 1.01)
+                layer = ((y * cos - xs * sin) * (1 / views.thickness) + PHASE).floor()
+                depth, cell = (layer + 0.5 - PHASE) * views.thickness, column.long()
+                met = [_rows(rays[own, cell + i], z, depth) for i in (0, 1)]
+                weight = _weights(met[0], rows)
                 for i, j in product((0, 1), repeat=2):
-                    index = (own * count + column.long() + i) * rows + (row.long() + j).clamp(
-                        max=rows - 1
-                    )
+                    row = met[i].clamp(0, max(rows - 1.001, 0))
+                    index = (own * count + cell + i) * rows + (row.long() + j).clamp(max=rows - 1)
                     share = (1 - i - column.frac()).abs() * (1 - j - row.frac()).abs()
                     yield slice(run.start, run.stop), index, weight * share
 
@@ -61,3 +58,16 @@ class TorchHelix(HelixBackend):
         for rows, index, weight in self._samples():
             out.view(-1).index_add_(0, index.flatten(), (volume[:, rows] * weight).flatten())
         return out
+
+
+def _rows(rays: Tensor, z: Tensor, depth: Tensor) -> Tensor:
+    level, gain, source, before = rays.unbind(-1)
+    return level + gain * (z[:, None, None] - source) / (before + depth)
+
+
+def _weights(row: Tensor, rows: int) -> Tensor:
+    """Each member's share of its family's mean."""
+    off = (row + 0.5 - rows / 2).abs() / (rows / 2)
+    inside = ((1 - off) / (1 - FLAT)).clamp(0, 1)
+    weight = inside**2 * (3 - 2 * inside) + LEAST * (BEYOND - off).clamp(min=0)
+    return weight / (weight.sum(0) + 1e-12)

@@ -2,7 +2,8 @@
 
 The fans are sorted into parallel views, which are filtered along their rows. A voxel is seen from
 each direction once in every half turn for which it stays in the beam. It takes the mean of those
-rays, with weights that fall smoothly to zero at the detector's first and last rows.
+rays, with weights that fall smoothly to zero at the detector's first and last rows. As in
+`cone/layers.py`, the depth along a ray counts in thin layers where it decides the row.
 """
 
 import math
@@ -26,6 +27,9 @@ from ctcli.projector.redundancy import is_half_acquisition
 FLAT = 0.6  # the share of the rows that have the full weight, which the paper calls Q
 BEYOND = 1.3  # times the rows: so far, an end row stands in where no other view sees a voxel
 LEAST = 1e-3  # the weight that it has there
+PHASE = 0.381966  # of a layer, so that no regular grid has its pixels on the layers' borders
+_SHIFT = 0.25  # slices: the most that a layer's thickness moves the steepest ray
+_THICKNESS = (1.0, 16.0)  # pixels
 _HELD = 2**26  # filtered rays
 _FILTERED_AT_ONCE = 2**19
 
@@ -37,6 +41,7 @@ class ParallelViews:
     grid: Grid
     columns: Axis  # the rays' distances from the axis
     rows: int
+    thickness: float  # of a layer, in mm. Layer n begins n − PHASE layers past the axis.
     turns: Floats  # the cosine and the sine of each view
     rays: Floats  # (views, columns, 4), as in `Rebinning`
     members: np.ndarray  # the views, family by family
@@ -85,6 +90,9 @@ class WeightedFbp:
         orbit = Orbit((0.0, 180.0) if one_sided else (0.0,))
         parallel = level.as_fan().with_parts(orbit, Detector(self.columns))
         self.filtration = Filtration(parallel, filter, device)
+        slope = (np.abs(level.row_heights()).max() + level.row_pitch) / level.source_distance
+        layer = 2 * _SHIFT * level.slice_spacing / slope / level.pixel
+        self.thickness = float(np.clip(layer, *_THICKNESS)) * level.pixel
         # A slice that is thicker than a row takes the mean over its thickness.
         rows, thickness = np.arange(level.detector_rows), level.slice_spacing / level.row_pitch
         mean = overlap(rows - rows[:, None], 1, np.array(thickness))
@@ -125,6 +133,7 @@ class WeightedFbp:
             self.level.grid,
             widened,
             self.level.detector_rows,
+            self.thickness,
             np.stack([np.cos(numbers * self.step), np.sin(numbers * self.step)], axis=1),
             np.moveaxis(table, 0, 2),
             members,
