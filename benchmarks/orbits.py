@@ -62,7 +62,9 @@ def length(data: Path) -> None:
             np.save(images, np.tile(head(96), (2 * copies, 1, 1)))
             helix = "--geometry", "helical", "--views", 16, "--pixel-size", 2, "--photons", 1e5
             command("simulate", images, scan, *helix)
-            for model, *more in (("fbp",), ("tv", "--iterations", 10)):
+            for model, *more in (("fbp",), ("tv", "--iterations", 30)):
+                if copies == 1:  # the first run compiles the kernels
+                    command("reconstruct", scan, out, "--force", "--model", model, *more)
                 seconds, gb = command("reconstruct", scan, out, "--force", "--model", model, *more)
                 cost = {"seconds": f"{seconds:.1f}", "GB": f"{gb:.2f}"}
                 rows.append({"model": model, "length in mm": 384 * copies} | cost)
@@ -87,7 +89,7 @@ def align(data: Path) -> None:
             result = ctcli.solve(ctcli.Scan(shaken.line_integrals, g), units="mu", align=aligned)
             error = np.mean((result.image - truth.numpy()) ** 2)
             row[name] = f"{10 * np.log10(float(truth.max()) ** 2 / error):.2f}"
-        left = np.array(result.geometry.shifts or 0) + [result.geometry.detector_offset, 0] - shifts
+        left = np.add(result.geometry.shifts or 0, [result.geometry.detector_offset, 0]) - shifts
         rows.append(row | {"shifts left": f"{np.sqrt(np.mean(left**2)):.2f}"})
     show(rows)
 

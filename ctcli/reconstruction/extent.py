@@ -39,28 +39,28 @@ class Extent:
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Extent":
-        scan, geometry = sampling.thinned(prepared.scan), prepared.solver_geometry()
+        scan, geometry = prepared.scan, prepared.solver_geometry()
         radius = min(geometry.image_radius, max(geometry.field_width / 2, prepared.radius))
-        grid = range(geometry.slice_count)
+        grid, cut = range(geometry.slice_count), (False, False)
+        # `simulate` had nothing but the grid to project. Rays that climb steeply are taken to
+        # cross a flat object, which the grid holds too.
+        is_held = scan.simulated or plane.is_steep(geometry)
+        if geometry.is_helix:
+            seen = grid if is_held else slabs.slices_seen(geometry, range(scan.slices), radius)
+            occupied = range(min(seen.start, 0), max(seen.stop, grid.stop))
+            scale = _scale(sampling.thinned(scan), geometry.grid.cropped(occupied), radius)
+            return HelixExtent(geometry, radius, occupied, scale, cut, prepared.is_cut)
         probed = _sample_rows(scan)
         rows = np.stack([scan.read(row) for row in probed.tolist()])
         least = _FAINT * max(map(_peak, rows))
-        cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
-        # `simulate` had nothing but the grid to project.
-        # Rays that climb steeply are taken to cross a flat object, which the grid holds.
-        if scan.simulated or plane.is_steep(geometry):
-            occupied, cut = grid, (cut if plane.has_plane(geometry) else (False, False))
-        elif geometry.is_helix:
-            occupied = slabs.slices_seen(geometry, range(scan.slices), radius)
-            occupied = range(min(occupied.start, 0), max(occupied.stop, grid.stop))
-        else:
-            occupied = _occupied(scan, probed, rows, radius)
+        if plane.has_plane(geometry) or not is_held:
+            cut = _peak(rows[0]) > least, _peak(rows[-1]) > least
+        occupied = grid if is_held else _occupied(scan, probed, rows, radius)
         if geometry.is_circle:
             scale = float(typical_attenuation(Projector(geometry), torch.from_numpy(rows)[None]))
         else:
             scale = _scale(scan, geometry.grid.cropped(occupied), radius)
-        kind = HelixExtent if geometry.is_helix else cls
-        return kind(geometry, radius, occupied, scale, cut, prepared.is_cut)
+        return cls(geometry, radius, occupied, scale, cut, prepared.is_cut)
 
     def longest(self, wanted: range) -> int:
         """The most slices that a chunk keeps, whatever the memory."""

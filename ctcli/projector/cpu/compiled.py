@@ -1,8 +1,11 @@
 """Compiling Numba kernels once, and running them on torch's number of threads."""
 
+import hashlib
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -57,6 +60,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:  # neither the install nor the home folder is writable
         return numba.njit(**_OPTIONS)(function)
     _load_quickly(dispatcher._cache)
+    with suppress(AttributeError):  # Numba itself notices a change only in the kernel's own file
+        index = dispatcher._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources_digest()
     compile_unlocked = dispatcher.compile
     lock = Path(dispatcher.stats.cache_path) / "compile.lock"
 
@@ -75,6 +81,20 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     dispatcher.compile = compile_locked
     return dispatcher
+
+
+@cache
+def _sources_digest() -> str:
+    """A digest of every file whose functions or constants are compiled into the kernels."""
+    here = Path(__file__).parent
+    files = [
+        *sorted(here.glob("*.py")),
+        here.parent / "free/faces.py",
+        here.parent / "helix/weighted_fbp.py",
+    ]
+    return hashlib.sha256(
+        b"".join(file.read_bytes() for file in files if file.is_file())
+    ).hexdigest()
 
 
 def _load_quickly(cache: Any) -> None:
@@ -101,9 +121,14 @@ def aligned_zeros(size: int) -> Any:
     return spare[skip : skip + size]
 
 
-def aligned_empty(size: int) -> Any:
-    """A float32 array that is aligned to a cache line, for use outside a kernel."""
-    return torch.empty(size, dtype=torch.float32).numpy()
+def zeros(*shape: int) -> torch.Tensor:
+    """A float32 tensor of zeros that starts on a cache line.
+
+    NumPy asks for large pages, where torch's many small ones take a tenth of a projection's time.
+    """
+    spare = np.zeros(math.prod(shape) + 16, np.float32)
+    skip = -spare.ctypes.data % 64 // 4
+    return torch.from_numpy(spare[skip : len(spare) - 16 + skip].reshape(shape))
 
 
 @cache

@@ -11,7 +11,7 @@ from torch import Tensor
 from ctcli.projector.backend import Backend, pixel_grid
 from ctcli.projector.cone.layers import Layers, slopes
 from ctcli.projector.cpu import cone_ray_kernels, cone_voxel_kernels
-from ctcli.projector.cpu.compiled import run, spans
+from ctcli.projector.cpu.compiled import run, spans, zeros
 from ctcli.projector.cpu.cone_bands import empty_bands
 from ctcli.projector.cpu.cone_tiles import patches_of
 from ctcli.projector.cpu.simd import FRACTION_BITS
@@ -62,7 +62,7 @@ class NumbaCone(Backend):
     def _to_views(self, for_rays: bool, image: Tensor) -> Tensor:
         kernel = (cone_ray_kernels if for_rays else cone_voxel_kernels).project
         tables, bands = self._rays if for_rays else self._voxels, self._bands
-        out = torch.zeros(len(image), *self.geometry.data_shape)
+        out = zeros(len(image), *self.geometry.data_shape)
 
         def task(volume: Any, views: tuple[int, int], y: Any) -> None:
             kernel(volume, *tables, bands(for_rays, True), *views, y)
@@ -75,7 +75,7 @@ class NumbaCone(Backend):
     def _to_volume(self, for_rays: bool, sinogram: Tensor) -> Tensor:
         kernel = (cone_ray_kernels if for_rays else cone_voxel_kernels).backproject
         (patches, *tables), bands = self._rays if for_rays else self._voxels, self._bands
-        out = torch.empty(len(sinogram), *self.geometry.image_shape)
+        out = zeros(len(sinogram), *self.geometry.image_shape)
 
         def task(volume: Any, part: Any, y: Any) -> None:
             kernel(volume, part, *tables, bands(for_rays, False), y)

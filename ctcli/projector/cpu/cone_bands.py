@@ -43,7 +43,7 @@ def empty_bands(
     seeing = int(np.max((HEIGHT + box) / steps)) + 3
     seeing = min(seeing, rows) if for_rays else seeing
     taps = min(box.max() + 1, HEIGHT) if to_rows else min(np.max(box / steps) + 1, seeing)
-    shape = len(depths), seeing if to_rows else HEIGHT
+    outputs = -(-seeing // 8) * 8 if to_rows else HEIGHT
     low, high, counts = np.zeros((3, len(depths)), np.int64)
     return Bands(
         depths,
@@ -53,8 +53,8 @@ def empty_bands(
         low,
         high,
         counts,
-        np.empty(shape, np.int32),
-        np.empty((*shape, int(taps)), np.float32),
+        np.empty((len(depths), outputs), np.int32),
+        np.empty((len(depths), int(taps), outputs), np.float32),
     )
 
 
@@ -115,16 +115,43 @@ def _fill(bands: Any, layer: int) -> None:
         least, inputs = low, high - low
     taps = min(math.ceil(2 * reach / unit), inputs)
     bands.taps[layer] = taps
-    box, zero = np.float32(max(step, 1.0)), np.float32(0)
-    top, edge, scale = np.float32(cell), np.float32(reach), np.float32(unit)
+    share, zero, scale = np.float32(1 / max(step, 1.0)), np.float32(0), np.float32(unit)
+    top, edge, back = np.float32(cell), np.float32(reach), np.float32(reach / unit)
+    begin, apart, last = np.float32(start), np.float32(pace), np.float32(inputs - taps)
+    rounded = (outputs + 7) // 8 * 8  # so that these loops are whole vectors
+    for n in range(rounded):
+        first = np.floor(begin + apart * np.float32(np.int32(n)) - back) + np.float32(1)
+        firsts[n] = np.int32(min(max(first, zero), last)) + np.int32(least)
+    for tap in range(taps):
+        own, offset = weights[tap], np.int32(tap - least)
+        for n in range(rounded):
+            index = np.int32(firsts[n] + offset)
+            distance = (begin + apart * np.float32(np.int32(n)) - np.float32(index)) * scale
+            weight = min(max(edge - abs(distance), zero), top) * share
+            own[n] = weight if (index if to_rows else np.int32(n)) < count else zero
+
+
+@inline
+def _apply(
+    firsts: Any,
+    weights: Any,
+    taps: int,
+    outputs: int,
+    source: Any,
+    source_at: int,
+    target: Any,
+    target_at: int,
+    add: bool,
+) -> None:
     for n in range(outputs):
-        place = start + pace * n
-        first = min(max(math.floor(place - reach / unit) + 1, 0), inputs - taps)
-        firsts[n], distance = first + least, np.float32((place - first) * unit)
+        at = 2 * (source_at + np.int64(firsts[np.uint64(n)]))
+        total = simd.splat(np.float32(0), PACKET)
+        if add:
+            total = simd.load(target, 2 * (target_at + n), PACKET)
         for tap in range(taps):
-            weight = min(max(edge - abs(distance), zero), top) / box
-            weights[n, tap] = weight if (first + tap if to_rows else n) < count else zero
-            distance -= scale
+            weight = simd.splat(weights[np.uint64(tap), np.uint64(n)], PACKET)
+            total = simd.multiply_add(simd.load(source, at + 2 * tap, PACKET), weight, total)
+        simd.store(target, 2 * (target_at + n), total)
 
 
 @inline
@@ -137,15 +164,13 @@ def resample(
     taps, outputs = bands.taps[layer], HEIGHT
     if bands.sizes[3]:
         target_at, outputs = target_at + bands.low[layer], bands.high[layer] - bands.low[layer]
-    for n in range(outputs):
-        at = 2 * (source_at + np.int64(bands.first[layer, np.uint64(n)]))
-        total = simd.splat(np.float32(0), PACKET)
-        if add:
-            total = simd.load(target, 2 * (target_at + n), PACKET)
-        for tap in range(taps):
-            weight = simd.splat(bands.weights[layer, np.uint64(n), np.uint64(tap)], PACKET)
-            total = simd.multiply_add(simd.load(source, at + 2 * tap, PACKET), weight, total)
-        simd.store(target, 2 * (target_at + n), total)
+    firsts, weights = bands.first[layer], bands.weights[layer]
+    if taps == 2:  # the usual numbers of taps get loops of their own, which are unrolled
+        _apply(firsts, weights, 2, outputs, source, source_at, target, target_at, add)
+    elif taps == 3:
+        _apply(firsts, weights, 3, outputs, source, source_at, target, target_at, add)
+    else:
+        _apply(firsts, weights, taps, outputs, source, source_at, target, target_at, add)
 
 
 @inline

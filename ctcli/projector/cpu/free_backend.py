@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctcli.projector.backend import Rays
 from ctcli.projector.cpu import free_kernels as kernels
-from ctcli.projector.cpu.compiled import aligned_empty, run, spans
+from ctcli.projector.cpu.compiled import run, spans, zeros
 from ctcli.projector.free.faces import STRIP, Faces
 
 _SAMPLES_AT_ONCE = 2**24  # on the faces
@@ -73,8 +73,8 @@ class NumbaFree(Rays):
         kernels.warp(planes, batch.whole, batch.kinds, bases, batch.warps, *detector, stack, spread)
 
     def project(self, image: Tensor) -> Tensor:
-        out, batches = torch.zeros(len(image), *self.geometry.data_shape), self._plan[0]
-        planes = aligned_empty(max((batch.samples for batch in batches), default=0))
+        out, batches = zeros(len(image), *self.geometry.data_shape), self._plan[0]
+        planes = zeros(max((batch.samples for batch in batches), default=0)).numpy()
 
         def task(volume: Any, share: _Batch, stack: Any) -> None:
             _clear(planes, share)
@@ -96,8 +96,8 @@ class NumbaFree(Rays):
         return out.to(image.device)
 
     def backproject(self, sinogram: Tensor) -> Tensor:
-        out, batches = torch.zeros(len(sinogram), *self.geometry.image_shape), self._plan[0]
-        planes = aligned_empty(max((batch.samples for batch in batches), default=0))
+        out, batches = zeros(len(sinogram), *self.geometry.image_shape), self._plan[0]
+        planes = zeros(max((batch.samples for batch in batches), default=0)).numpy()
         threads = torch.get_num_threads()
 
         def task(share: _Batch, stack: Any) -> None:

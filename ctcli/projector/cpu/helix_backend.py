@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctcli.projector.cpu.compiled import run, spans
+from ctcli.projector.cpu.compiled import run, spans, zeros
 from ctcli.projector.cpu.cone_tiles import patches_of
 from ctcli.projector.cpu.helix_kernels import SIDE, sweep
 from ctcli.projector.helix.weighted_fbp import HelixBackend, positions
@@ -35,7 +35,7 @@ class NumbaHelix(HelixBackend):
 
     def backproject(self, filtered: Tensor) -> Tensor:
         views, (patches, tables, span) = self.views, self._plan
-        volume = torch.empty(views.grid.shape)
+        volume = zeros(*views.grid.shape)
         given = (
             filtered.cpu().contiguous().numpy(),
             tables,
@@ -50,7 +50,7 @@ class NumbaHelix(HelixBackend):
 
     def project(self, volume: Tensor) -> Tensor:
         views, (patches, tables, span) = self.views, self._plan
-        out = torch.zeros(len(views.members), views.columns.count, views.rows)
+        out = zeros(len(views.members), views.columns.count, views.rows)
         given = volume.cpu().contiguous().numpy(), patches, out.numpy(), tables, views.members
         parts = spans(len(views.starts) - 1, torch.get_num_threads())
         run([partial(sweep, *given, views.starts[a : b + 1], span, True) for a, b in parts])
