@@ -29,6 +29,8 @@ GUIDES = [
     "own-scanner",
     "trust",
     "cone-beam",
+    "clinical-projections",
+    "orbits",
     "evaluating",
     "batch",
     "training",
