@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
+import ctcli as api
 from ctcli import Geometry, Projector
 from ctcli.io.sinograms import read_description
 from ctcli.training import checkpoint, config
@@ -183,3 +184,36 @@ def test_a_pickled_projector_still_projects(version_2):
     y = np.load("cone.npy")
     np.testing.assert_allclose(stored(stored.T(y)), fresh(fresh.T(y)), rtol=1e-4)
     np.testing.assert_allclose(stored.fbp(y), fresh.fbp(y), atol=1e-6)
+
+
+@pytest.fixture
+def version_3(_version_1, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "stored" / "v3", "v3")
+    monkeypatch.chdir("v3")
+
+
+@pytest.mark.parametrize(
+    ("source", "name"), [("helix.npy", "helix"), ("-", "helix"), ("free.npy", "free")]
+)
+def test_another_orbits_files_open_whole(ctcli, version_3, monkeypatch, source, name):
+    stream = io.TextIOWrapper(io.BytesIO(Path("helix.stream").read_bytes()))
+    monkeypatch.setattr(sys, "stdin", stream)
+    ctcli("reconstruct", source, "out.npy --model cgls --iterations 3")
+    assert np.abs(np.load("out.npy") - np.load(f"expected-{name}.npy")).max() < 5
+    stored = read_description(Path(f"{name}.npy")).geometry
+    stated = Geometry.load(f"{name}.yaml", image_size=12, pixel_size=8, slice_count=6)
+    np.testing.assert_allclose(stated.view_vectors(), stored.view_vectors(), atol=1e-6)
+
+
+@pytest.mark.parametrize("ending", ["nrrd", "mha", "mrc", "h5", "nii.gz"])
+def test_an_images_record_and_a_saved_run_open_whole(ctcli, version_3, ending):
+    image = f"images/free.{ending}"
+    assert np.abs(api.load_images(image).values - np.load("expected-free.npy")).max() < 0.01
+    for settings in (image, "run.yaml"):
+        result = api.solve("free.npy", settings=settings)
+        assert np.abs(result.image - np.load("expected-free.npy")).max() < 5
+
+
+def test_the_weights_of_a_users_own_module_give_the_image_that_they_gave(ctcli, version_3):
+    ctcli("reconstruct ../scan.npy out.npy --model own_net:Net --weights own.safetensors")
+    assert np.abs(np.load("out.npy") - np.load("expected-own.npy")).max() < 1

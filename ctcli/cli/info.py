@@ -33,10 +33,11 @@ def info(
     csv: options.Csv = False,
 ) -> None:
     """Say what a file or a folder holds."""
-    from ctcli.inspection import describe, geometry_in
+    from ctcli.inspection import describe
 
     if plot:
-        from ctcli import orbit_plot
+        from ctcli.inspection import plot as orbit_plot
+        from ctcli.inspection.geometries import geometry_in
 
         if len(paths) > 1:
             raise InputError("--plot draws one scan or geometry. Pass one PATH.")

@@ -16,7 +16,11 @@ from ctcli.io import naming, provenance, sinograms, volumes
 def run(source: str, output: str | None, typed: dict[str, Any], many: Batch) -> None:
     """Simulate each input's scan, with the flags that were typed."""
     work = _Simulation(typed, many.skip_existing)
-    many.each(source, output or f"{naming.name_of(source)}-{work.scanner(source).views}v.npy", work)
+    many.each(
+        source,
+        output or f"{naming.name_of(source)}-{work.scanner(source).counted_views}v.npy",
+        work,
+    )
 
 
 class _Simulation(Work):
@@ -37,7 +41,7 @@ class _Simulation(Work):
         return list(filter(volumes.could_be_volume, entries))
 
     def difference(self, task: Task) -> str | None:
-        ours = provenance.of_simulation(self.scanner(task.source).views, self.noise.photons)
+        ours = provenance.of_simulation(self.scanner(task.source).counted_views, self.noise.photons)
         return flag_difference(provenance.of_sinogram(task.output), ours)
 
     def run(self, task: Task) -> None:

@@ -36,7 +36,7 @@ class Holdout:
         scan = self.dense.scan
         if scan.streamed:
             raise InputError("a stream can be read only once. Name the scan's file instead.")
-        if max(self.counts) >= (most := sampling.views_counted(scan.geometry)):
+        if max(self.counts) >= (most := scan.geometry.counted_views):
             raise InputError(
                 f"--take-views {max(self.counts)}: {scan.name} has only {most} "
                 f"views{' a turn' * scan.geometry.is_helix}, and some must be left out to score on."

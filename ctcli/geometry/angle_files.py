@@ -62,16 +62,21 @@ def read_angles(path: Path) -> list[float]:
     return [math.degrees(value) for value in values] if radians else values
 
 
-def _from_array(path: Path) -> list[float]:
+def mapped_array(path: Path) -> np.ndarray:
+    """The array in a .npy file, which stays on the disk."""
     try:
-        array = np.lib.format.open_memmap(path, "r")
+        return np.lib.format.open_memmap(path, "r")
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
         raise InputError(
-            f"{path}: it holds pickled objects, which ctcli never opens. Save the angles with "
-            "numpy.save(name, numpy.asarray(angles, float))."
+            f"{path}: it holds pickled objects, which ctcli never opens. Save the numbers with "
+            "numpy.save(name, numpy.asarray(numbers, float))."
         ) from None
+
+
+def _from_array(path: Path) -> list[float]:
+    array = mapped_array(path)
     if array.dtype.kind not in "fiu" or not array.size == max(array.shape or [1]) <= limits.VIEWS:
         raise InputError(
             f"{path}: it holds {array.dtype.name} values of shape {array.shape}. Save one real "

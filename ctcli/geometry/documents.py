@@ -11,7 +11,7 @@ import numpy as np
 from ctcli.base import resources
 from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import check_version
-from ctcli.base.textfile import Document, read_yaml
+from ctcli.base.textfile import Document, read_yaml, typed
 from ctcli.geometry.angle_files import read_angles
 from ctcli.geometry.rtk import read_rtk
 from ctcli.geometry.table_files import TABLES, checked, read_table
@@ -123,7 +123,7 @@ def per_turn(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any
 def is_volume(values: dict[str, Any]) -> bool:
     """Whether some keys describe a volume, even if they leave the detector's size to the data."""
     beam = str(values.get("beam")).lower()
-    used = any(values.get(key) is not None for key in VOLUME_KEYS | ORBIT_KEYS)
+    used = any(typed(values.get(key)) for key in VOLUME_KEYS | ORBIT_KEYS)
     return beam == "cone" or (beam == "parallel" and used)
 
 

@@ -350,6 +350,11 @@ class Geometry(Settings):
         return turned / 360 * self.views / max(self.views - 1, 1)
 
     @property
+    def counted_views(self) -> int:
+        """The number of views as --take-views counts them, which on a helix is those in a turn."""
+        return round(self.views / self.turns) if self.is_helix and self.turns else self.views
+
+    @property
     def collimation(self) -> float:
         """The height of the beam at the rotation axis, in mm."""
         return self.detector_rows * self.row_pitch

@@ -10,6 +10,7 @@ import numpy as np
 from ctcli.base import limits
 from ctcli.base.errors import InputError, reading
 from ctcli.base.textfile import read_text
+from ctcli.geometry.angle_files import mapped_array
 from ctcli.geometry.axes import Floats
 from ctcli.geometry.rtk import read_rtk
 from ctcli.geometry.vectors import refuse_view
@@ -82,14 +83,7 @@ def read_table(path: Path, key: str) -> Floats:
 
 
 def _from_array(path: Path) -> Floats:
-    try:
-        array = np.lib.format.open_memmap(path, "r")
-    except ValueError as error:
-        if "Python objects" not in str(error):
-            raise
-        raise InputError(
-            f"{path}: it holds pickled objects, which ctcli never opens. Save an array of floats."
-        ) from None
+    array = mapped_array(path)
     if array.dtype.kind not in "fiu" or array.size > 13 * limits.VIEWS:
         raise InputError(
             f"{path}: it holds {array.dtype.name} values of shape {array.shape}. Save real "

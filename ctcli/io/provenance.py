@@ -62,5 +62,7 @@ def of_sinogram(output: str) -> Flags:
     path = Path(output)
     with suppress(InputError), inputs.recording(False):
         if path.suffix.lower() == ".npy" and (found := sinograms.read_description(path)):
-            return of_simulation(found.geometry.views, found.noise.photons if found.noise else None)
+            return of_simulation(
+                found.geometry.counted_views, found.noise.photons if found.noise else None
+            )
     return {}

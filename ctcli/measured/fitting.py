@@ -1,4 +1,4 @@
-"""Settling a measurement's geometry, and which of its axes is which."""
+"""Settling a measurement's geometry, from its file, a geometry file and the flags."""
 
 from pathlib import Path
 from typing import Any
@@ -9,16 +9,10 @@ from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
 from ctcli.base.textfile import Document, typed
 from ctcli.flags.reading import Reading
-from ctcli.geometry import Axis, Floats, Geometry, documents
+from ctcli.geometry import Axis, Geometry, documents
 from ctcli.geometry.angle_files import read_angles
-from ctcli.imaging.volume import spread_indices
-from ctcli.io.measurement import Measurement, Stack
+from ctcli.io.measurement import Measurement
 
-_LAYOUTS = (
-    " An array is taken as (views, detectors), (detectors, views) or (slices, views, detectors). "
-    "With --projections, each page is a projection."
-)
-_LISTS = ("angles", "vectors", "matrices")
 _GRID = ("image_size", "pixel_size")
 _STACK = ("slice_count", "slice_spacing", "slice_offset")
 
@@ -27,12 +21,13 @@ def stated_views(source: documents.Source | None) -> int | None:
     """The number of views in a geometry file. A preset is a scanner, for any number of them."""
     if source is None or documents.is_preset(source):
         return None
-    return _views(documents.find(source).values)
+    return views_in(documents.find(source).values)
 
 
-def _views(values: dict[str, Any]) -> int | None:
-    listed = values.get("angles") or documents.free_views(values)
-    return len(listed) if isinstance(listed, list) else _whole(values.get("views"))
+def views_in(values: dict[str, Any]) -> int | None:
+    """The number of views that some keys list or state."""
+    listed = values.get("angles") or documents.freeviews_in(values)
+    return len(listed) if isinstance(listed, list) else whole_number(values.get("views"))
 
 
 def is_grid_chosen(source: documents.Source | None, flags: dict[str, Any]) -> bool:
@@ -132,7 +127,7 @@ def _gathered(
 def _not_outdated(measurement: Measurement, values: dict[str, Any]) -> dict[str, Any]:
     """What a scan's file states, less what a geometry file describes in another way."""
     stated, outdated = measurement.stated, set[str]()
-    if documents.free_views(values):
+    if documents.freeviews_in(values):
         outdated = {*documents.STATED_BY_VECTORS, "views", "vectors", "shifts", "spot_shifts"}
         # RTK's file has no elements, and leaves their size and their place to the projections.
         if documents.has_unit_steps(values) and measurement.panel:
@@ -158,123 +153,6 @@ def _keep_grid(document: Document, described: dict[str, Any], source: documents.
             f"the image grid is the sinogram's own, not that of {document.name}. --size and "
             "--pixel-size change it, and --slices takes a part."
         )
-
-
-def laid_out(
-    measurement: Measurement, given: dict[str, Any], how: Reading
-) -> tuple[Stack, Stack | None]:
-    """The data as (slices, views, detectors), and by view too if they are stored like that.
-
-    `given` are the geometry's keys as far as anything states them.
-    """
-    data, name = measurement.data, measurement.name
-    views = _whole(given.get("views")) if how.views else _views(given)
-    if measurement.projections:
-        return data.transposed(), data
-    sizes = [_whole(given.get(key)) for key in ("detector_count", "detector_rows")]
-    count, stated_rows = sizes[::-1] if (how.rotate_frames or 0) % 180 else sizes
-    slices, rows, columns = data.shape
-    # Whoever turns frames has projections, unless the number of views says otherwise.
-    has_frames = (how.rotate_frames or how.flip_frames) and not measurement.description
-    projections = how.projections or bool(has_frames and views in (None, slices) and slices > 1)
-    turned = False
-    if not measurement.ordered:
-        turned = projections or (
-            slices > 1 and slices == views != rows and count in (None, columns) and views != columns
-        )
-        turned = turned or (views is None and _shows_projections(measurement))
-        if documents.is_volume(given) and not (turned or measurement.description):
-            turned = _cone_projections(measurement, views, stated_rows)
-        if turned:
-            if measurement.streamed:
-                raise InputError(
-                    f"{name}: a stack of projections cannot flow slice by slice. Name the file "
-                    "instead."
-                )
-            return data.transposed(), data
-        if _is_detectors_first(measurement, views, count):
-            progress.say(
-                f"{name}: the array is laid out as (detectors, views), so it is transposed."
-            )
-            data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
-        elif rows == columns and measurement.description is None:
-            warn(
-                f"{name}: the array is square, so its shape cannot show its layout. It is read as "
-                "(views, detectors)."
-            )
-    return data, None
-
-
-def fits(shape: tuple[int, ...], given: dict[str, Any]) -> bool:
-    """Whether (rows, views, columns) has the detector's size, as far as that is stated."""
-    sizes = (_whole(given.get(key)) for key in ("detector_rows", "detector_count"))
-    return all(size in (None, own) for size, own in zip(sizes, shape[::2], strict=True))
-
-
-def check_shape(
-    measurement: Measurement, shape: tuple[int, int, int], source: str, given: dict[str, Any]
-) -> None:
-    """Refuse data that are not of the size that `source` states, and name the difference."""
-    (rows, views, columns), name = shape, measurement.name
-    stored = " x ".join(map(str, measurement.data.shape))
-    read = f"{name}: its {stored} values are read as "
-    read += f"{rows} rows, {views} views and {columns} detectors"
-    layout = "" if measurement.ordered or measurement.projections else _LAYOUTS
-    if not fits(shape, given) and fits(shape[::-1], given) and "detector_rows" in given:
-        raise InputError(
-            f"{read}, and {source} has the rows and the columns the other way round. "
-            "Try --rotate-frames 90."
-        )
-    if (count := _whole(given.get("detector_count"))) not in (None, columns):
-        raise InputError(
-            f"{read}, and {source} has {count} detectors. Pass --detector-count {columns} with "
-            f"their --detector-spacing, or correct the geometry.{layout}"
-        )
-    if (count := _whole(given.get("detector_rows"))) not in (None, rows):
-        raise InputError(
-            f"{read}, and {source} has {count} detector rows. Correct the geometry.{layout}"
-        )
-    key = next((key for key in _LISTS if isinstance(given.get(key), list)), None)
-    listed = key and (given.get("views") != views or key != "angles")
-    if (count := _views(given) if listed else _whole(given.get("views"))) not in (None, views):
-        stated = f"{count} {key} are listed" if listed else f"{count} views are stated"
-        raise InputError(f"{read}, and {stated}. Correct that, or the scan.{layout}")
-
-
-def _cone_projections(measurement: Measurement, views: int | None, rows: int | None) -> bool:
-    """Whether a cone beam's pages are projections: by their number, or else by their values.
-
-    Every projection sees the whole object, so their sums differ far less than the rows' do.
-    """
-    pages, lines, _ = measurement.data.shape
-    as_rows, as_views = (
-        shape == (rows or shape[0], views or shape[1]) for shape in ((pages, lines), (lines, pages))
-    )
-    if as_rows != as_views or measurement.streamed or not as_rows:
-        return as_views and not as_rows
-    chosen = spread_indices(pages, 12).tolist()
-    planes = (_finite_plane(measurement, page) for page in chosen)
-    across = np.linspace(-1, 1, measurement.data.shape[2])
-    moments = np.array([[p.mean(axis=1), (p * across).mean(axis=1)] for p in planes])
-    sums, swings = moments[:, 0], moments[:, 1]
-    by_line, by_page = sums.mean(axis=0).std(), sums.mean(axis=1).std()
-    # An object that is the same at every height shows the views only by swinging to and fro.
-    swing_by_line, swing_by_page = swings.std(axis=1).mean(), swings.std(axis=0).mean()
-    if max(swing_by_line, swing_by_page) > max(
-        by_line, by_page, 3 * min(swing_by_line, swing_by_page)
-    ):
-        return bool(swing_by_page > swing_by_line)
-    return bool(by_line > by_page)
-
-
-def _finite_plane(measurement: Measurement, index: int) -> Floats:
-    return np.nan_to_num(measurement.data.read(index).astype(np.float64), posinf=0, neginf=0)
-
-
-def _shows_projections(measurement: Measurement) -> bool:
-    """Whether the pages have the shape of the flat field, which is one projection's."""
-    (pages, *plane), flat = measurement.data.shape, measurement.flat or measurement.named_field
-    return flat is not None and list(flat.shape[1:]) == plane and flat.shape[0] != pages > 8
 
 
 def geometry_of(
@@ -338,29 +216,12 @@ def as_volume(geometry: Geometry, rows: int, binning: int | None, name: str) -> 
     )
 
 
-def _whole(value: Any) -> int | None:
+def whole_number(value: Any) -> int | None:
     """A value that is no whole number is left for the geometry's own check to name."""
     try:
         return int(float(value)) if float(value) >= 1 and float(value).is_integer() else None
     except (TypeError, ValueError):
         return None
-
-
-def _is_detectors_first(measurement: Measurement, views: int | None, count: int | None) -> bool:
-    """By the shape where the geometry settles it, and otherwise by the values.
-
-    Every view sees the whole object, so the sum along the detector hardly changes between views.
-    """
-    slices, rows, columns = measurement.data.shape
-    fits, fits_transposed = (
-        shape == (views or shape[0], count or shape[1])
-        for shape in ((rows, columns), (columns, rows))
-    )
-    settled = measurement.description or measurement.flat or measurement.named_field
-    if not (fits and fits_transposed) or settled:
-        return fits_transposed and not fits
-    plane = _finite_plane(measurement, 0 if measurement.streamed else slices // 2)
-    return min(rows, columns) > 8 and bool(plane.mean(axis=1).std() > 8 * plane.mean(axis=0).std())
 
 
 def say_assumptions(name: str, stated: set[str], geometry: Geometry, centred: bool) -> None:

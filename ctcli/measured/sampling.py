@@ -48,15 +48,10 @@ def _nearest(angles: Floats, wanted: Floats) -> NDArray[np.intp]:
 
 def take_views(scan: ScanData, count: int) -> ScanData:
     """The scan with only `count` evenly spread views."""
-    if count > (most := views_counted(scan.geometry)):
+    if count > (most := scan.geometry.counted_views):
         turn = " a turn" * scan.geometry.is_helix
         raise InputError(f"--take-views {count}: {scan.name} has only {most} views{turn}.")
     return with_views(scan, taken_views(scan.geometry, count))
-
-
-def views_counted(geometry: Geometry) -> int:
-    """The number of views as flags count them, which on a helix is those in a turn."""
-    return round(geometry.views / geometry.turns) if geometry.is_helix else geometry.views
 
 
 def taken_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
@@ -84,7 +79,7 @@ def taken_views(geometry: Geometry, count: int) -> NDArray[np.intp]:
 
 def thinned(scan: ScanData) -> ScanData:
     """A helix with enough of its views to show the object's outline. Other scans stay whole."""
-    is_dense = scan.geometry.is_helix and views_counted(scan.geometry) > 2 * _OUTLINE_VIEWS
+    is_dense = scan.geometry.is_helix and scan.geometry.counted_views > 2 * _OUTLINE_VIEWS
     return take_views(scan, _OUTLINE_VIEWS) if is_dense else scan
 
 

@@ -14,7 +14,7 @@ from ctcli.flags.reading import Reading
 from ctcli.geometry import Geometry, documents
 from ctcli.imaging.scan import Doubt
 from ctcli.io.measurement import Measurement, Stack
-from ctcli.measured import fitting
+from ctcli.measured import fitting, layout
 from ctcli.measured.calibration import axis
 from ctcli.measured.frames.arranging import Field, Frames
 from ctcli.measured.frames.counts import field_reader
@@ -63,7 +63,7 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
     flags = fitting.overrides(keys, how)
     given = {key: value for key, value in keys.values.items() if value is not None}
     given |= {key: value for key, value in flags.items() if value is not None}
-    rows, pages = fitting.laid_out(measurement, given, how)
+    rows, pages = layout.laid_out(measurement, given, how)
     streamed = measurement.streamed
     if streamed and (documents.is_volume(given) or how.align or degrees or how.flip_frames):
         rows, streamed = rows.spooled(), False  # its rows are needed more than once
@@ -83,7 +83,7 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
         how.rotate_frames is not None or how.flip_frames or "detector_rows" in measurement.stated
     ) or given.keys() & documents.ORBIT_KEYS.keys()
     sideways = frames.rows.shape[::-1]
-    if not axis_is_stated and fitting.fits(sideways, given):
+    if not axis_is_stated and layout.fits(sideways, given):
         small = axis.thumbnails(frames, bool(counts), given.get("angles"))
         if small and axis.is_horizontal(small.values):
             if how.center == "auto":
@@ -96,7 +96,7 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
             else:
                 doubts = (Doubt("geometry", _HORIZONTAL, is_grave=True),)
     frames = frames.turned(degrees, how.flip_frames)
-    fitting.check_shape(measurement, frames.rows.shape, keys.name, given)
+    layout.check_shape(measurement, frames.rows.shape, keys.name, given)
     return Standing(
         measurement,
         frames,

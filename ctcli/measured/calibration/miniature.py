@@ -77,7 +77,7 @@ class Miniature:
         """The data, and the projections of the smooth image that they give in a geometry."""
         A, data = Projector(self.geometry(whole)), self.data
         views: Any = slice(None)
-        if sampling.views_counted(whole) > _VIEWS:
+        if whole.counted_views > _VIEWS:
             views = sampling.taken_views(whole, _VIEWS)
         y = data[:, :, views]
         hints = Hints(scale=self._scale[0] if self._scale else None)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ctcli.projector.backend import Rays
-from ctcli.projector.cpu import free_kernels as kernels
+from ctcli.projector.cpu import shear_kernels as kernels
 from ctcli.projector.cpu.compiled import run, spans, zeros
+from ctcli.projector.cpu.warp_kernels import warp
 from ctcli.projector.free.faces import STRIP, Faces
 
 _SAMPLES_AT_ONCE = 2**24  # on the faces
@@ -70,7 +71,7 @@ class NumbaFree(Rays):
 
     def _warp(self, planes: Any, batch: _Batch, stack: Any, spread: bool) -> None:
         _, bases, detector = self._plan
-        kernels.warp(planes, batch.whole, batch.kinds, bases, batch.warps, *detector, stack, spread)
+        warp(planes, batch.whole, batch.kinds, bases, batch.warps, *detector, stack, spread)
 
     def project(self, image: Tensor) -> Tensor:
         out, batches = zeros(len(image), *self.geometry.data_shape), self._plan[0]

@@ -12,13 +12,13 @@ from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry, documents
 from ctcli.geometry.table_files import TABLES
 from ctcli.imaging.volume import Volume, spread_indices
+from ctcli.inspection.geometries import SETTINGS, geometry_row, keys_row, stated_in, with_size
 from ctcli.io import provenance, readers, scanners, scans, sinograms, volumes
 from ctcli.io.containers import SeveralScansError
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice, Measurement
 
 _ARRAYS = (".npy", ".npy.gz", ".tif", ".tiff", ".png")
-_SETTINGS = (".yaml", ".yml", ".json", ".xml")
 _SAMPLED = 5
 
 
@@ -33,7 +33,7 @@ def describe(source: str, dataset: str | None = None) -> list[Row]:
 
 def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row]:
     if documents.is_preset(source):
-        return [{"kind": "geometry"} | _geometry(Geometry.load(source))]
+        return [{"kind": "geometry"} | geometry_row(Geometry.load(source))]
     if source != "-" and not path.exists():
         return [_images(volumes.open_stored(source))]  # `sample`, `phantom`, or an error
     if source != "-" and (described := scanners.find_all(path)):
@@ -46,7 +46,7 @@ def _rows(source: str, path: Path, ending: str, dataset: str | None) -> list[Row
         return [{"kind": "images"}]
     if ending == ".safetensors":
         return [_weights(path)]
-    if ending in _SETTINGS:
+    if ending in SETTINGS:
         return [_settings(path)]
     if readers.format_of(path) in ("nifti", "nrrd", "metaimage", "mrc"):
         return [_with_header(source, path)]
@@ -91,49 +91,11 @@ def _folder(source: str, path: Path) -> list[Row]:
     return [{"path": v.name} | _images(v) for v in volumes.open_all_stored(source)]
 
 
-def _keys(values: dict[str, Any]) -> Row:
-    """A list of angles as its number and its ends, a table as its size, and a pair as text."""
-    row = {
-        key: " x ".join(f"{n:g}" for n in v) if isinstance(v, list | tuple) else v
-        for key, v in values.items()
-        if key != "angles" and key not in TABLES
-    }
-    if angles := values.get("angles"):
-        row |= {"views": len(angles), "first_angle": angles[0], "last_angle": angles[-1]}
-    return row | {key: f"{len(values[key])} lines" for key in TABLES if values.get(key)}
-
-
-def _geometry(geometry: Geometry) -> Row:
-    """A geometry's keys. Vectors come with the nearest circle's, and a helix with its pitch."""
-    row = _keys(
-        geometry.model_dump(mode="json", exclude_none=True)
-        if geometry.vectors
-        else geometry.to_dict()
-    )
-    if geometry.vectors:
-        row = {key: v for key, v in row.items() if key not in ("arc", "start_angle")} | _keys(
-            geometry.to_dict()
-        )
-    if geometry.is_helix and geometry.turns:
-        feed = abs(geometry.feed) or geometry.travel / geometry.turns
-        turn = {
-            "views_per_turn": round(geometry.views / geometry.turns),
-            "turns": round(geometry.turns, 2),
-        }
-        row |= turn | {"pitch": round(feed / geometry.collimation, 3)}
-    return row
-
-
-def _with_size(path: Path, keys: dict[str, Any], facts: Row) -> Geometry:
-    size = {key: facts[key] for key in ("detector_count", "detector_rows") if key in facts}
-    return Geometry.from_document(Document(str(path), keys | size))
-
-
 def _description(path: Path) -> Row:
     found = scanners.describe(path)
-    row, facts = _keys(found.keys), found.facts()
+    row, facts = keys_row(found.keys), found.facts()
     if found.keys.keys() & {"vectors", "feed", "heights"}:
-        row = _geometry(_with_size(path, found.keys, facts))
+        row = geometry_row(with_size(path, found.keys, facts))
     return {"kind": "scanner", "vendor": found.vendor} | row | facts
 
 
@@ -142,12 +104,12 @@ def _scan(found: Measurement) -> Row:
     if described := found.description:
         dose = {"photons": described.noise.photons} if described.noise else {}
         slices = described.slices or found.data.shape[0]
-        return row | {"slices": slices} | _geometry(described.geometry) | dose
+        return row | {"slices": slices} | geometry_row(described.geometry) | dose
     if found.ordered:
         row |= dict(zip(("slices", "views", "detector_count"), found.data.shape, strict=True))
     if found.projections:
         row |= dict(zip(("views", "slices", "detector_count"), found.data.shape, strict=True))
-    return row | _keys(found.stated) | {"flat": bool(found.flat), "dark": bool(found.dark)}
+    return row | keys_row(found.stated) | {"flat": bool(found.flat), "dark": bool(found.dark)}
 
 
 def _array(source: str) -> Row:
@@ -172,7 +134,7 @@ def _images(volume: Volume) -> Row:
     grid = {key: pair[0] if pair and pair[0] == pair[1] else pair for key, pair in grid.items()}
     span = {"minimum": float(values.min()), "maximum": float(values.max())} if values.size else {}
     stack = {"slice_count": len(volume), "slice_spacing": spacing, "units": volume.unit}
-    return {"kind": "images", "slices": len(volume)} | _keys(grid) | stack | span
+    return {"kind": "images", "slices": len(volume)} | keys_row(grid) | stack | span
 
 
 def _settings(path: Path) -> Row:
@@ -185,7 +147,7 @@ def _settings(path: Path) -> Row:
         return {"kind": "saved run", "model": str(document.values.get("model"))}
     if isinstance(document.values.get("geometry"), dict):
         described = sinograms.parse_description(document)
-        return {"kind": "sinogram description", "slices": described.slices} | _geometry(
+        return {"kind": "sinogram description", "slices": described.slices} | geometry_row(
             described.geometry
         )
     if document.values.keys() & {"base", "network", "training"}:
@@ -193,52 +155,14 @@ def _settings(path: Path) -> Row:
             "kind": "training configuration",
             "base": str(document.values.get("base") or "compact"),
         }
-    geometry, guessed = _stated(path)
+    geometry, guessed = stated_in(path)
     given = documents.find(path).values
     row = (
-        _keys({key: v for key, v in geometry.to_dict().items() if key in given})
+        keys_row({key: v for key, v in geometry.to_dict().items() if key in given})
         if guessed
-        else _geometry(geometry)
+        else geometry_row(geometry)
     )
     return {"kind": "geometry"} | row | ({"views": geometry.views} if geometry.vectors else {})
-
-
-def _stated(path: Path) -> tuple[Geometry, list[str]]:
-    """A file's geometry, and the keys that were guessed because it leaves them to the data."""
-    document = documents.find(path)
-    values = document.values
-    sizes = ("detector_count", *("detector_rows",) * documents.is_volume(values))
-    guessed = dict.fromkeys((key for key in sizes if not values.get(key)), 64)
-    views = len(values["shifts"]) if isinstance(values.get("shifts"), list) else None
-    counted = {"views": views} if views and not values.keys() & {"views", "angles"} else {}
-    document.values = counted | values
-    return Geometry.from_document(document, **guessed), list(guessed)
-
-
-def geometry_in(source: str, dataset: str | None = None) -> Geometry:
-    """The geometry that a preset, a file or a scan states, or that an image's record holds."""
-    path = Path(source)
-    if documents.is_preset(source):
-        return Geometry.load(source)
-    if (record := provenance.record_in(path)) and isinstance(record.get("geometry"), dict):
-        return Geometry.from_document(Document(source, record["geometry"]))
-    if (
-        suffix(path) == ".json"
-        and "geometry" in (document := parse_json(read_text(path), path)).values
-    ):
-        return Geometry.from_document(document.section("geometry"))
-    if suffix(path) in _SETTINGS:
-        geometry, guessed = _stated(path)
-        if guessed:
-            warn(f"{source}: it has no {' or '.join(guessed)}, so the plot has 64 in their place.")
-        return geometry
-    if (described := scanners.find(path)) and suffix(described) in scanners.SUFFIXES:
-        found = scanners.describe(described)  # its projections need not be there
-        return _with_size(path, found.keys, found.facts())
-    from ctcli.flags.reading import Reading
-    from ctcli.measured.standing import stand_up
-
-    return stand_up(scans.open_measurement(source, False, Choice(dataset)), Reading()).geometry
 
 
 def _weights(path: Path) -> Row:
