@@ -1,16 +1,14 @@
 """What a file holds, as flat rows. A geometry's values have the keys of a geometry file."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ctcli.base import limits
-from ctcli.base.errors import InputError, warn
+from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
-from ctcli.base.textfile import Document, parse_json, read_text, read_yaml
+from ctcli.base.textfile import parse_json, read_text, read_yaml
 from ctcli.geometry import Geometry, documents
-from ctcli.geometry.table_files import TABLES
 from ctcli.imaging.volume import Volume, spread_indices
 from ctcli.inspection.geometries import SETTINGS, geometry_row, keys_row, stated_in, with_size
 from ctcli.io import provenance, readers, scanners, scans, sinograms, volumes

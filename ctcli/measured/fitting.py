@@ -26,7 +26,7 @@ def stated_views(source: documents.Source | None) -> int | None:
 
 def views_in(values: dict[str, Any]) -> int | None:
     """The number of views that some keys list or state."""
-    listed = values.get("angles") or documents.freeviews_in(values)
+    listed = values.get("angles") or documents.free_views(values)
     return len(listed) if isinstance(listed, list) else whole_number(values.get("views"))
 
 
@@ -127,7 +127,7 @@ def _gathered(
 def _not_outdated(measurement: Measurement, values: dict[str, Any]) -> dict[str, Any]:
     """What a scan's file states, less what a geometry file describes in another way."""
     stated, outdated = measurement.stated, set[str]()
-    if documents.freeviews_in(values):
+    if documents.free_views(values):
         outdated = {*documents.STATED_BY_VECTORS, "views", "vectors", "shifts", "spot_shifts"}
         # RTK's file has no elements, and leaves their size and their place to the projections.
         if documents.has_unit_steps(values) and measurement.panel:

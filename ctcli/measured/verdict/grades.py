@@ -58,7 +58,7 @@ class Verdict:
         if self.repaired:
             parts.append(f"Repaired: {_listed(self.repaired, ', ')}.")
         if not self.faults:
-            noise = f", {self.over_noise:.2g} times the noise" if self.over_noise else ""
+            noise = f", {_rounded(self.over_noise)} times the noise" if self.over_noise else ""
             opening = "The" if "geometry" in self.unchecked else "The geometry fits, and the"
             parts.append(f"{opening} image is {percent(self.misfit)} from the data{noise}.")
         if unsaid := self.suspected - {fault.cause for fault in self.faults}:
@@ -73,7 +73,11 @@ class Verdict:
 
 def percent(share: float) -> str:
     """A share as a percentage with two significant digits."""
-    return f"{float(f'{100 * share:.2g}'):g}%"
+    return f"{_rounded(100 * share)}%"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def _listed(words: Iterable[str], separator: str = ",") -> str:
