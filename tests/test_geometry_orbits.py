@@ -83,8 +83,9 @@ def test_the_helical_preset_counts_views_in_a_turn_and_has_the_turns_for_its_sli
         lambda rows: "# shifts\n\n" + "\n".join("\t".join(row) + " # a view" for row in rows),
         lambda rows: json.dumps([list(map(float, row)) for row in rows]),
         lambda rows: str(np.array(rows, float)),
+        lambda rows: "row_shift,column_shift\n" + "\n".join(f"{v},{u}" for u, v in rows),
     ],
-    ids=["csv", "a spreadsheet", "pandas", "comments", "json", "printed"],
+    ids=["csv", "a spreadsheet", "pandas", "comments", "json", "printed", "rows first"],
 )
 def test_shifts_are_read_as_people_save_them(text):
     Path("lab").mkdir()

@@ -24,6 +24,7 @@ TABLES = {
     "heights": (1, "a height"),
 }
 _COMMENT = re.compile(r"#|//|^\s*[%!]")
+_ROWS_FIRST = r"(?i).*row.*|d?[yv]", r"(?i).*col.*|d?[xu]"  # the names in a header of shifts
 _BRACKETS = str.maketrans("[]()\"'\u2212", "      -")
 
 
@@ -97,7 +98,9 @@ def _from_text(path: Path) -> Floats:
         raise InputError(f"{path}: it is not text. Save the numbers as text, CSV or .npy.")
     text = re.sub(r"\]\s*,?\s*\[", "\n", text)  # a nested list from Python or JSON
     rows: list[list[float]] = []
+    header: list[str] = []
     for number, line in enumerate(text.splitlines(), 1):
+        line = re.sub(r"\(([\d.]+)\)", r"-\1", line)  # a spreadsheet's way to write a negative
         line = _COMMENT.split(line, maxsplit=1)[0].translate(_BRACKETS).strip(" \t;,")
         # Where something else separates the numbers, a comma between digits is a decimal one.
         if "." not in line and re.search(r"\d[ \t]*[;\t ][ \t]*[-+]?\d", line):
@@ -107,7 +110,8 @@ def _from_text(path: Path) -> Floats:
         try:
             row = [float(word) for word in words]
         except ValueError:
-            if not rows and re.search(r"[^\W\d]", words[0]):  # a header
+            if not rows and not re.search(r"\d\.\d", line) and re.search(r"[^\W\d]", words[0]):
+                header = words
                 continue
             raise InputError(f"{path}, line {number}: '{line[:40]}' is not numbers.") from None
         if rows and len(row) != len(rows[0]):
@@ -118,4 +122,6 @@ def _from_text(path: Path) -> Floats:
         rows.append(row)
     if not rows:
         raise InputError(f"{path}: it holds no numbers. Write a line for each view.")
+    if len(header) == len(rows[0]) == 2 and all(map(re.fullmatch, _ROWS_FIRST, header)):
+        rows = [row[::-1] for row in rows]
     return np.array(rows[0] if len(rows) == 1 else rows)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ctcli.base.errors import InputError
 from ctcli.evaluation.figures import render
@@ -29,7 +30,7 @@ def check(path: Path, force: bool) -> None:
 def write(path: Path, geometry: Geometry, force: bool) -> None:
     """Draw the sources, the detector's path, the first view and the grid, from three sides."""
     check(path, force)
-    figure = Figure((13, 4.8), layout="constrained")
+    figure = Figure((14, 4.8), layout=ConstrainedLayoutEngine(wspace=0.1))
     whole = figure.add_subplot(1, 3, 1, projection="3d")
     panels = [(whole, (0, 1, 2), f"{geometry.beam} beam, {geometry.views} views")]
     for number, (title, axes) in enumerate(_PANELS.items(), 2):

@@ -112,7 +112,8 @@ def prepare(
         needed = slabs.rows_seeing(survey.scan.geometry, scan.image_slices)
         cut_rows = cut_rows[needed.start : needed.stop]
     if binning is None:
-        binning = _suitable_binning(scan) if examining and not scan.simulated else 1
+        is_measured = scan.corrected or (examining and not scan.simulated)
+        binning = _suitable_binning(survey.scan) if is_measured else 1
     scan = sampling.binned(survey.repaired_scan() if survey.repairing else scan, binning)
     if scan.is_volume and (survey.repairing or binning > 1):  # slabs share their rows
         scan = sampling.kept(scan)
