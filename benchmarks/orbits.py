@@ -89,8 +89,7 @@ def align(data: Path) -> None:
             result = ctcli.solve(ctcli.Scan(shaken.line_integrals, g), units="mu", align=aligned)
             error = np.mean((result.image - truth.numpy()) ** 2)
             row[name] = f"{10 * np.log10(float(truth.max()) ** 2 / error):.2f}"
-        left = np.add(result.geometry.shifts or 0, [result.geometry.detector_offset, 0]) - shifts
-        rows.append(row | {"shifts left": f"{np.sqrt(np.mean(left**2)):.2f}"})
+        rows.append(row)
     show(rows)
 
 

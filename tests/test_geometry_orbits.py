@@ -131,6 +131,7 @@ VECTORS = cone().view_vectors()
         ({"vectors": VECTORS[:, :11]}, "24 x 11 numbers, and needs a line of 12"),
         ({"vectors": VECTORS, "source_to_center": 9}, "source_to_center cannot apply"),
         ({"vectors": VECTORS, "views": 9}, "views is 9"),
+        ({"vectors": spoilt(VECTORS, 0, [3, 4], [0, -400])}, "view 0.*behind its source"),
         ({"vectors": VECTORS, "shifts": SHIFTS[:9]}, "9 lines, and there are 24 views"),
         ({"vectors": VECTORS, "beam": "fan"}, "needs beam: cone"),
         ({"vectors": "absent.geom"}, "absent.geom"),
@@ -140,6 +141,20 @@ def test_an_impossible_view_is_refused_with_its_number(keys, words):
     listed = {key: np.asarray(value).tolist() for key, value in keys.items()}
     with pytest.raises(InputError, match=words):
         load(yaml.safe_dump(yaml.safe_load(FREE) | listed))
+
+
+def test_fewer_views_of_a_list_of_vectors_are_spread_through_it():
+    g = free(random_vectors(24), shifts=SHIFTS)
+    assert elements(g.replace(views=6)) == pytest.approx(elements(g)[::4])
+
+
+def test_a_grid_that_is_left_out_lies_between_the_sources_and_the_detectors():
+    crossed = np.vstack([VECTORS, np.roll(VECTORS.reshape(-1, 4, 3), 1, 2).reshape(-1, 12)])
+    line = [[x, 0, 600, 0, 0, -20, 2, 0, 0, 0, 2, 0] for x in range(-100, 101, 25)]
+    for vectors, least, most in ((crossed, 80, 200), (line, 20, 40)):
+        g = Geometry(beam="cone", detector_count=72, detector_rows=52, vectors=vectors)
+        assert least < g.slice_count * g.slice_spacing <= most
+        assert 100 < g.image_size[0] * g.pixel < 200
 
 
 # The first view of the example in RTK's documentation, with the matrix that RTK computed for it.

@@ -11,10 +11,12 @@ from ctcli.geometry import vectors
 from ctcli.geometry.documents import ORBIT_KEYS, STATED_BY_VECTORS, VOLUME_KEYS
 from ctcli.geometry.part_keys import keys_of
 from ctcli.geometry.table import Table
+from ctcli.geometry.views import length
 
 if TYPE_CHECKING:
     from ctcli.geometry.scanner import Geometry
 
+_ORDER = "Check the order of each view's numbers, and that matrices are not given as vectors"
 _CONE_ONLY = ("feed", "heights", "views_per_turn", "spot_shifts")
 
 
@@ -68,16 +70,16 @@ def _from_vectors(g: "Geometry", given: set[str]) -> None:
     name, parallel = "vectors" if g.vectors else "matrices", g.beam == "parallel"
     stated = (*STATED_BY_VECTORS, *("matrices",) * bool(g.vectors))
     if twice := [key for key in stated if key in given and getattr(g, key)]:
-        raise ValueError(f"{name} place every view, so {twice[0]} cannot apply. Remove it")
+        raise ValueError(f"{name} place every view, so {twice[0]} cannot apply. Leave it out")
     values, shape = np.asarray(g.vectors or g.matrices), (g.detector_rows, g.detector_count)
     if "views" in given and g.views != len(values):
-        raise ValueError(f"views is {g.views}, and {name} has {len(values)}. Remove views")
+        raise ValueError(f"views is {g.views}, and {name} has {len(values)}. Leave out views")
     if g.matrices:
         if g.detector == "curved":
             raise ValueError("a matrix describes a flat panel. Use vectors, or detector: flat")
         values = vectors.vectors_of(values, parallel, shape)
     vectors.check_vectors(values, parallel)
-    width, height = vectors.length(values[:, 6:].reshape(-1, 2, 3)).mean(axis=0)
+    width, height = length(values[:, 6:].reshape(-1, 2, 3)).mean(axis=0)
     if g.matrices and g.detector_spacing and not parallel:
         values = vectors.with_detector_moved(values, g.detector_spacing)
     elif g.vectors and (g.detector_spacing or g.row_spacing):
@@ -98,7 +100,11 @@ def _check_scanner(g: "Geometry") -> None:
     if np.abs(g.fan_angles()).max() >= math.radians(85):
         raise ValueError(
             "detector_count x detector_spacing makes a fan of 170 degrees or more. "
-            "Check that detector_spacing and source_to_detector are in mm"
+            + (
+                _ORDER
+                if g.vectors
+                else "Check that detector_spacing and source_to_detector are in mm"
+            )
         )
 
 
@@ -144,7 +150,8 @@ def _complete_volume(g: "Geometry", given: set[str]) -> None:
         places = g.placed_views().in_voxels(g.grid).source
         inside = np.all((places > -0.5) & (places < np.array(g.image_shape) - 0.5), axis=1)
         vectors.refuse_view(
-            inside, "has its source inside the grid. Check image_size, pixel_size and slice_count"
+            inside,
+            "has its source inside the grid. Check the grid's size, and that lengths are in mm",
         )
 
 
@@ -158,6 +165,7 @@ def _count_turns(g: "Geometry", given: set[str]) -> None:
     else:
         derived["slice_count"] = g.slice_count or max(round(g.collimation / g.slice_spacing), 1)
         height = (g.slice_count + 2 * abs(g.slice_offset)) * g.slice_spacing
+        height += 2 * abs(g.row_offset) * g.row_pitch
         turns = math.ceil((height + g.collimation) / abs(g.feed) - 1e-3)
         derived.update(arc=360.0 * turns, views=turns * g.views_per_turn)
 
@@ -165,16 +173,27 @@ def _count_turns(g: "Geometry", given: set[str]) -> None:
 def _choose_slices(g: "Geometry", given: set[str]) -> None:
     # A little less than the detector's height at the axis, as the field is of its width.
     width = g.detector_count + 2 * abs(g.detector_offset)
-    height = (g.detector_rows + 2 * abs(g.row_offset)) * g.row_pitch
+    height = (g.detector_rows + 2 * abs(g.row_offset) * (not g.is_helix)) * g.row_pitch
     height *= g.field_width / (width * g.ray_spacing)
     if g.vectors:  # their offsets may be those of a mirrored detector, or far from the grid
-        height = min(height, 2 * g.collimation)
+        height = min(height, 2 * g.collimation, _room(g))
     if (levels := g.view_heights()) is not None:
-        # A helix's first and last slices need half a turn of views, and the fan's angle.
+        # A helix's first and last slices need half a turn of views and the fan's angle, or with an
+        # offset detector a whole turn.
         rise = float(np.median(np.abs(np.diff(levels, append=levels[-1]))))
-        fan = float(np.ptp(g.fan_angles())) / np.pi
+        fan = float(np.ptp(g.fan_angles())) / np.pi + g.is_offset
         spare = rise * g.views / max(g.turns, 0.5) * (1 + fan) if g.is_helix else 0
         height = max(height + g.travel - spare, height / 2)
         if "slice_offset" not in given and not g.vectors:
-            g.__dict__["slice_offset"] = -float(levels.max() + levels.min()) / 2 / g.slice_spacing
+            middle = (levels.max() + levels.min()) / 2 - g.row_offset * g.row_pitch * g.is_helix
+            g.__dict__["slice_offset"] = round(-float(middle) / g.slice_spacing, 6) + 0.0
     g.__dict__["slice_count"] = min(max(round(height / g.slice_spacing), 1), limits.IMAGE_SIDE)
+
+
+def _room(g: "Geometry") -> float:
+    """The grid's greatest height that stays between the ends of the rays that run along z."""
+    source, middle = np.split(g.view_vectors()[:, :6], 2, axis=1)
+    ray = middle - source
+    ends = np.abs([source[:, 2], middle[:, 2]])[:, np.abs(ray[:, 2]) > length(ray[:, :2])]
+    ends = ends[ends > 4 * g.slice_spacing]  # a matrix has its detector through the grid's middle
+    return 1.9 * float(ends.min(initial=np.inf)) if g.is_cone else np.inf

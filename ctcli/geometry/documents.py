@@ -92,7 +92,7 @@ def overridden(document: Document, overrides: dict[str, Any]) -> Document:
     """The document with other values for some keys, and without the keys that those outdate.
 
     `arc`, or `views` other than the length of a list of angles, replaces that list by even steps.
-    Vectors replace the circle.
+    Vectors replace the circle, and fewer `views` than there are vectors keep some of those.
     """
     values = {key: value for key, value in document.values.items() if value is not None}
     if _replaces_angles(values, overrides):
@@ -106,10 +106,21 @@ def overridden(document: Document, overrides: dict[str, Any]) -> Document:
         outdated = (*STATED_BY_VECTORS, "views", "detector_spacing", "row_spacing", *_FREE)
         values = {key: value for key, value in values.items() if key not in outdated}
     overrides = per_turn(values, overrides)
+    values = _thinned(values, overrides.get("views"))
     if has_unit_steps(values) and overrides.get("detector_count"):  # no flag gives the rows
         values.setdefault("detector_rows", overrides["detector_count"])
     lines = {key: line for key, line in document.lines.items() if key[0] not in overrides}
     return Document(document.name, values | overrides, lines)
+
+
+def _thinned(values: dict[str, Any], views: Any) -> dict[str, Any]:
+    """The keys with only so many of their vectors or matrices, evenly spread through the list."""
+    count = len(free_views(values) or ())
+    if not (isinstance(views, int) and 0 < views < count):
+        return values
+    tables = (key for key in TABLES if isinstance(values.get(key), list))
+    listed = [key for key in tables if len(values[key]) == count]
+    return values | {key: [values[key][n * count // views] for n in range(views)] for key in listed}
 
 
 def per_turn(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

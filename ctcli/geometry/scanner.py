@@ -39,6 +39,7 @@ from ctcli.geometry.table_files import checked
 from ctcli.geometry.vectors import SAME, misplacement, poses_of
 from ctcli.geometry.views import Views
 
+_WIDE_OFFSET = 0.15  # a share of the detector
 _TRAVEL = 0.25  # the share of the beam's height, past which a source that moves makes a helix
 
 
@@ -336,6 +337,11 @@ class Geometry(Settings):
     def is_helix(self) -> bool:
         """Whether the source travels along the axis, steadily or from one turn to the next."""
         return bool(self.feed) or self.travel > _TRAVEL * self.collimation
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether the detector lies so far to one side that opposite views see different halves."""
+        return abs(self.detector_offset) > _WIDE_OFFSET * self.detector_count
 
     @property
     def travel(self) -> float:

@@ -14,13 +14,14 @@ from ctcli.geometry.views import dot, length
 
 SAME = 0.005  # elements: vectors that lie this close to an orbit's are that orbit's
 _UPRIGHT = math.sin(math.radians(5))  # a detector that leans less stands for an upright one
+_SWAYING = math.radians(10)  # rays whose rise changes by more than this belong to no helix
 _SINGULAR = 1e-9
 
 
 def refuse_view(bad: Any, cause: str) -> None:
     """Refuse the first view for which `bad` is set, by its number."""
     if bad.any():
-        more = f" {bad.sum() - 1} more views are like it." * bool(bad.sum() > 1)
+        more = f" In all, {bad.sum()} views are like it." * bool(bad.sum() > 1)
         raise InputError(f"view {int(bad.argmax())}, counted from 0, {cause}.{more}")
 
 
@@ -31,12 +32,18 @@ def check_vectors(vectors: Floats, parallel: bool) -> None:
     normal, ray = np.cross(u, v), source if parallel else middle - source
     refuse_view(
         ~(length(normal) > 1e-3 * length(u) * length(v)),
-        "has steps to the next column and row that are zero or parallel. Check its vectors",
+        "has steps to the next column and row that are zero or parallel. Check its numbers",
     )
     where = "rays that have no direction, or run" if parallel else "its source"
     refuse_view(
         ~(np.abs(dot(normal, ray)) > 1e-3 * length(normal) * length(ray)),
-        f"has {where} in the detector's plane. Check its vectors",
+        f"has {where} in the detector's plane. Check its numbers",
+    )
+    # A helix's source looks at the axis, and any other at the grid's middle.
+    looks_away = (dot(ray, source) > 0) & (dot(ray[:, :2], source[:, :2]) >= 0)
+    refuse_view(
+        looks_away & (not parallel),
+        "has its detector behind its source, as seen from the grid. Check its numbers",
     )
 
 
@@ -85,8 +92,10 @@ def with_spacings(vectors: Floats, width: float, height: float) -> Floats:
 def turning_axis(vectors: Floats, parallel: bool) -> int:
     """The coordinate axis about which the views turn: 0 for x, 1 for y, or in any doubt 2 for z."""
     rays = vectors[:, :3] if parallel else vectors[:, 3:6] - vectors[:, :3]
-    spreads = np.std(rays / length(rays)[:, None], axis=0)
-    return int(spreads.argmin()) if spreads[2] > 2 * spreads.min() + 0.02 else 2
+    rays = rays / length(rays)[:, None]
+    spreads, run_along_z = np.std(rays, axis=0), np.abs(rays[:, 2]).mean() > 0.7
+    is_another = run_along_z or spreads[2] > 2 * spreads.min() + 0.02
+    return int(spreads.argmin()) if is_another else 2
 
 
 def about_z(vectors: Floats, axis: int) -> Floats:
@@ -159,5 +168,6 @@ def nearest(
     far = near if math.isclose(far, near, rel_tol=1e-5) else far
     heights = source[:, 2] + run * slopes
     is_level = np.abs(heights).max() < SAME * height / 4 or axis != 2
+    is_level = is_level or np.ptp(np.arctan(slopes)) > _SWAYING
     orbit = replace(orbit, source_to_center=max(near, 1e-3 * far), source_to_detector=far)
     return replace(orbit, heights=None if is_level else Table(heights.round(7))), detector

@@ -9,6 +9,7 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
 
 _OUTSIDE = 0.002  # a share of the object
+_CORNER = 0.4  # a share of the frames, from their middle
 _SOLID = 0.25  # a share of the densest typical value
 
 
@@ -21,6 +22,22 @@ def radians(geometry: Geometry) -> str | None:
             "degrees."
         )
     return None
+
+
+def off_detector(geometry: Geometry) -> str | None:
+    """A message if vectors or matrices put the grid's middle in a corner of the frames, or off."""
+    if not geometry.vectors or geometry.is_helix:
+        return None
+    views = geometry.placed_views()
+    row, column = (np.median(np.nan_to_num(at, nan=-1e3)) for at in views.shadows(np.zeros(3)))
+    off = np.abs((np.array([row, column]) + 0.5) / views.shape - 0.5)
+    if off.min() < _CORNER and off.max() <= 0.5:
+        return None
+    return (
+        f"the grid's middle projects to column {column:.1f} and row {row:.1f}, in frames of "
+        f"{views.shape[1]} columns and {views.shape[0]} rows. Check that the geometry describes "
+        "the frames as they are stored, and not before they were binned or cropped."
+    )
 
 
 def maybe_cone(geometry: Geometry, rows: int) -> str | None:
@@ -43,6 +60,8 @@ def looks_like_counts(sinogram: Array, simulated: bool = False) -> bool:
     edges = np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:])
     edge, (low, high) = max(edges), np.percentile(sinogram, [2, 98])
     bright_rim = edge > 0.8 * high and 0 <= low < 0.8 * edge and edge > 0.5
+    # An offset detector's line integrals are highest at one end, and zero at the other.
+    bright_rim = bright_rim and not (1.3 < high < 30 and min(edges) < 0.01 * high)
     count = sinogram.shape[-1]
     middle = sinogram[:, count // 4 : count - count // 4].mean()
     sags = low > 0 and middle < 0.98 * np.mean(edges) and not simulated

@@ -160,7 +160,9 @@ def _settings(path: Path) -> Row:
         if guessed
         else geometry_row(geometry)
     )
-    return {"kind": "geometry"} | row | ({"views": geometry.views} if geometry.vectors else {})
+    known = ("views", "vectors", "first_angle", "last_angle", "source_to_center", "axis_tilt")
+    nearest = {key: value for key, value in geometry_row(geometry).items() if key in known}
+    return {"kind": "geometry"} | row | (nearest if geometry.vectors else {})
 
 
 def _weights(path: Path) -> Row:

@@ -1,14 +1,18 @@
 """The geometry that a file states, and its row for `info`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ctcli.base.errors import warn
+import numpy as np
+
+from ctcli.base import limits
+from ctcli.base.errors import InputError, warn
 from ctcli.base.rows import Row
 from ctcli.base.textfile import Document, parse_json, read_text
 from ctcli.geometry import Geometry, documents
 from ctcli.geometry.table_files import TABLES
-from ctcli.io import provenance, scanners, scans
+from ctcli.io import provenance, scanners, scans, sinograms
 from ctcli.io.folders import suffix
 from ctcli.io.measurement import Choice
 
@@ -24,7 +28,7 @@ def keys_row(values: dict[str, Any]) -> Row:
     }
     if angles := values.get("angles"):
         row |= {"views": len(angles), "first_angle": angles[0], "last_angle": angles[-1]}
-    return row | {key: f"{len(values[key])} lines" for key in TABLES if values.get(key)}
+    return row | {key: f"{len(values[key])} listed" for key in TABLES if values.get(key)}
 
 
 def geometry_row(geometry: Geometry) -> Row:
@@ -38,7 +42,8 @@ def geometry_row(geometry: Geometry) -> Row:
         row = {key: v for key, v in row.items() if key not in ("arc", "start_angle")} | keys_row(
             geometry.to_dict()
         )
-    if geometry.is_helix and geometry.turns:
+    rises = np.diff(np.array(geometry.orbit.heights if geometry.is_helix else [0.0]))
+    if geometry.turns and rises.any() and not rises.min() < 0 < rises.max():
         feed = abs(geometry.feed) or geometry.travel / geometry.turns
         turn = {
             "views_per_turn": geometry.counted_views,
@@ -60,6 +65,14 @@ def stated_in(path: Path) -> tuple[Geometry, list[str]]:
     values = document.values
     sizes = ("detector_count", *("detector_rows",) * documents.is_volume(values))
     guessed = dict.fromkeys((key for key in sizes if not values.get(key)), 64)
+    with suppress(LookupError, TypeError, ValueError), np.errstate(all="ignore"):
+        origins = np.array(values["matrices"], np.float64)[:, 3::4]  # the frames lie about these
+        middle = np.median(origins[:, :2] / origins[:, 2:], axis=0).clip(
+            1, limits.DETECTORS / 2 - 1
+        )
+        guessed |= {
+            key: round(2 * at + 1) for key, at in zip(sizes, middle, strict=False) if key in guessed
+        }
     views = len(values["shifts"]) if isinstance(values.get("shifts"), list) else None
     counted = {"views": views} if views and not values.keys() & {"views", "angles"} else {}
     document.values = counted | values
@@ -81,11 +94,13 @@ def geometry_in(source: str, dataset: str | None = None) -> Geometry:
     if suffix(path) in SETTINGS:
         geometry, guessed = stated_in(path)
         if guessed:
-            warn(f"{source}: it has no {' or '.join(guessed)}, so the plot has 64 in their place.")
+            warn(f"{source}: it has no {' or '.join(guessed)}, so the plot has a guess.")
         return geometry
     if (described := scanners.find(path)) and suffix(described) in scanners.SUFFIXES:
         found = scanners.describe(described)  # its projections need not be there
         return with_size(path, found.keys, found.facts())
+    if suffix(path) == ".npy" and not sinograms.is_sinogram(path):
+        raise InputError(f"{source}: it states no geometry to draw. Pass its geometry file.")
     from ctcli.flags.reading import Reading
     from ctcli.measured.standing import stand_up
 

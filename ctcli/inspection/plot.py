@@ -43,7 +43,8 @@ def write(path: Path, geometry: Geometry, force: bool) -> None:
             title=title,
             **{f"{at}label": f"{'xyz'[a]} (mm)" for at, a in zip("xyz", shown, strict=False)},
         )
-        panel.set_aspect("equal", "datalim")
+        if not (geometry.is_helix and shown == (0, 2)):  # its turns would lie on each other
+            panel.set_aspect("equal", "datalim")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     atomic.write_bytes(path, render(figure, path.suffix, 110), force)
 

@@ -49,6 +49,11 @@ def known_keys(measurement: Measurement, how: Reading) -> Document:
     if angles := listed_angles(how):
         keys.values = {k: v for k, v in keys.values.items() if k != "views"} | {"angles": angles}
     listed, views = keys.values.get("angles"), flags.get("views")
+    if (free := documents.free_views(keys.values)) and views not in (None, len(free)):
+        raise InputError(
+            f"--views {views}: the geometry places {len(free)} views. Leave it out, or keep fewer "
+            "views with --take-views."
+        )
     if isinstance(listed, list) and views not in (None, len(listed), *measurement.data.shape):
         raise InputError(
             f"--views {views}: {len(listed)} angles are listed for {measurement.name}. Leave it "
@@ -230,11 +235,6 @@ def say_assumptions(name: str, stated: set[str], geometry: Geometry, centred: bo
     The verdict checks the arc and the centre. It cannot check the rest, so that is a warning.
     """
     if geometry.vectors:
-        if (
-            geometry.detector_spacing == geometry.row_spacing == 1
-            and "detector_spacing" not in stated
-        ):
-            progress.say(f"{name}: the elements are 1 mm wide. If not, pass --detector-spacing.")
         return
     assumptions = {
         "a parallel beam (--geometry)": "beam" in stated,

@@ -50,7 +50,10 @@ def read_scan(source: str | Measurement, how: Reading) -> ScanData:
     else:
         centred = how.center is not None or measurement.unsure
         fitting.say_assumptions(scan.name, standing.stated, whole, centred)
+    if str(how.geometry).lower().endswith(".xml") and "detector_spacing" not in standing.stated:
+        warn(f"{scan.name}: nothing states its elements' size, so it is 1 mm (--detector-spacing).")
     for message in (
+        plausibility.off_detector(whole),
         plausibility.radians(whole),
         plausibility.maybe_cone(whole, scan.slices * (not scan.simulated)),
     ):

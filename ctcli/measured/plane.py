@@ -12,7 +12,8 @@ from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 
 _OFF_CIRCLE = 0.5  # elements, by which a parallel beam that leans may move the field's rim
-_WANDER = 2.0  # elements, by which a source may leave its circle
+# A source that leaves its circle may move the rim by so many elements, and this share of the field.
+_WANDER, _WANDER_SHARE = 2.0, 0.0025
 # A source that looks down by no more than this still has level rays near the detector's middle.
 _LEVEL = math.tan(math.radians(1.001))
 _STEEP = math.sin(math.radians(15))
@@ -30,7 +31,8 @@ def has_plane(geometry: Geometry) -> bool:
     radii, heights = length(source[:, :2]), geometry.view_heights()
     rise = abs(source[:, 2].mean() - (0 if heights is None else heights.mean())) / radii.mean()
     wander = np.ptp(source[:, 2]) / 2, np.ptp(radii) * geometry.field_width / radii.mean() / 4
-    return bool(rise <= _LEVEL and max(wander) < _WANDER * geometry.row_pitch)
+    most = min(_WANDER * geometry.row_pitch, _WANDER_SHARE * geometry.field_width)
+    return bool(rise <= _LEVEL and max(wander) < most)
 
 
 def is_steep(geometry: Geometry) -> bool:

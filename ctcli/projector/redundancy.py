@@ -11,8 +11,8 @@ COMPLETE_ARC = 170.0  # degrees, from which a scan sees nearly every direction
 _TAPER = 30.0  # degrees over which a short scan fades in and out
 _NARROWEST_WEDGE = 5.0  # degrees: the views beside a narrower gap can stand in for it
 _VIEWS_A_STRETCH = 3  # on average: views that come in pairs are uneven, and leave out no wedge
+_WIDEST_STEP = 45.0  # degrees from one view to the next, in a scan that turns steadily
 _NEARLY_CLOSED = 335.0  # degrees: a full turn that has lost a few frames
-_WIDE_OFFSET = 0.15  # a share of the detector: past this, opposite views see different halves
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,9 @@ def coverage(angles: Floats, period: float = 360.0) -> Coverage:
     distinct, which, repeats = np.unique(folded, return_inverse=True, return_counts=True)
     after = np.diff(distinct, append=distinct[0] + period)
     widest, wedges = int(after.argmax()), _wedges(after)
+    # Several turns that nearly repeat each other leave gaps of one step, and those are no wedges.
+    if np.ptp(angles) > 360 and (stride := np.median(np.diff(np.sort(angles)))) <= _WIDEST_STEP:
+        wedges = wedges[after[wedges] > 1.5 * stride]
     first, outer = (widest + 1) % len(distinct), float(after[widest])
     step = (period - after[wedges].sum()) / (len(distinct) - len(wedges))
     after[wedges] = step
@@ -67,8 +70,7 @@ def _wedges(gaps: Floats) -> NDArray[np.intp]:
 
 def is_half_acquisition(geometry: Geometry) -> bool:
     """Whether a full turn has its axis far off centre, to widen the field."""
-    wide = abs(geometry.detector_offset) > _WIDE_OFFSET * geometry.detector_count
-    return wide and is_full_turn(geometry)
+    return geometry.is_offset and is_full_turn(geometry)
 
 
 def is_full_turn(geometry: Geometry) -> bool:

@@ -77,10 +77,12 @@ class ImageJudge:
                 advice = "The object reaches past the image. Leave out --no-repair."
             elif direct and worst.excess < _FAR_OFF:
                 advice = "FBP needs many views, and a cone that is narrow. Try --model anyview."
-            elif not (self.prepared.survey.has_plane or self.prepared.scan.simulated):
-                advice = "Check the geometry's keys and their signs, or try --align."
             elif "iterations" in self.method.options:
                 advice = "Try more --iterations."
+            if not (self.prepared.survey.has_plane or self.prepared.scan.simulated):
+                advice += (
+                    " The geometry could not be checked: see to its signs, or try --center auto."
+                )
             text = f"The image's projections are {percent(worst.share)} from the data. {advice}"
             faults.append(
                 Fault("bad" if worst.excess > _FAR_OFF**2 else "doubtful", "misfit", text)

@@ -180,6 +180,7 @@ def test_frames_on_their_side_and_an_orbit_about_another_axis_give_the_same_fdk(
             heights=np.repeat(np.arange(-2, 3) * 18, 90),
         ),
         cone(views=120, detector="curved"),
+        cone(views=144, arc=1079.9999),
         cone(views=120, shifts=np.random.default_rng(0).normal(0, 2, (120, 2)), detector_tilt=3),
         cone(views=120, detector_slant=5),
         parallel(views=90),

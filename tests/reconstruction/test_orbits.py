@@ -15,7 +15,7 @@ from ctcli.models.methods import load_method
 from ctcli.reconstruction import extent
 from ctcli.reconstruction.job import Job
 from tests.cone import BODIES, cone, solid
-from tests.orbits import exact, free, helix, parallel, random_vectors
+from tests.orbits import exact, free, helix, matrices_of, parallel, random_vectors
 from tests.support import distance
 
 pytestmark = [pytest.mark.usefixtures("ctcli"), pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -115,6 +115,18 @@ def test_random_views_are_solved_and_a_plain_circles_method_is_refused():
         solved(g, "interp-fbp", vectors=vectors)
 
 
+@pytest.mark.parametrize("origin", [(1, 0, 0), (3, -2, 0), (9, -7, 4)])
+def test_a_circle_whose_axis_misses_the_origin_is_good(origin):
+    vectors = cone(views=48).view_vectors() + np.concatenate([origin, origin, np.zeros(6)])
+    assert solved(free(vectors), vectors=vectors).verdict == "good"
+
+
+def test_matrices_of_frames_before_their_binning_get_a_warning():
+    matrices = matrices_of(cone().view_vectors(), 52, 72).tolist()
+    with pytest.warns(UserWarning, match="column 35.5 and row 25.5, in frames of 36 columns"):
+        api.Scan(np.zeros((26, 24, 36)), {"beam": "cone", "matrices": matrices})
+
+
 def test_frames_on_their_side_are_judged_as_their_circle_is():
     vectors = cone(views=48).view_vectors().reshape(-1, 4, 3)[:, [0, 1, 3, 2]]
     result = solved(free(vectors, detector_count=52, detector_rows=72), vectors=vectors)
@@ -131,11 +143,27 @@ def test_frames_on_their_side_are_judged_as_their_circle_is():
         (helix(1.4, 48), True),
         (helix(3, 48, 2), False),
         (helix(1, 48, 2), False),
+        (helix(0.9, 48, 4, detector_count=44, detector_offset=-15), False),
     ],
-    ids=["nearly upright", "laminography", "parallel", "fast", "too fast", "too short"],
+    ids=["nearly upright", "laminography", "parallel", "fast", "too fast", "too short", "offset"],
 )
 def test_coverage_names_the_planes_that_no_ray_grazes(g, is_covered):
     assert ("coverage" not in solved(g, "cgls", iterations=2).causes) == is_covered
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"row_offset": 1.7}, {"detector_count": 44, "detector_offset": -15, "feed": 18}],
+    ids=str,
+)
+def test_every_slice_that_a_helix_gets_by_default_is_right(keys):
+    stated = helix(turn=60, **keys).to_dict()
+    g = api.Geometry(**{key: value for key, value in stated.items() if "slice" not in key})
+    result = solved(g, "fbp", ROD, filter="hann")
+    assert result.image[:, 14:34, 14:34].reshape(-1, 2, 10, 2, 10).mean((2, 4)) == pytest.approx(
+        0.02, rel=0.02
+    )
+    assert result.verdict == "good"
 
 
 def test_a_plate_that_is_wider_than_the_detector_shows_its_layers():

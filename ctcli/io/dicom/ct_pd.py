@@ -36,6 +36,7 @@ _ANGLE, _HEIGHT, _RADIUS, _DISTANCE, _CENTRE = (
 )
 _SHIFTS = 0x7033100B, 0x7033100C, 0x7033100D
 _SPECTRUM, _PHOTONS, _LOGARITHM = 0x70331063, 0x70331065, 0x70391009
+_SLOPE, _INTERCEPT = 0x00281053, 0x00281052
 _WATER = {2020: 0x70411001, 2016: 0x00180061}  # the tag tells the two generations apart
 _CUT_SHORT = (None, "Raw Data")  # what a view passes for if it ends before its private tags
 _DEFERRED = 1024  # bytes: the pixels and the photons stay on the disk until they are needed
@@ -125,6 +126,10 @@ def _view(dataset: pydicom.FileDataset, path: Path, scanners: dict[Scanner, Scan
         )
     if frames.PIXEL_DATA not in dataset:
         raise ValueError("it ends before its pixels")
+    if not _text(dataset, _SLOPE):
+        raise InputError(
+            f"{path}: it has no RescaleSlope, which makes line integrals of its pixels."
+        )
     generation = next((year for year, tag in _WATER.items() if _text(dataset, tag)), None)
     lengths = (float(f"{number(tag):.7g}") for tag in (_ROW_SPACING, _SPACING, _RADIUS, _DISTANCE))
     row_spacing, spacing, radius, distance = lengths
@@ -157,7 +162,7 @@ def _view(dataset: pydicom.FileDataset, path: Path, scanners: dict[Scanner, Scan
         number(_ANGLE),
         number(_HEIGHT),
         tuple(number(tag) if _raw(dataset, tag) is not None else 0.0 for tag in _SHIFTS),
-        (float(_text(dataset, 0x00281053) or 1), float(_text(dataset, 0x00281052) or 0)),
+        (float(_text(dataset, _SLOPE)), float(_text(dataset, _INTERCEPT) or 0)),
         bool(photons and getattr(photons, "length", 4 * scanner.columns) == 4 * scanner.columns),
     )
 

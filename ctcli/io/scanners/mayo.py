@@ -24,6 +24,10 @@ _WIDEST_SHIFT = 0.01  # radians: a focal spot flies by far less, and by far more
 _EVEN = 0.03  # rays' spacings, within which even steps stand for the views' own angles and heights
 _WATER = (0.01, 0.05)  # per mm, at any energy that a scanner uses
 _IMAGE_SIZE = 512
+_UNKNOWN_MAKER = (
+    "it names neither Siemens nor GE, so its central element is read as Siemens states it. If the "
+    "image is blurred, try --center auto."
+)
 
 
 def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
@@ -42,7 +46,7 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
         cautions.append(f"it states {stated} attenuation of water, so HU are relative to {WATER}.")
         water = WATER
     if missing := (views[-1].number or 0) - (views[0].number or 0) + 1 - len(views):
-        cautions.append(f"{missing} views are missing between its first and its last.")
+        cautions.append(f"between its first view and its last, it lacks {missing}.")
     # Whether z runs toward the head is known only from other readers.
     upward = 1 if _is_ge(scanner) or scanner.body_part in ("HEAD", "BRAIN") else -1
     heights = upward * np.array([view.height for view in views])
@@ -61,6 +65,7 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
         Stack(shape, lambda view: views[view].values()[::-upward]),
         False,
         cautions=tuple(cautions),
+        remark="" if _is_ge(scanner) or "SIEMENS" in scanner.maker else _UNKNOWN_MAKER,
         corrected=Corrected(water, middle, digest.hexdigest(), photons),
     )
 

@@ -13,6 +13,10 @@ from ctcli.measured.verdict.coverage import check_coverage, check_directions
 from ctcli.measured.verdict.grades import Fault, Verdict
 
 _FLAWS_THAT_MISFIT = {"motion", "rings", "outliers", "metal", "scatter", "hardening"}
+_OTHER_VECTORS = (
+    "The data fit another circle far better than this geometry's. Check the order of its views, "
+    "which end is the source, and the direction of its steps."
+)
 _NOTABLE_TILT = 0.5  # elements, by which a wrong tilt moves the detector's end rows
 
 
@@ -159,7 +163,9 @@ class _Judge:
             is_wrong = check.is_wrong and (check.specific or not self.survey.scan.aligned)
             if is_wrong:  # the angles that would leave a wedge may be the mistake
                 self.faults = [fault for fault in self.faults if fault.cause != "coverage"]
-            self.faults.append(Fault("bad" if is_wrong else "doubtful", "geometry", check.text))
+            whole = self.survey.scan.whole
+            text = _OTHER_VECTORS if whole and whole.vectors and check.specific else check.text
+            self.faults.append(Fault("bad" if is_wrong else "doubtful", "geometry", text))
         if self.survey.scan.is_volume and self.survey.examining:
             self.tilt()
 

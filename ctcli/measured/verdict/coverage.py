@@ -60,6 +60,9 @@ def check_directions(geometry: Geometry, slices: range) -> list[Fault]:
     views, chosen = geometry.placed_views(), spread_indices(len(slices), _PROBED_SLICES)
     indices = np.array(slices)[chosen] if geometry.is_helix else np.array([geometry.slice_center])
     points = np.outer((indices - geometry.slice_center) * geometry.slice_spacing, [0, 0, 1])
+    if geometry.is_offset and geometry.is_helix:  # every view sees the axis, and half see the rest
+        aside = geometry.field_width / 4 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
+        points, indices = (points[:, None] + aside).reshape(-1, 3), np.repeat(indices, 4)
     turn, rise = np.arange(_NORMALS) * np.pi * (3 - 5**0.5), np.linspace(0, 1, _NORMALS)
     normals = np.stack([np.cos(turn), np.sin(turn), 0 * turn]) * np.sqrt(1 - rise**2)
     normals[2], gaps = rise, []

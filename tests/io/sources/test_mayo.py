@@ -67,6 +67,12 @@ def test_few_views_keep_both_spots_and_the_others_are_never_read(monkeypatch):
     assert hu_near(result, (45, 20, -60), 12).mean() == pytest.approx(WATER, rel=0.01)
 
 
+def test_an_axial_scan_of_several_turns_is_a_circle():
+    result = api.solve(write("scan", turn=48, turns=3, feed=0), "fbp", filter="hann")
+    assert abs(hu_near(result, (45, 20, -60), 9).mean()) < 8
+    assert "coverage" not in result.causes
+
+
 def test_each_rays_variance_comes_from_the_files_photons():
     scan = api.load_scan(write("scan", turn=8, turns=1))
     expected = np.exp(scan.line_integrals[3]) / np.linspace(1e6, 2e6, 96)
@@ -78,7 +84,7 @@ def test_uneven_views_keep_their_own_angles_and_heights():
     folder = write("scan", turn=24, turns=2)
     for file in sorted(Path(folder).glob("*.dcm"))[2:4]:
         file.unlink()
-    with pytest.warns(UserWarning, match="2 views are missing"):
+    with pytest.warns(UserWarning, match="it lacks 2"):
         geometry = api.load_scan(folder).geometry
     assert sorted(set(np.diff(geometry.view_angles()).round(2))) == [15, 30]
     assert np.diff(geometry.view_heights()) == pytest.approx(
@@ -125,6 +131,7 @@ def setting(tag, value, only=None):
         (setting(0x70311003, 600.0, 3), r"different scanners \(radius\)"),
         (setting(0x70311001, float("nan"), 3), r"\(7031,1001\)"),
         (setting(0x70291010, 13), "pixels"),
+        (lambda dataset, _: delattr(dataset, "RescaleSlope"), "RescaleSlope"),
         (setting(0x00200013, 2, 4), "both view 2"),
         (lambda dataset, _: setattr(dataset, "NumberOfFrames", 5), "photon-counting"),
     ],
