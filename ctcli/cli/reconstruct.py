@@ -142,7 +142,12 @@ def reconstruct(
     measured: Measured,
     take_views: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Keep N evenly spread views.", rich_help_panel=PANEL),
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="Keep N evenly spread views; on a helix, N a turn.",
+            rich_help_panel=PANEL,
+        ),
     ] = None,
     views: Annotated[
         int | None,

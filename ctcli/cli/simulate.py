@@ -28,7 +28,8 @@ def simulate(
     ] = None,
     *,
     views: Annotated[
-        int | None, typer.Option(help="The number of views. Default: the geometry's.")
+        int | None,
+        typer.Option(help="The number of views, or for the preset helical those in a turn."),
     ] = None,
     geometry: options.Geometry = "clinical",
     size: options.Size = None,

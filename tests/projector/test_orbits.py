@@ -195,6 +195,7 @@ def test_frames_on_their_side_and_an_orbit_about_another_axis_give_the_same_fdk(
             "offset",
             "steps",
             "curved",
+            "thrice",
             "shaken",
             "slanted",
             "parallel",
