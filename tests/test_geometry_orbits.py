@@ -94,6 +94,10 @@ def test_shifts_are_read_as_people_save_them(text):
     assert np.array(Geometry.load("lab/scanner.yaml").shifts) == pytest.approx(SHIFTS)
 
 
+def test_a_list_of_shifts_gives_the_number_of_views():
+    assert load(YAML.replace("views: 24", f"shifts: {SHIFTS[:9].tolist()}")).views == 9
+
+
 def test_matrices_are_read_from_a_line_each_from_three_and_from_an_array():
     vectors = random_vectors(5)
     matrices = matrices_of(vectors, 52, 72)

@@ -31,6 +31,8 @@ def complete(geometry: "Geometry") -> None:
     _check_scanner(g)
     if g.angles is not None:
         derived.update(views=len(g.angles), start_angle=0.0, views_per_turn=0)
+    elif "views" not in given and not g.views_per_turn and (table := g.shifts or g.heights):
+        derived["views"] = len(table)
     if "arc" not in given or g.angles is not None:
         derived["arc"] = 180.0 if g.beam == "parallel" else 360.0
     if "image_size" not in given:

@@ -73,9 +73,6 @@ def stated_in(path: Path) -> tuple[Geometry, list[str]]:
         guessed |= {
             key: round(2 * at + 1) for key, at in zip(sizes, middle, strict=False) if key in guessed
         }
-    views = len(values["shifts"]) if isinstance(values.get("shifts"), list) else None
-    counted = {"views": views} if views and not values.keys() & {"views", "angles"} else {}
-    document.values = counted | values
     return Geometry.from_document(document, **guessed), list(guessed)
 
 
