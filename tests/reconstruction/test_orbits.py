@@ -115,6 +115,24 @@ def test_random_views_are_solved_and_a_plain_circles_method_is_refused():
         solved(g, "interp-fbp", vectors=vectors)
 
 
+@pytest.mark.parametrize("spacing", [2.5, 7])
+def test_sart_converges_on_random_views(spacing):
+    vectors = random_vectors(24, spacing=spacing)
+    g = free(vectors)
+    assert distance(solved(g, "sart", vectors=vectors, iterations=8).image, solid(BODIES, g)) < 0.2
+
+
+def test_anyview_fits_exact_data_closely_and_leaves_others_to_its_network(monkeypatch):
+    g = helix(turn=16)
+    x = solid(BODIES, g)
+    scans = [api.Scan(y, g) for y in (api.Projector(g)(x), noisy(exact(BODIES, g)))]
+    images = [api.solve(scan, units="mu", quality="fast").image for scan in scans]
+    monkeypatch.setattr("ctcli.models.anyview.network.fitted_to_exact_data", lambda _, x: x)
+    without = [api.solve(scan, units="mu", quality="fast").image for scan in scans]
+    assert distance(images[0], x) < 0.8 * distance(without[0], x)
+    assert np.array_equal(images[1], without[1])
+
+
 @pytest.mark.parametrize("origin", [(1, 0, 0), (3, -2, 0), (9, -7, 4)])
 def test_a_circle_whose_axis_misses_the_origin_is_good(origin):
     vectors = cone(views=48).view_vectors() + np.concatenate([origin, origin, np.zeros(6)])

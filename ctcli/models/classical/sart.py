@@ -1,6 +1,7 @@
 """SART (Andersen and Kak, 1984): one view at a time, with no negative values."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ctcli.base import progress
@@ -10,6 +11,7 @@ from ctcli.models.traits import Cost, Traits
 RELAXATION = 1.0
 _MOST_SUBSETS = 128
 _MOST_VOLUME_SUBSETS = 16  # each update is a pass over the whole volume
+_FLOOR = 0.1  # of the largest sum. Other orbits resample by a cubic, whose weights can cancel.
 _KEPT_VALUES = 2**26
 
 
@@ -21,6 +23,7 @@ class Sweeps:
         most = _MOST_VOLUME_SUBSETS if sampling.is_volume else _MOST_SUBSETS
         subsets = np.array_split(A.scattered_views(), min(sampling.views, most))
         self.parts = [(views.tolist(), A.subset(views)) for views in subsets]
+        self._floor = 0.0 if sampling.is_circle else _FLOOR
         self._pixel_weights: dict[int, Tensor] = {}
 
     def __call__(self, problem: Problem, x: Tensor) -> Tensor:
@@ -29,7 +32,7 @@ class Sweeps:
         y, lengths = problem.y * pixel, problem.ray_lengths() * pixel
         for number, (views, A) in enumerate(self.parts):
             residual = y[..., views, :] - A(x)
-            update = A.T(residual * _inverse(lengths[..., views, :]))
+            update = A.T(residual * _inverse(lengths[..., views, :], self._floor))
             x = x.addcmul(update, self._pixel_weight(number, residual)).clamp_(min=0)
         return x
 
@@ -38,7 +41,7 @@ class Sweeps:
         weight = self._pixel_weights.get(number)
         if weight is None:
             A = self.parts[number][1]
-            weight = RELAXATION * _inverse(A.T(like.new_ones(A.range_shape)))
+            weight = RELAXATION * _inverse(A.T(like.new_ones(A.range_shape)), self._floor)
             if (number + 1) * weight.numel() <= _KEPT_VALUES:
                 self._pixel_weights[number] = weight
         return weight
@@ -49,8 +52,8 @@ def sweeps(problem: Problem) -> Sweeps:
     return problem.projector.cached(("sart", problem.y.device), lambda: Sweeps(problem))
 
 
-def _inverse(sums: Tensor) -> Tensor:
-    return (sums > 1e-6 * sums.max()) / sums.clamp(min=1e-20)
+def _inverse(sums: Tensor, floor: float) -> Tensor:
+    return (sums > 1e-6 * sums.max()) / torch.maximum(sums, floor * sums.max()).clamp(min=1e-20)
 
 
 @Traits(Cost(10, 7, iterations=20, pairs=2), takes_first_guess=True)
