@@ -87,13 +87,8 @@ def _gathered(
             document.values.pop("views", None)
         if described:
             _keep_grid(document, described, source)
-        if (
-            described
-            and described.get("feed")
-            and "arc" in described
-            and document.values.pop("views_per_turn", None)
-        ):
-            document.values["arc"] = described["arc"]
+            if "arc" in described and document.values.pop("views_per_turn", None):
+                document.values["arc"] = described["arc"]
         stated = _not_outdated(measurement, document.values)
         own = (described or stated).get("angles")
         if own and not (document.values.get("angles") or documents.free_views(document.values)):

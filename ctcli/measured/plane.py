@@ -90,14 +90,8 @@ def level_row(scan: ScanData, geometry: Geometry, row: float, thickness: int = 1
     for index in range(max(first, 0), min(last, scan.slices - 1) + 1):
         weight, values = (reach - np.abs(places - index)).clip(0, 1), scan.read(index)
         if columns is not None:
-            values = np.stack(
-                [
-                    np.interp(*line)
-                    for line in zip(columns, [indices] * len(values), values, strict=True)
-                ]
-            )
-        total, weights = (
-            total + weight.astype(np.float32) * values,
-            weights + weight.astype(np.float32),
-        )
+            views = zip(columns, values, strict=True)
+            values = np.stack([np.interp(at, indices, view) for at, view in views])
+        weight = weight.astype(np.float32)
+        total, weights = total + weight * values, weights + weight
     return np.asarray(total / weights, np.float32)

@@ -51,6 +51,15 @@ def test_each_views_shifts_are_found(g, rms):
     )
 
 
+@pytest.mark.parametrize("rms", [0, 0.5])
+def test_half_an_element_is_found_on_a_detector_that_must_be_binned(rms):
+    g = cone(views=16, detector_count=480, detector_spacing=0.5, detector_rows=60, row_spacing=0.5)
+    true = jitter(g, rms)
+    bodies = [*BODIES, (0.03, (9, 9, 3), (5, 20, 1))]
+    found = aligned(noisy(exact(bodies, g.replace(shifts=true)), 1e5), g)
+    assert np.std(total_shifts(found) - true) < 0.12 if rms else found == g
+
+
 def test_the_image_is_the_steady_one_and_the_record_repeats_it():
     g, flags = cone(views=30), {"units": "mu", "iterations": 60}
     shaken = api.Scan(noisy(exact(BODIES, g.replace(shifts=jitter(g, 2))), 1e5), g)

@@ -48,7 +48,9 @@ def test_every_method_solves_a_helix_of_an_object_that_goes_on(model):
 @pytest.mark.parametrize("model", ["tv", "fbp"])
 def test_the_pieces_of_a_helix_join_without_a_seam(model, monkeypatch):
     g = helix(turn=32, turns=11, slice_count=110)
-    pieces = solved(g, model, ROD + BEADS).image
+    result = solved(g, model, ROD + BEADS)
+    pieces = result.image
+    assert result.misfit < (0.02 if model == "tv" else 0.2)
     monkeypatch.setattr(extent, "_FEWEST", 1000)
     monkeypatch.setattr("ctcli.reconstruction.planning._STREAMED_BEAMS", 1000)
     whole, truth = solved(g, model, ROD + BEADS).image, solid(ROD + BEADS, g).numpy()

@@ -22,7 +22,7 @@ _SETTLED = 0.015  # binned elements RMS: a smaller step ends a copy's rounds
 _TELLING, _LARGE = 56, 100  # elements: a copy that shows any shifts worth having, and a slow one
 _REMEMBERED, _FURTHEST = 5, 8.0  # the steps that are extrapolated from, and to how many times one
 _DAMPING = 1e-3  # of the clearer direction's curvature, for an object that is uniform along one
-_NEGLIGIBLE = 0.06  # of the finest copy's elements RMS, which is what noise alone gives
+_NEGLIGIBLE = 0.06  # elements RMS, which noise alone gives on a copy that is not binned
 _BETTER = 0.97  # times the residual without them, which shifts must reach
 _STEEPEST = 15.0  # degrees of tilt
 
@@ -60,22 +60,26 @@ def find_shifts(scan: ScanData, each_view: bool = True, with_tilt: bool = False)
         for number, level in enumerate(levels, 1):
             found = _settled(level, geometry, found, each_view, with_tilt)
             update(number)
-            if level.values.shape[2] >= _TELLING and not _notable(found, geometry, level.factor):
+            is_telling = level.values.shape[2] >= _TELLING
+            if is_telling and not _notable(found, geometry, min(level.factor, 2) * _NEGLIGIBLE):
                 return None
-    if not (kept := _notable(found, geometry, levels[-1].factor)):
+    if not (kept := _notable(found, geometry, max(levels[-1].factor / 2, 1) * _NEGLIGIBLE)):
         return None
-    judge = next((level for level in levels if level.values.shape[2] >= _TELLING), levels[-1])
-    better, worse = (judge.misfit(each.applied(geometry)) for each in (kept, steady))
-    if each_view:
-        kept = replace(
-            kept, shifts=without_motion(kept.shifts, geometry, keeps_centre=True).round(3)
-        )
-    return kept if better < _BETTER * worse else None
+
+    def fits_better(level: Miniature) -> bool:
+        better, worse = (level.misfit(each.applied(geometry)) for each in (kept, steady))
+        return better < _BETTER * worse
+
+    # Small shifts show only on the finest copy.
+    judges = [level for level in levels[:-1] if level.values.shape[2] >= _TELLING][:1]
+    if not any(map(fits_better, [*judges, levels[-1]])):
+        return None
+    centred = without_motion(kept.shifts, geometry, keeps_centre=True).round(3)
+    return replace(kept, shifts=centred) if each_view else kept
 
 
-def _notable(found: Found, geometry: Geometry, factor: int) -> Found | None:
-    """The part that is larger than noise would give on a copy of this binning, if there is any."""
-    least = _NEGLIGIBLE * factor
+def _notable(found: Found, geometry: Geometry, least: float) -> Found | None:
+    """The part that moves rays by more than `least` elements RMS, if there is any."""
     is_real = np.sqrt(np.mean(found.shifts**2, axis=0)) > least
     is_tilted = abs(np.radians(found.tilt)) * geometry.detector_count / 4 > least
     kept = Found((found.shifts * is_real).round(3), round(found.tilt * is_tilted, 2))
@@ -100,10 +104,8 @@ def _settled(
         damping = 1e-3 * np.sum(steps[-1] ** 2) * np.eye(changes.shape[1]) + 1e-30
         further = -moves @ np.linalg.solve(changes.T @ changes + damping, changes.T @ steps[-1])
         most = _FURTHEST * np.linalg.norm(steps[-1])
-        before, place = (
-            place,
-            places[-1] + further * most / max(np.linalg.norm(further), most, 1e-30),
-        )
+        further *= most / max(np.linalg.norm(further), most, 1e-30)
+        before, place = place, places[-1] + further
         found = Found(
             place[:-1].reshape(-1, 2), float(np.clip(place[-1] / lever, -_STEEPEST, _STEEPEST))
         )
@@ -123,7 +125,7 @@ def _step(
     x = (torch.arange(small.detector_count) - small.center).float()
     y = (torch.arange(small.detector_rows) - small.row_center).float()[:, None, None]
     aspect = small.row_spacing / small.detector_spacing
-    # How a view changes with each of its shifts, with the tilt, and with the level of its air.
+    # How a view changes with each of its shifts and with the tilt. Its air's level is left out.
     turning = x / aspect * down - y * aspect * across
     terms = torch.stack([-across, -down, turning * with_tilt, data - predicted])
     terms = (terms - terms.mean((1, 3), keepdim=True)).transpose(1, 2).flatten(2).transpose(0, 1)
