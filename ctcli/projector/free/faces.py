@@ -99,7 +99,7 @@ def _facing(
     low = np.maximum(slopes.min(axis=1), shadow.min(axis=1)).clip(min=-_STEEPEST)
     high = np.minimum(slopes.max(axis=1), shadow.max(axis=1)).clip(max=_STEEPEST)
     # Samples are a voxel apart in the middle slice, or further back if the detector resolves that.
-    resolved = np.abs(views.middle[:, axis] - start) / np.minimum(length(views.u), length(views.v))
+    resolved = length(views.middle - views.source) / np.minimum(length(views.u), length(views.v))
     pitch = 1 / np.clip(resolved, depths.mean(axis=1), depths[:, 1]).clip(min=1)
     present = (along.max(axis=1) > 0) & (slices[:, 0] < slices[:, 1])
     view = np.flatnonzero(present & (high - low >= -pitch[:, None]).all(axis=1))
