@@ -62,7 +62,7 @@ def length(data: Path) -> None:
             np.save(images, np.tile(head(96), (2 * copies, 1, 1)))
             helix = "--geometry", "helical", "--views", 16, "--pixel-size", 2, "--photons", 1e5
             command("simulate", images, scan, *helix)
-            for model, *more in (("fbp",), ("tv", "--iterations", 30)):
+            for model, *more in (("fbp",), ("tv", "--iterations", 10)):
                 if copies == 1:  # the first run compiles the kernels
                     command("reconstruct", scan, out, "--force", "--model", model, *more)
                 seconds, gb = command("reconstruct", scan, out, "--force", "--model", model, *more)

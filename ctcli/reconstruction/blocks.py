@@ -21,7 +21,7 @@ class Blocks:
 
     @cached_property
     def _spool(self) -> Spool:
-        # However long a helix is, it takes the same memory.
+        # A helix may be of any length, so its spool is never held in memory.
         return Spool(self.scan.geometry.data_shape, on_disk=self.scan.geometry.is_helix)
 
     def read(self, rows: range, views: slice) -> Array:

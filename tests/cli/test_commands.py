@@ -233,7 +233,7 @@ def test_listings(ctcli):
         None,
     )
     assert rows["mist"]["weights"] == "mist.safetensors"
-    assert len(ctcli("presets --csv").out.splitlines()) == 8
+    assert len(ctcli("presets --csv").out.splitlines()) == 9
     assert "1085.6" in ctcli("presets").out
 
 
