@@ -44,7 +44,7 @@ binning: 1
 verdict: doubtful
 causes: [coverage]
 repaired: []
-misfit: 0.05502
+misfit: 0.05465
 suspected: []
 unchecked: [geometry]
-input_digest: 0d66b458444a8ccba452cf2d52bd08c96c40a9ec809b704d0445a951c55d074c
+input_digest: 921eb6c3fe036235ecdcb2d91ba35b302b18fda7fd24da55d31e8d41c7067ca0
