@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from ctcli.base.errors import warn
@@ -14,7 +14,7 @@ T = TypeVar("T")
 Update = Callable[[float], None]  # takes how much is done
 
 
-def no_bar(label: str, total: float) -> AbstractContextManager[Update]:
+def no_bar(label: str, total: float | None) -> AbstractContextManager[Update]:
     """A progress bar that shows nothing."""
     return nullcontext(lambda done: None)
 
@@ -26,8 +26,9 @@ class Audience:
     say: Callable[[str], None] = logging.getLogger("ctcli").info
     doubt: Callable[[str], None] = warn
     insist: Callable[[str], None] | None = None  # where `say` is silenced
-    bar: Callable[[str, float], AbstractContextManager[Update]] = no_bar
+    bar: Callable[[str, float | None], AbstractContextManager[Update]] = no_bar
     show: Callable[[Any], None] = lambda table: None
+    open_bars: list[ExitStack] = field(default_factory=list)
 
 
 _audience = ContextVar("audience", default=Audience())  # noqa: B039
@@ -36,12 +37,20 @@ _listener: ContextVar[Update | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def addressing(**changes: Any) -> Iterator[None]:
-    """Change the audience until the block ends."""
-    token = _audience.set(replace(_audience.get(), **changes))
+    """Change the audience until the block ends. No bar that was opened in it outlasts it."""
+    audience = replace(_audience.get(), open_bars=[], **changes)
+    token = _audience.set(audience)
     try:
         yield
     finally:
         _audience.reset(token)
+        _close(audience.open_bars)
+
+
+def _close(bars: list[ExitStack]) -> None:
+    """Close bars from the innermost out. An error can leave one open in a waiting generator."""
+    for opened in bars[::-1]:
+        opened.close()
 
 
 def say(line: str) -> None:
@@ -64,9 +73,26 @@ def show(table: Any) -> None:
     _audience.get().show(table)
 
 
-def bar(label: str, total: float) -> AbstractContextManager[Update]:
+@contextmanager
+def bar(label: str, total: float | None) -> Iterator[Update]:
     """A progress bar that lasts as long as the block."""
-    return _audience.get().bar(label, total)
+    audience = _audience.get()
+    bars = audience.open_bars
+    with ExitStack() as opened:
+        update = opened.enter_context(audience.bar(label, total))
+        bars.append(opened)
+        opened.callback(bars.remove, opened)
+        try:
+            yield update
+        except Exception:
+            if opened in bars:
+                _close(bars[bars.index(opened) + 1 :])
+            raise
+
+
+def phase(label: str) -> AbstractContextManager[Update]:
+    """A progress bar with no total, for work whose length is not known."""
+    return bar(label, None)
 
 
 def tracked(items: Iterable[T], label: str, total: int) -> Iterator[T]:

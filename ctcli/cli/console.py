@@ -2,13 +2,17 @@
 
 import os
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 from ctcli.base import progress
 
-_bars: list[str] = []  # the labels of those that are showing
+_DELAY = 1.0  # seconds that a phase must last before its bar is shown
 
 
 def printable(text: str) -> str:
@@ -59,32 +63,94 @@ def say_compiling() -> None:
         progress.say("Compiling the projector. This happens once, and takes some seconds.")
 
 
-@contextmanager
-def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes how much is done. A terminal shows the outermost bar."""
-    if _bars or not sys.stderr.isatty():
-        yield lambda done: None
-        return
+@dataclass(eq=False)
+class _Line:
+    """One bar. It has a `task` in the display once it is shown."""
+
+    label: str
+    total: float | None
+    done: float = 0.0
+    began: float = field(default_factory=time.monotonic)
+    task: Any = None
+
+
+class _Display:
+    """The open bars, a line each. It takes the terminal only while one of them is shown."""
+
+    def __init__(self) -> None:
+        self.lines: list[_Line] = []
+        self.live: Any = None
+        self._lock = threading.RLock()
+
+    def open(self, line: _Line) -> None:
+        with self._lock:
+            self.lines.append(line)
+
+    def show(self, line: _Line) -> None:
+        """Show a bar that is still open, below the older ones."""
+        with self._lock:
+            if line not in self.lines:
+                return
+            self.live = self.live or _started_display()
+            for each in self.lines[: self.lines.index(line) + 1]:
+                if each.task is None:
+                    each.task = self.live.add_task(each.label, total=each.total)
+                    self.live.tasks[-1].start_time = each.began
+                    self.live.update(each.task, completed=each.done)
+
+    def update(self, line: _Line, done: float) -> None:
+        with self._lock:
+            line.done = done
+            if line.task is not None:
+                self.live.update(line.task, completed=done)
+
+    def close(self, line: _Line) -> None:
+        with self._lock:
+            self.lines.remove(line)
+            if line.task is not None:
+                self.live.remove_task(line.task)
+                line.task = None
+                if not self.live.tasks:
+                    self.live.stop()
+                    self.live = None
+
+
+def _started_display() -> Any:
     from rich import progress as bars
     from rich.console import Console
 
-    columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn()
-    tail = (
+    live = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
         bars.TaskProgressColumn(),
         bars.TimeElapsedColumn(),
         bars.TimeRemainingColumn(),
-    )
-    with bars.Progress(
-        *columns,
-        *tail,
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
         refresh_per_second=4,
-    ) as bar:
-        task = bar.add_task(printable(label), total=total)
-        _bars.append(label)
-        try:
-            yield lambda done: bar.update(task, completed=done)
-        finally:
-            _bars.pop()
+        get_time=time.monotonic,
+    )
+    live.start()
+    return live
+
+
+_display = _Display()
+
+
+@contextmanager
+def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes how much is done. A terminal shows the bar after a second."""
+    if not (_display.lines or sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    line = _Line(printable(label), total)
+    timer = threading.Timer(_DELAY, _display.show, [line])
+    timer.daemon = True
+    _display.open(line)
+    try:
+        timer.start()
+        yield lambda done: _display.update(line, done)
+    finally:
+        timer.cancel()
+        _display.close(line)

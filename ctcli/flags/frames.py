@@ -44,13 +44,31 @@ def _raw(value: Any) -> str:
     return str(value)
 
 
-def _span(value: Any, info: ValidationInfo) -> str:
+def _as_span(value: Any) -> str | None:
+    """A:B in its normal form, or None if the value is no such range."""
     if isinstance(value, slice | range) and value.step in (None, 1):
         value = f"{value.start or 0}:{'' if value.stop is None else value.stop}"
     match = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", str(value))
     if not match or (match[2] and int(match[1] or 0) >= int(match[2])):
-        raise InputError(f"{flag_of(info)} {value}: expected A:B with A below B, such as 200:264.")
+        return None
     return f"{match[1] or 0}:{match[2]}"
+
+
+def _span(value: Any, info: ValidationInfo) -> str:
+    if (span := _as_span(value)) is None:
+        raise InputError(f"{flag_of(info)} {value}: expected A:B with A below B, such as 200:264.")
+    return span
+
+
+def _region(value: Any) -> str:
+    parts = value if isinstance(value, list | tuple) else str(value).split(",")
+    spans = [_as_span(part) for part in parts]
+    if len(spans) != 2 or None in spans:
+        raise InputError(
+            f"--region {value}: expected the rows and then the columns as A:B,C:D, with A below B "
+            "and C below D, such as 100:356,200:456."
+        )
+    return ",".join(map(str, spans))
 
 
 def _views(value: Any, info: ValidationInfo) -> str:
@@ -92,6 +110,7 @@ FieldSource = tuple[Path, ...] | np.ndarray
 FieldFlag = Annotated[Any, BeforeValidator(_field)]
 Angles = Annotated[Any, BeforeValidator(_angles)]
 Span = Annotated[str, BeforeValidator(_span)]
+Region = Annotated[str, BeforeValidator(_region)]
 
 
 def indices(span: str | None, count: int, flag: str, counted: str) -> range:
@@ -102,6 +121,18 @@ def indices(span: str | None, count: int, flag: str, counted: str) -> range:
             f"{flag} {span}: there are {count} {counted}, so the widest range is 0:{count}."
         )
     return range(start, stop)
+
+
+def region_indices(region: str, size: tuple[int, int], name: str) -> tuple[range, range]:
+    """The rows and the columns that A:B,C:D means in an image of this size."""
+    try:
+        rows, columns = map(indices, region.split(","), size, ("", ""), ("", ""))
+    except InputError:
+        raise InputError(
+            f"--region {region}: the image of {name} has {size[0]} rows and {size[1]} columns, so "
+            f"the widest region is 0:{size[0]},0:{size[1]}."
+        ) from None
+    return rows, columns
 
 
 class Framing(Flags):

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, InstanceOf, model_validator
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Real
 from ctcli.base.textfile import Document
-from ctcli.flags.frames import Angles, FieldFlag, Framing, Span
+from ctcli.flags.frames import Angles, FieldFlag, Framing, Region, Span
 from ctcli.flags.values import Flags
 from ctcli.geometry import Geometry
 
@@ -72,6 +72,8 @@ class Reading(Scanner, Framing):
     photons: Real | None = None
     electronic_noise: Real = 0.0
     slices: Span | None = None
+    region: Region | None = None
+    preview: bool = False
     bin: Count | None = None
     take_views: Count | None = None
 

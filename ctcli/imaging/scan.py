@@ -30,7 +30,8 @@ class Doubt:
 class ScanData:
     """Line integrals (views, detectors) for each slice, or for each of a cone beam's rows.
 
-    `noise` is None where it is not known. `placement` is that of the images that are wanted.
+    `noise` is None where it is not known. `placement` is that of the slices that are wanted.
+    Both it and `geometry` describe whole slices, of which the result may be only a `region`.
     """
 
     name: str
@@ -58,6 +59,11 @@ class ScanData:
     found: dict[str, Any] = field(default_factory=dict)  # flags that the data have settled
     doubts: tuple[Doubt, ...] = ()
     beam_from_edges: bool = False  # there was no flat field, so the edges gave the open beam
+    region: tuple[range, range] | None = None  # the result's rows and columns, if not all
+    previewed: bool = False  # it is the small scan of --preview, which is binned already
+    copied_bytes: int = 0  # of the temporary files that reading it makes
+    held_bytes: int = 0  # of the memory that its reader keeps
+    fields_digest: str = ""  # of the flat and dark fields that are used
 
     @property
     def is_volume(self) -> bool:
@@ -70,12 +76,30 @@ class ScanData:
         return self.wanted or range(self.geometry.slice_count or self.slices)
 
     @property
+    def image_region(self) -> tuple[range, range]:
+        """The rows and the columns of the grid that the result has."""
+        rows, columns = self.geometry.image_size
+        return self.region or (range(rows), range(columns))
+
+    @property
+    def result_shape(self) -> tuple[int, int, int]:
+        """The result's slices, rows and columns."""
+        rows, columns = self.image_region
+        return len(self.image_slices), len(rows), len(columns)
+
+    @property
     def place_in_whole(self) -> tuple[int, int]:
         """The number of the result's first slice in the whole volume, and that volume's slices."""
         return self.part_of or (self.image_slices.start, self.geometry.slice_count or self.slices)
 
-    def placed(self) -> Placement:
-        """Where the result's slices lie. With no known place, that is about the origin."""
+    def placed(self, whole: Placement | None = None) -> Placement:
+        """Where the result lies. `whole` places the whole slices, if not the scan itself."""
+        rows, columns = self.image_region
+        whole = whole or self.placed_whole()
+        return whole.from_pixel(rows.start, columns.start, self.geometry.pixel_size)
+
+    def placed_whole(self) -> Placement:
+        """Where the result's whole slices lie. With no known place, that is about the origin."""
         pixels, axis = grid(self.geometry), self.geometry.grid.slices
         if self.placement or not axis:
             return self.placement or Placement.centred(self.slices, pixels)

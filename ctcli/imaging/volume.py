@@ -70,6 +70,13 @@ class Placement(Settings):
         """Some of the slices, in their places."""
         return self.changed(positions=self.positions[slices.start : slices.stop])
 
+    def from_pixel(self, row: int, column: int, pixel_size: tuple[float, float]) -> "Placement":
+        """The placement of the part of each slice that starts at this pixel."""
+        if not (row or column):
+            return self
+        shift = np.array([column * pixel_size[1], row * pixel_size[0]]) @ self.axes
+        return self.changed(positions=(np.array(self.positions) + shift).tolist())
+
     def resliced(self, count: int) -> "Placement":
         """Another number of evenly spaced slices, which fill the same space."""
         (first, *_), last, old = np.array(self.positions), self.positions[-1], len(self.positions)

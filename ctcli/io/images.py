@@ -85,9 +85,9 @@ class Destination:
             patient, placement = read_like(self.like, self.series, scan)
         first, whole_count = scan.place_in_whole
         return Layout(
-            shape=(len(scan.image_slices), *scan.geometry.image_size),
+            shape=scan.result_shape,
             pixel_size=scan.geometry.pixel_size,
-            placement=placement or scan.placed(),
+            placement=scan.placed(placement),
             model=model,
             views=scan.geometry.views,
             units=self.units,

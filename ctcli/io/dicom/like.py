@@ -36,7 +36,7 @@ _SAME_FIELD = 0.01
 
 
 def read_like(source: str, series: str | None, scan: ScanData) -> tuple[Dataset, Placement | None]:
-    """The attributes to copy, as text in no character set, and where the scan's slices lie."""
+    """The attributes to copy, as text in no character set, and where the whole slices lie."""
     path = locate(source)
     if path is None:
         raise InputError("--like phantom: the phantom has no patient. Name a DICOM file or folder.")
