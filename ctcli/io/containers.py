@@ -151,8 +151,13 @@ def in_degrees(path: Path, key: str, angles: Values, unit: str = "") -> list[flo
     return (np.degrees(values) if guessed or unit.startswith("rad") else values).tolist()
 
 
-def from_arrays(path: Path, keys: dict[str, str], arrays: dict[str, Values]) -> Measurement:
-    """Make a measurement from the `keys` that `pick` chose, whose values are in `arrays`."""
+def from_arrays(
+    path: Path, keys: dict[str, str], arrays: dict[str, Values], data: Stack | None = None
+) -> Measurement:
+    """Make a measurement from the `keys` that `pick` chose, whose values are in `arrays`.
+
+    `data` stands for the scan's own array, where that is not loaded yet.
+    """
     flat, dark = (
         Stack.of(np.atleast_2d(arrays[keys[part]])) if part in keys else None
         for part in ("flat", "dark")
@@ -160,5 +165,6 @@ def from_arrays(path: Path, keys: dict[str, str], arrays: dict[str, Values]) -> 
     stated = {}
     if "angles" in keys:
         stated["angles"] = in_degrees(path, keys["angles"], arrays[keys["angles"]])
-    data = Stack.of(arrays[keys["data"]])
-    return Measurement(str(path), data, stated=stated, flat=flat, dark=dark)
+    data = data or Stack.of(arrays[keys["data"]])
+    loaded = sum(arrays[key].nbytes for key in keys.values() if key in arrays)
+    return Measurement(str(path), data, stated=stated, flat=flat, dark=dark, loaded=loaded)

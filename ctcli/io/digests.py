@@ -36,6 +36,19 @@ class RowDigest:
         return hashlib.sha256(b"".join(self._known[i] for i in sorted(self._known))).hexdigest()
 
 
+def of_rows(arrays: Iterable[Iterable[NDArray[np.generic]]]) -> str:
+    """The SHA-256 of some arrays' rows as float32, or an empty text if there is no array."""
+    digest, count = hashlib.sha256(), 0
+    for rows in arrays:
+        for row in rows:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = np.asarray(row, "<f4")
+            # Processors differ in the bits that they give a NaN.
+            digest.update(np.where(np.isnan(values), np.inf, values).astype("<f4").tobytes())
+        count += 1
+    return digest.hexdigest() if count else ""
+
+
 def of_name(name: str) -> str:
     """A digest that stands for a path inside a file, which may name a patient too."""
     return "sha256:" + hashlib.sha256(name.strip("/").lower().encode()).hexdigest()[:16]

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from ctcli.base import limits
+from ctcli.base import limits, progress
 from ctcli.base.errors import reading
 from ctcli.io.containers import from_arrays, leaf, nearest, pick
 from ctcli.io.hdf5.tree import Tree
@@ -30,7 +30,7 @@ _COMPRESSED = 15
 
 def read(path: Path, choice: Choice) -> Measurement:
     """The scan in a MATLAB file."""
-    with reading(path, "MATLAB"):
+    with reading(path, "MATLAB"), progress.phase(f"loading {path.name}"):
         arrays = _version_7_3(path) if h5py.is_hdf5(path) else _version_5(path)
         keys = pick(path, {key: array.shape for key, array in arrays.items()}, choice)
         check_array(path, arrays[keys["data"]].shape, arrays[keys["data"]].dtype)

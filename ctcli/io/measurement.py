@@ -1,15 +1,19 @@
 """Whatever a file holds of a scan, before it is known to be line integrals in a known geometry."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.base import progress
 from ctcli.flags.frames import RawFrames
 from ctcli.imaging.scan import no_hint
+from ctcli.io.costs import Cost, no_cost
 from ctcli.io.sinograms import Description
 from ctcli.io.spool import Bands, Direct, Spool, Transposed
 
@@ -18,45 +22,135 @@ Values = NDArray[np.generic]
 
 @dataclass(frozen=True)
 class Stack:
-    """A 3D array that is read a plane at a time. `expect` says which planes will be asked for."""
+    """A 3D array that is read a plane at a time. `expect` says which planes will be asked for.
+
+    The other fields let it be rearranged with at most one copy, and say beforehand what that takes.
+    """
 
     shape: tuple[int, int, int]
     read: Callable[[int], Values]
     expect: Callable[[range], None] = no_hint
+    dtype: np.dtype[Any] | None = None  # where a header states it
+    cost: Callable[[int], Cost] = no_cost  # of reading so many of its planes
+    swapped: "Stack | None" = None  # with the first two axes swapped, if it is stored like that
+    uncopied: "Stack | None" = None  # the same planes with no copy, for reading them in order
+    stored: "tuple[Stack, Callable[[Values], Values]] | None" = None  # the arguments of `valued`
 
     @classmethod
     def of(cls, array: Values) -> "Stack":
         planes = array.reshape(-1, *array.shape[-2:])
-        return cls((len(planes), planes.shape[1], planes.shape[2]), planes.__getitem__)
+        count, rows, columns = planes.shape
+        swapped = cls((rows, count, columns), planes.swapaxes(0, 1).__getitem__, dtype=array.dtype)
+        return cls((count, rows, columns), planes.__getitem__, dtype=array.dtype, swapped=swapped)
 
     @classmethod
-    def of_rows(cls, projections: Transposed) -> "Stack":
+    def of_rows(cls, projections: Transposed, itemsize: Callable[[], int]) -> "Stack":
+        """The rows of projections that go through a spool, where a value has `itemsize` bytes."""
         views, rows, columns = projections.shape
-        return cls((rows, views, columns), projections.read, projections.expect)
+
+        def cost(wanted: int) -> Cost:
+            row_bytes = views * columns * itemsize()
+            return Cost.of_spool(wanted * row_bytes) + Cost.of_bands(row_bytes, wanted)
+
+        return cls((rows, views, columns), projections.read, projections.expect, cost=cost)
 
     def __iter__(self) -> Iterator[Values]:
         return map(self.read, range(self.shape[0]))
 
+    def itemsize(self) -> int:
+        """The bytes of one value. Where no header says so, the first plane is read."""
+        return (self.for_pass().read(0).dtype if self.dtype is None else self.dtype).itemsize
+
+    def whole_cost(self) -> Cost:
+        """The cost of reading every plane."""
+        return self.cost(self.shape[0])
+
+    def for_pass(self) -> "Stack":
+        """The stack for a reader that goes through its planes in order."""
+        return self.uncopied or self
+
+    def valued(self, change: Callable[[Values], Values]) -> "Stack":
+        """The stack with a function applied to each value. Any copy keeps the stored type."""
+        return Stack(
+            self.shape,
+            lambda index: change(self.read(index)),
+            self.expect,
+            cost=self.cost,
+            swapped=self.swapped and self.swapped.valued(change),
+            uncopied=self.uncopied and self.uncopied.valued(change),
+            stored=(self, change),
+        )
+
+    def rearranged(self, change: Callable[[Values], Values]) -> "Stack":
+        """The stack with each plane turned, mirrored or cut by a function."""
+        if self.stored:
+            return self.stored[0].rearranged(change).valued(self.stored[1])
+        rows, columns = change(np.broadcast_to(np.uint8(0), self.shape[1:])).shape
+        return replace(
+            self,
+            shape=(self.shape[0], rows, columns),
+            read=lambda index: change(self.read(index)),
+            swapped=None,
+            uncopied=self.uncopied and self.uncopied.rearranged(change),
+        )
+
     def spooled(self) -> "Stack":
-        """A copy that can be read in any order."""
-        spool = Spool(self.shape)
-        for index in range(self.shape[0]):
-            spool.write(self.read(index)[None], index)
-        return Stack(self.shape, Direct(self.shape, spool.dtype, spool.fill))
+        """A stack that can be read in any order. It is copied when its first plane is read."""
+        if self.stored:
+            return self.stored[0].spooled().valued(self.stored[1])
+        dtype = self.dtype if self.dtype is not None and self.dtype.itemsize < 4 else np.dtype("f4")
+
+        @cache
+        def spool() -> Spool:
+            copy, count = Spool(self.shape, dtype), self.shape[0]
+            for index in progress.tracked(range(count), "copying the stream", count):
+                copy.write(self.read(index)[None], index)
+            return copy
+
+        def passing(index: int) -> Values:
+            with np.errstate(over="ignore"):
+                is_copied = spool.cache_info().currsize
+                return direct(index) if is_copied else self.read(index).astype(dtype, copy=False)
+
+        direct = Direct(self.shape, dtype, lambda plane, row, out: spool().fill(plane, row, out))
+        return Stack(
+            self.shape,
+            direct,
+            dtype=dtype,
+            cost=lambda planes: Cost.of_spool(math.prod(self.shape) * dtype.itemsize),
+            uncopied=Stack(self.shape, passing, dtype=dtype),
+        )
 
     def transposed(self) -> "Stack":
         """The stack with its first two axes swapped, which turns projections into sinograms.
 
         The values keep their type. Only planes that must be decoded whole go through a spool.
         """
-        views, rows, columns = self.shape
+        if self.stored:
+            return self.stored[0].transposed().valued(self.stored[1])
+        (views, rows, columns), source = self.shape, self.for_pass()
+        if self.swapped:
+            return replace(self.swapped, swapped=self)
         if isinstance(self.read, Direct) and self.read.shape == self.shape:
-            return Stack((rows, views, columns), Bands(self.read).read)
+            row_bytes = views * columns * self.read.dtype.itemsize
+            return Stack(
+                (rows, views, columns),
+                Bands(self.read).read,
+                dtype=self.read.dtype,
+                cost=lambda wanted: self.whole_cost() + Cost.of_bands(row_bytes, wanted),
+                swapped=self,
+            )
 
         def blocks(wanted: slice) -> Iterator[Values]:
-            return (self.read(view)[None, wanted] for view in range(views))
+            return (source.read(view)[None, wanted] for view in range(views))
 
-        return Stack.of_rows(Transposed(self.shape, blocks))
+        by_row = Stack.of_rows(Transposed(self.shape, blocks), cache(self.itemsize))
+        return replace(
+            by_row,
+            dtype=self.dtype,
+            cost=lambda wanted: source.whole_cost() + by_row.cost(wanted),
+            swapped=self,
+        )
 
 
 @dataclass(frozen=True)
@@ -81,6 +175,7 @@ class Measurement:
     # The keys for the elements' size and place, where a header has them for RTK's geometry.
     panel: dict[str, Any] = field(default_factory=dict)
     corrections: "Corrected | None" = None
+    loaded: int = 0  # the bytes of arrays that were loaded whole when the file was opened
 
 
 @dataclass(frozen=True)

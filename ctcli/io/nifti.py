@@ -24,8 +24,8 @@ from ctcli.imaging import units
 from ctcli.imaging.volume import Array, Placement, Volume
 from ctcli.io.layout import Layout
 from ctcli.io.npy import check_array
+from ctcli.io.packed import gunzipped
 from ctcli.io.record_slot import RecordSlot
-from ctcli.io.spool import gunzipped
 from ctcli.io.writers import raw
 from ctcli.io.writers.lattice import Lattice
 

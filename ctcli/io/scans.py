@@ -22,6 +22,7 @@ _CONTAINERS = dict.fromkeys(readers.HDF5, "hdf5") | {".npz": "npz", ".mat": "mat
 SUFFIXES = (*readers.FORMATS, *_CONTAINERS, *scanners.SUFFIXES)
 _WITH_HEADERS = ("nifti", "nrrd", "metaimage", "mrc")  # they may state a pitch or a unit
 _FEWEST_VIEWS = 8  # fewer numbered files in a folder are not taken for a scan unasked
+_PEEKED = 2**24  # values of a compressed file that are unpacked to tell what it holds
 _RAW_ADVICE = "For headerless frames, pass --raw TYPE:ROWSxCOLUMNS."
 
 _FIELD_NAMES = {
@@ -46,7 +47,7 @@ def open_measurement(
     elif source == "-":
         incoming = stream.receive(sys.stdin.buffer, "sinograms")
         description = sinograms.parse_description(incoming.document) if incoming.document else None
-        data = Stack(incoming.shape, incoming.read)
+        data = Stack(incoming.shape, incoming.read, dtype=incoming.dtype)
         found = Measurement(stream.NAME, data, description, streamed=True)
     elif described := scanners.find(path, has_geometry):
         found = scanners.read(described, choice.fields, has_geometry)
@@ -218,7 +219,9 @@ def _holds_images(stored: Stored) -> bool:
     """Whether an array is labelled as images, or has its air at -1000 as images in HU do."""
     if stored.unit or readers.format_of(stored.path) == "mrc":  # whose counts may be signed
         return stored.unit is not None
-    return has_air_in_hu(stored.stack.read(stored.stack.shape[0] // 2))
+    (planes, rows, columns), stack = stored.stack.shape, stored.stack
+    reach = max(1, _PEEKED // (rows * columns)) if stack.uncopied else planes
+    return has_air_in_hu(stack.for_pass().read(min(planes // 2, reach)))
 
 
 def _is_hdf5_image(path: Path) -> bool:

@@ -1,26 +1,26 @@
 """Reading arrays in another order than they are stored in, and scratch space for that."""
 
-import gzip
 import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ctcli.base import limits
+from ctcli.base import limits, progress
 from ctcli.base.errors import writing
+from ctcli.io.costs import band_rows
 
 BLOCK = 1 << 20
 _READ_AHEAD = 8  # the factor by which a band of rows grows while rows are read in order
 
 
-def _scratch() -> AbstractContextManager[None]:
+def scratch() -> AbstractContextManager[None]:
+    """Report a failure to write a temporary file, with advice."""
     return writing(
         f"a temporary file in {tempfile.gettempdir()}", "Set TMPDIR to a folder with more room."
     )
@@ -65,7 +65,7 @@ class Spool:
         is_small = size <= limits.BUFFER_BYTES and not on_disk
         self._array = np.zeros(shape, self.dtype) if is_small else None
         if self._array is None:
-            with _scratch():
+            with scratch():
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
                 self._file.truncate(size)
@@ -78,7 +78,7 @@ class Spool:
         if self._array is not None:
             self._array[plane : plane + len(block), row : row + block.shape[1]] = block
             return
-        with _scratch():
+        with scratch():
             for index, lines in enumerate(block, plane):
                 self._file.seek(self._offset(index, row))
                 self._file.write(np.ascontiguousarray(lines, self.dtype).view(np.uint8).data)
@@ -110,7 +110,7 @@ class Bands:
         planes, rows, columns = self.source.shape
         row = range(rows)[row]
         if row not in self._held:
-            most = limits.BUFFER_BYTES // 4 // (planes * columns * self.source.dtype.itemsize)
+            most = band_rows(planes * columns * self.source.dtype.itemsize)
             ahead = _READ_AHEAD * len(self._held) * (row == self._held.stop)
             count, self._held = max(1, min(ahead, most, rows - row)), range(0)
             if self._buffer.size < (size := planes * count * columns):
@@ -151,12 +151,14 @@ class Transposed:
     def _fill(self, dtype: DTypeLike | None = None) -> Spool:
         """Spool the views in their own type. If they differ in type, start again in a wider one."""
         spool, view, shape = None, 0, (self.shape[0], len(self._rows), self.shape[2])
-        for block in self.blocks(slice(self._rows.start, self._rows.stop)):
-            spool = spool or Spool(shape, block.dtype if dtype is None else dtype)
-            if not np.can_cast(block.dtype, spool.dtype):
-                return self._fill(np.result_type(block.dtype, spool.dtype))
-            spool.write(block, view)
-            view += len(block)
+        with progress.bar("copying the projections", shape[0]) as update:
+            for block in self.blocks(slice(self._rows.start, self._rows.stop)):
+                spool = spool or Spool(shape, block.dtype if dtype is None else dtype)
+                if not np.can_cast(block.dtype, spool.dtype):
+                    wider, spool = np.result_type(block.dtype, spool.dtype), None
+                    return self._fill(wider)
+                spool.write(block, view)
+                update(view := view + len(block))
         assert spool is not None
         return spool
 
@@ -165,28 +167,3 @@ def check_holds(needed: int, size: int, ratio: int = 1) -> None:
     """Refuse a claim to more bytes than `size` bytes hold, or unpack to at the best `ratio`."""
     if needed > size * ratio:
         raise ValueError(f"its header claims {needed} bytes, and it holds {size}")
-
-
-def unpacked(blocks: Iterable[bytes], needed: int) -> IO[bytes]:
-    """A temporary file with at least the first `needed` bytes of some blocks."""
-    with _scratch():
-        spool = tempfile.TemporaryFile()  # noqa: SIM115
-    try:
-        for block in blocks:
-            with _scratch():
-                spool.write(block)
-                spool.flush()
-            if spool.tell() > needed:
-                break
-        check_holds(needed, spool.tell())
-    except BaseException:
-        spool.close()
-        raise
-    return spool
-
-
-def gunzipped(path: Path, needed: int) -> IO[bytes]:
-    """The first `needed` bytes of a gzip file, unpacked into a temporary file."""
-    check_holds(needed, path.stat().st_size, limits.BEST_DEFLATE)
-    with gzip.open(path) as file:
-        return unpacked(iter(lambda: file.read(BLOCK), b""), needed)

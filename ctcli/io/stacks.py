@@ -1,33 +1,26 @@
 """Stacks of uncompressed planes in files, and stacks that are made from other stacks."""
 
-import weakref
 from bisect import bisect_right
 from collections.abc import Sequence
-from contextlib import nullcontext
+from dataclasses import replace
 from io import FileIO
 from itertools import accumulate
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from ctcli.base import inputs
 from ctcli.base.errors import InputError, reading
+from ctcli.io.costs import Cost
 from ctcli.io.measurement import Stack, Values
 from ctcli.io.spool import Direct, read_rows
 
 Shape = tuple[int, int, int]
 
 
-def in_file(
-    path: Path,
-    kind: str,
-    shape: Shape,
-    dtype: np.dtype[Any],
-    offset: int,
-    copy: IO[bytes] | None = None,
-) -> Stack:
-    """Planes that follow each other from `offset` on, in a file or in its unpacked `copy`.
+def in_file(path: Path, kind: str, shape: Shape, dtype: np.dtype[Any], offset: int) -> Stack:
+    """Planes that follow each other from `offset` on in a file.
 
     They are read and never mapped, because a cap on memory counts the whole of a mapped file.
     """
@@ -35,12 +28,10 @@ def in_file(
     inputs.add(path)
 
     def fill(plane: int, row: int, out: Values) -> None:
-        with reading(name, kind), nullcontext(copy) if copy else FileIO(name) as file:
+        with reading(name, kind), FileIO(name) as file:
             read_rows(file, offset + (plane * shape[1] + row) * line, shape[1] * line, out)
 
-    if copy:
-        weakref.finalize(fill, copy.close)
-    return Stack(shape, Direct(shape, dtype, fill))
+    return Stack(shape, Direct(shape, dtype, fill), dtype=dtype)
 
 
 def joined(parts: Sequence[tuple[Path, Stack]]) -> Stack:
@@ -69,9 +60,19 @@ def joined(parts: Sequence[tuple[Path, Stack]]) -> Stack:
             direct[part].fill(plane - starts[part], row, out[:count])
             out, plane, part = out[count:], plane + count, part + 1
 
-    if len(direct) == len(stacks) and len({part.dtype for part in direct}) == 1:
-        return Stack(shape, Direct(shape, direct[0].dtype, fill))
-    return Stack(shape, read)
+    def cost(planes: int) -> Cost:
+        return sum((stack.whole_cost() for stack in stacks), Cost())
+
+    is_direct = len(direct) == len(stacks) and len({part.dtype for part in direct}) == 1
+    types = {stack.dtype for stack in stacks if stack.dtype is not None}
+    passing = any(stack.uncopied for stack in stacks)
+    return Stack(
+        shape,
+        Direct(shape, direct[0].dtype, fill) if is_direct else read,
+        dtype=np.result_type(*types) if types else None,
+        cost=cost,
+        uncopied=joined([(path, stack.for_pass()) for path, stack in parts]) if passing else None,
+    )
 
 
 def permuted(stack: Stack, axes: tuple[int, ...]) -> Stack:
@@ -84,5 +85,24 @@ def permuted(stack: Stack, axes: tuple[int, ...]) -> Stack:
 
 
 def _each_transposed(stack: Stack) -> Stack:
-    planes, rows, columns = stack.shape
-    return Stack((planes, columns, rows), lambda index: stack.read(index).T, stack.expect)
+    return stack.rearranged(np.transpose)
+
+
+def mirrored(stack: Stack, rows: bool, columns: bool) -> Stack:
+    """A stack of (rows, views, columns) with its rows or its columns in reverse, and no copy."""
+    count, down, across = stack.shape[0], -1 if rows else 1, -1 if columns else 1
+    if not (rows or columns):
+        return stack
+    if stack.stored:
+        return mirrored(stack.stored[0], rows, columns).valued(stack.stored[1])
+
+    def expect(wanted: range) -> None:
+        stack.expect(range(count - wanted.stop, count - wanted.start) if rows else wanted)
+
+    return replace(
+        stack,
+        read=lambda row: stack.read(range(count)[::down][row])[:, ::across].copy(),
+        expect=expect,
+        swapped=stack.swapped and stack.swapped.rearranged(lambda page: page[::down, ::across]),
+        uncopied=None,
+    )

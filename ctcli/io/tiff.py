@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from ctcli.base import limits
+from ctcli.base import limits, progress
 from ctcli.base.errors import InputError, reading
 from ctcli.geometry import Floats
 from ctcli.imaging import units
@@ -38,7 +38,7 @@ _PAGE_BYTES, _HEADER_BYTES = 2**9, 2**12  # more than each page's tags and the d
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Header:
     path: Path
     shape: tuple[int, int, int]
@@ -47,6 +47,9 @@ class _Header:
     calibration: tuple[float, ...]  # a polynomial in the stored value, lowest power first
     unit: str
     description: str
+    dtype: np.dtype[Any]
+    # Each page's type and place, if the values of each lie in one piece and need no decoding.
+    offsets: tuple[tuple[np.dtype[Any], int], ...]
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class TiffStack:
 
     @classmethod
     def of(cls, files: list[Path]) -> "TiffStack":
-        first, *_ = headers = [_header(file) for file in in_order(files)]
+        ordered = progress.tracked(in_order(files), "reading the headers", len(files))
+        first, *_ = headers = [_header(file) for file in ordered]
         for header in headers:
             if header.shape[1:] != first.shape[1:]:
                 raise InputError(
@@ -168,7 +172,7 @@ def _header(path: Path) -> _Header:
                 f"{getattr(first.compression, 'name', first.compression)}, which ctcli cannot "
                 "decode. Save it with LZW, deflate or no compression."
             )
-        shape = _shape(path, file, stated)
+        shape, offsets = _shape(path, file, stated), _offsets(path, file)
         millimetres = units.millimetres(str(stated.get("unit", "")))
         across, down = first.resolution
         return _Header(
@@ -179,7 +183,20 @@ def _header(path: Path) -> _Header:
             _calibration(path, stated) if first.dtype.kind != "f" else (),
             str(stated.get("vunit", "")),
             str(stated.get("Info", "")),
+            first.dtype,
+            offsets,
         )
+
+
+def _offsets(path: Path, file: Any) -> tuple[tuple[np.dtype[Any], int], ...]:
+    """Check that the pages are of one size, and find those that can be read where they lie."""
+    found = []
+    for page in file.pages:
+        if page.shape != file.pages.first.shape:
+            raise InputError(f"{path}: its pages differ in size. Save one stack a file.")
+        if page.is_final and page.samplesperpixel == 1:
+            found.append((page.dtype.newbyteorder(file.byteorder), page.dataoffsets[0]))
+    return tuple(found) if len(found) == len(file.pages) else ()
 
 
 def _shape(path: Path, file: Any, stated: dict[str, Any]) -> tuple[int, int, int]:
@@ -207,8 +224,6 @@ def _shape(path: Path, file: Any, stated: dict[str, Any]) -> tuple[int, int, int
     needed, size = math.prod(shape) * first.bitspersample // 8, path.stat().st_size
     if needed > size * (1 if first.compression == 1 else _BEST_COMPRESSION) or 1 < pages < claimed:
         raise ValueError(f"its header claims {needed} bytes of pixels, and it holds {size}")
-    if any(page.shape != first.shape for page in file.pages):
-        raise InputError(f"{path}: its pages differ in size. Save one stack a file.")
     return shape
 
 

@@ -22,6 +22,16 @@ _SIGN_ELEMENTS = 96
 _CLEARLY = 0.85  # times the residual, which the other direction of rotation must reach
 
 
+def offset_of(center: float, whole: Geometry) -> float:
+    """The `detector_offset` that puts the rotation axis at an index of the whole detector."""
+    last = whole.detector_count - 1
+    if whole.vectors:
+        raise InputError(f"--center {center:g}: vectors place every view. Use --center auto.")
+    if not 0 <= center <= last:
+        raise InputError(f"--center {center:g}: the detector's indices run from 0 to {last}.")
+    return center - last / 2
+
+
 @dataclass
 class Calibration:
     """`scan` is the part `kept` of the frames that `whole` describes. Each step changes both.
@@ -72,8 +82,9 @@ class Calibration:
 
     def direction(self, start_angle: float) -> None:
         """Negate the angles about `start_angle`, if the data show that they run the other way."""
-        if not rotation.turns_the_other_way(self.scan):
-            return
+        with progress.phase("checking the direction of rotation"):
+            if not rotation.turns_the_other_way(self.scan):
+                return
         self._say("the data show that its angles run the other way, so they are negated.")
         whole = self.whole
         if whole.angles is None:
@@ -83,23 +94,16 @@ class Calibration:
 
     def center(self, center: float | str) -> None:
         """Put the rotation axis at an index of the whole detector, or find it with its tilt."""
-        if self.whole.vectors and not isinstance(center, str):
-            raise InputError(f"--center {center:g}: vectors place every view. Use --center auto.")
         if isinstance(center, str) and (self.whole.vectors or not plane.has_plane(self.whole)):
             return self.align(each_view=False, with_tilt=True)
-        count, cut = (
-            self.whole.detector_count,
-            self.whole.detector_offset - self.scan.geometry.detector_offset,
-        )
         if isinstance(center, str):
-            found = alignment.find_alignment(self.scan)
-            found["detector_offset"] += cut
-        elif 0 <= center <= count - 1:
-            found = {"detector_offset": center - (count - 1) / 2}
+            with progress.phase("finding the centre"):
+                found = alignment.find_alignment(self.scan)
+            binned = self.kept.columns.step
+            cut = self.whole.detector_offset - binned * self.scan.geometry.detector_offset
+            found["detector_offset"] = binned * found["detector_offset"] + cut
         else:
-            raise InputError(
-                f"--center {center:g}: the detector's indices run from 0 to {count - 1}."
-            )
+            found = {"detector_offset": offset_of(center, self.whole)}
         self._change(self.whole.replace(**found), tilt_found="detector_tilt" in found)
         if isinstance(center, str):
             tilt = " The data do not show the detector's tilt." * self.scan.is_volume
@@ -114,7 +118,8 @@ class Calibration:
         """Put the shifts that the data show into the geometry: each view's own, or one for all."""
         whole, with_tilt = self.whole, with_tilt and not self.whole.vectors
         with_tilt = with_tilt and whole.detector == "flat" and whole.detector_rows >= FEWEST_ROWS
-        found = shifts.find_shifts(self.scan, each_view, with_tilt)
+        with progress.phase("finding the shifts"):
+            found = shifts.find_shifts(self.scan, each_view, with_tilt)
         self.scan = replace(
             self.scan, aligned=each_view, tilt_found=self.scan.tilt_found or with_tilt
         )
@@ -123,12 +128,13 @@ class Calibration:
             return self._say(
                 f"moving the {what} does not fit the data better, so nothing is moved."
             )
-        moves = np.tile(found.shifts.mean(axis=0), (whole.views, 1))
-        moves[self.kept.views] = found.shifts
+        own = found.shifts * [self.kept.columns.step, self.kept.rows.step]
+        moves = np.tile(own.mean(axis=0), (whole.views, 1))
+        moves[self.kept.views] = own
         keys: dict[str, Any] = (
             {"detector_tilt": whole.detector_tilt + found.tilt} if found.tilt else {}
         )
-        common = round(float(found.shifts[:, 0].mean()), 3)
+        common = round(float(own[:, 0].mean()), 3)
         if not whole.vectors and abs(whole.detector_offset + common) < whole.detector_count / 2 - 1:
             keys["detector_offset"], moves[:, 0] = (
                 whole.detector_offset + common,
@@ -139,7 +145,7 @@ class Calibration:
         tilt = f" The detector is tilted by {self.whole.detector_tilt:.2f} degrees." * bool(
             found.tilt
         )
-        columns, rows = found.shifts.std(axis=0)
+        columns, rows = own.std(axis=0)
         moved = f"the views are shifted by {columns:.2f} columns and {rows:.2f} rows RMS, and "
         axis = f"the rotation axis is at detector index {whole.center + common:.2f}"
         self._say(f"{moved * each_view}{axis}.{tilt}")
@@ -156,7 +162,7 @@ class Calibration:
         left = [
             small.misfit(self.kept.geometry(whole.replace(**keys)))
             / (_CLEARLY if keys.keys() & turned.keys() else 1)
-            for keys in changes
+            for keys in progress.tracked(changes, "trying the orbit's signs", len(changes))
         ]
         if best := changes[int(np.argmin(left))]:
             found = ["its angles run" if key != "axis_tilt" else "its axis leans" for key in best]
@@ -166,10 +172,12 @@ class Calibration:
 
     def orbit_plane(self, apply: bool) -> None:
         """Find the row in the orbit's plane. Unless that is to be applied, the verdict names it."""
-        found = orbit_plane.find_row_offset(self.scan)
+        with progress.phase("finding the orbit's plane"):
+            found = orbit_plane.find_row_offset(self.scan)
         if found is None:
             return
-        offset = round(found + self.whole.row_offset - self.scan.geometry.row_offset, 1)
+        binned, stated = self.kept.rows.step, self.scan.geometry.row_offset
+        offset = round(binned * found + self.whole.row_offset - binned * stated, 1)
         place = f"plane meets the detector {abs(offset):.1f} rows from its middle"
         if apply:
             self._say(f"the orbit's {place}, which is row_offset: {offset:g}.")

@@ -29,7 +29,7 @@ def laid_out(
     data, name = measurement.data, measurement.name
     views = whole_number(given.get("views")) if how.views else views_in(given)
     if measurement.projections:
-        return data.transposed(), data
+        return data.transposed(), data.for_pass()
     sizes = [whole_number(given.get(key)) for key in ("detector_count", "detector_rows")]
     count, stated_rows = sizes[::-1] if (how.rotate_frames or 0) % 180 else sizes
     slices, rows, columns = data.shape
@@ -50,12 +50,12 @@ def laid_out(
                     f"{name}: a stack of projections cannot flow slice by slice. Name the file "
                     "instead."
                 )
-            return data.transposed(), data
+            return data.transposed(), data.for_pass()
         if _is_detectors_first(measurement, views, count):
             progress.say(
                 f"{name}: the array is laid out as (detectors, views), so it is transposed."
             )
-            data = Stack((slices, columns, rows), lambda index: measurement.data.read(index).T)
+            data = data.rearranged(np.transpose)
         elif rows == columns and measurement.description is None:
             warn(
                 f"{name}: the array is square, so its shape cannot show its layout. It is read as "
@@ -130,7 +130,8 @@ def _cone_projections(measurement: Measurement, views: int | None, rows: int | N
 
 
 def _finite_plane(measurement: Measurement, index: int) -> Floats:
-    return np.nan_to_num(measurement.data.read(index).astype(np.float64), posinf=0, neginf=0)
+    plane = measurement.data.for_pass().read(index)
+    return np.nan_to_num(plane.astype(np.float64), posinf=0, neginf=0)
 
 
 def _shows_projections(measurement: Measurement) -> bool:

@@ -1,23 +1,27 @@
 """The steps from a file to a scan of line integrals in a known geometry, in order."""
 
-from dataclasses import replace
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from ctcli.base.errors import InputError, warn
-from ctcli.flags.frames import RawFrames, indices
+from ctcli.flags.frames import RawFrames, indices, region_indices
 from ctcli.flags.reading import Reading
 from ctcli.imaging import plausibility
 from ctcli.imaging.noise import told_noise
 from ctcli.imaging.scan import ScanData, grid
+from ctcli.io.costs import Cost
 from ctcli.io.measurement import Choice, Measurement
 from ctcli.io.scans import open_measurement
 from ctcli.io.sinograms import Description
 from ctcli.measured import fitting, plane, sampling
-from ctcli.measured.calibrating import Calibration
+from ctcli.measured.calibrating import Calibration, offset_of
 from ctcli.measured.calibration import alignment
-from ctcli.measured.frames.conversion import as_line_integrals
-from ctcli.measured.frames.corrected import as_corrected
+from ctcli.measured.frames.arranging import Selection
+from ctcli.measured.frames.conversion import as_line_integrals, chosen_rows, rows_around
+from ctcli.measured.frames.corrected import as_corrected, check_flags
 from ctcli.measured.frames.fields import field_files
 from ctcli.measured.repairs.rings import remove_rings
 from ctcli.measured.standing import Standing, stand_up
@@ -32,14 +36,132 @@ def with_files_found(how: R, source: str | Measurement) -> R:
     return how.changed(**{flag: files for flag, files in found.items() if files})
 
 
+@dataclass(frozen=True)
+class Outline:
+    """What a scan's headers and the flags say of it, before its values are read.
+
+    `scan` has no data. Its geometry lacks what only the data show: the centre that --center auto
+    finds, a wider grid for an axis far off centre, a collimator's shadow and useless views.
+    """
+
+    scan: ScanData
+    stored_rays: int  # the values that reading goes through
+    _stated: ScanData = field(repr=False)  # all of the frames
+    _standing: Standing = field(repr=False)
+    _how: Reading = field(repr=False)
+
+    @property
+    def copied_bytes(self) -> int:
+        """The size of the temporary files that reading makes."""
+        return self.scan.copied_bytes
+
+    @property
+    def held_bytes(self) -> int:
+        """The memory that the reader keeps for as long as the scan is open."""
+        return self.scan.held_bytes
+
+    def read(self) -> ScanData:
+        """The scan as line integrals in a known geometry, before binning and a choice of views."""
+        standing, how = self._standing.settled(), self._how
+        frames, known, whole = standing.frames, standing.measurement.corrections, standing.geometry
+        scan = replace(self._stated, doubts=standing.doubts, found=standing.found)
+        kept, wanted = chosen_rows(scan, Selection.of(how, frames.rows.shape, scan.name), how)
+        scan = _with_cost(scan, _cost(standing, kept, wanted))
+        if known:
+            scan = as_corrected(scan, frames, kept, known)
+        else:
+            by_flag = bool(how.counts)
+            scan, kept = as_line_integrals(scan, frames, kept, wanted, standing.counts, by_flag)
+        if how.remove_rings:
+            striped = scan
+            scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
+        scan = _calibrated(Calibration(scan, whole, kept, standing.fitted), standing, how)
+        return _wanted_part(scan, how)
+
+
 def read_scan(source: str | Measurement, how: Reading) -> ScanData:
     """A file's scan as line integrals in a known geometry, before binning and a choice of views."""
-    how, noise = with_files_found(how, source), told_noise(how.photons, how.electronic_noise)
+    return open_outline(source, how).read()
+
+
+def open_outline(source: str | Measurement, how: Reading) -> Outline:
+    """Open a scan and check the flags against it, from its headers alone."""
+    how = with_files_found(how, source)
+    noise = told_noise(how.photons, how.electronic_noise)
     standing = stand_up(_opened(source, how), how)
-    measurement, whole, frames = standing.measurement, standing.geometry, standing.frames
-    scan = ScanData(measurement.name, whole, frames.rows.shape[0], frames.rows.read)
-    scan = replace(
-        scan,
+    stated = _stated(standing, how)
+    stated = replace(stated, noise=noise or stated.noise)
+    if known := standing.measurement.corrections:
+        check_flags(stated.name, how)
+        stated = replace(stated, corrected=True, water=known.water, height=known.height)
+    everything = Selection.of(how, standing.frames.rows.shape, stated.name)
+    kept, wanted = chosen_rows(stated, everything, how)
+    whole = stated.geometry
+    if isinstance(how.center, float):
+        whole = whole.replace(detector_offset=offset_of(how.center, whole))
+    scan = replace(stated, geometry=kept.geometry(whole), slices=len(kept.rows), whole=whole)
+    scan = scan if len(wanted) == scan.slices else sampling.with_slices(scan, wanted)
+    scan = _wanted_part(scan, _within_stated_grid(how, standing))
+    scan = replace(_with_cost(scan, _cost(standing, kept, wanted)), source=_unread)
+    rays = len(rows_around(wanted, len(kept.rows))) * math.prod(kept.shape[1:])
+    return Outline(scan, rays, stated, standing, how)
+
+
+def _unread(index: int) -> NoReturn:
+    raise RuntimeError("An outline has no data. Call its read().")
+
+
+def _cost(standing: Standing, kept: Selection, wanted: range) -> Cost:
+    """What reading takes. Corrected projections are read by view, and are never copied whole."""
+    rows = len(rows_around(wanted, len(kept.rows)))
+    of_frames = Cost() if standing.measurement.corrections else standing.frames.rows.cost(rows)
+    return of_frames + standing.fields_cost + Cost(held=standing.measurement.loaded)
+
+
+def _with_cost(scan: ScanData, cost: Cost) -> ScanData:
+    return replace(scan, copied_bytes=cost.copied, held_bytes=cost.held)
+
+
+def _within_stated_grid(how: Reading, standing: Standing) -> Reading:
+    """The flags, with a region moved into the stated grid if only a widened one could hold it."""
+    geometry = standing.geometry
+    if (
+        not how.region
+        or geometry.vectors
+        or (how.center is None and not standing.measurement.unsure)
+    ):
+        return how
+    with suppress(InputError):
+        widest = standing.fitted(detector_offset=(geometry.detector_count - 1) / 2).image_size
+        spans = region_indices(how.region, widest, "")
+        stops = [
+            min(span.stop, size) for span, size in zip(spans, geometry.image_size, strict=True)
+        ]
+        moved = zip(spans, stops, strict=True)
+        if widest != geometry.image_size:
+            how = how.changed(region=[range(max(end - len(span), 0), end) for span, end in moved])
+    return how
+
+
+def _wanted_part(scan: ScanData, how: Reading) -> ScanData:
+    """The scan for a volume's --slices, and for --region."""
+    if how.slices and scan.is_volume:
+        wanted = indices(how.slices, len(scan.image_slices), "--slices", f"slices in {scan.name}")
+        scan = sampling.with_slices(scan, wanted)
+    if not how.region:
+        return scan
+    region = region_indices(how.region, scan.geometry.image_size, scan.name)
+    return scan if region == scan.image_region else replace(scan, region=region)
+
+
+def _stated(standing: Standing, how: Reading) -> ScanData:
+    """All of the frames as the files and the flags describe them. What is assumed is said."""
+    measurement, whole = standing.measurement, standing.geometry
+    scan = ScanData(
+        measurement.name,
+        whole,
+        standing.frames.rows.shape[0],
+        _unread,
         streamed=standing.streamed,
         grid_chosen=fitting.is_grid_chosen(how.geometry, how.overrides),
         doubts=standing.doubts,
@@ -59,18 +181,6 @@ def read_scan(source: str | Measurement, how: Reading) -> ScanData:
     ):
         if message:
             warn(f"{scan.name}: {message}")
-    scan = replace(scan, noise=noise or scan.noise)
-    if measurement.corrections:
-        scan, kept = as_corrected(scan, frames, how, measurement.corrections)
-    else:
-        scan, kept = as_line_integrals(scan, frames, how, standing.counts)
-    if how.remove_rings:
-        striped = scan
-        scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
-    scan = _calibrated(Calibration(scan, whole, kept, standing.fitted), standing, how)
-    if how.slices and scan.is_volume:
-        wanted = indices(how.slices, len(scan.image_slices), "--slices", f"slices in {scan.name}")
-        scan = sampling.with_slices(scan, wanted)
     return scan
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.pixels import apply_modality_lut
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats
 from ctcli.io.dicom import frames
@@ -118,7 +119,8 @@ def format_among(files: list[Path]) -> str | None:
 def read_headers(name: Path, files: Iterable[Path]) -> list[Header]:
     """The headers of the one run of projections among some files, in the order of its views."""
     found: dict[str, list[Header]] = {}
-    for path in files:
+    paths = list(files)
+    for path in progress.tracked(paths, f"reading the headers in {name.name}", len(paths)):
         if not frames.is_dicom(path):
             continue
         with frames.parsing(path):

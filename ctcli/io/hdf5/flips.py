@@ -10,6 +10,7 @@ from ctcli.base.errors import warn
 from ctcli.io.containers import group_of
 from ctcli.io.hdf5.tree import Tree, attribute
 from ctcli.io.measurement import Stack
+from ctcli.io.stacks import mirrored
 
 _SLACK = 1.0  # degrees: a rotation this near to none or to a half turn is only an alignment
 
@@ -23,18 +24,7 @@ class Flips:
 
     def undone(self, stack: Stack) -> Stack:
         """The stack of (rows, frames, columns) with the flips undone."""
-        count, step = stack.shape[0], -1 if self.columns else 1
-        if not (self.rows or self.columns):
-            return stack
-
-        def stored(rows: range) -> range:
-            return range(count - rows.stop, count - rows.start) if self.rows else rows
-
-        return Stack(
-            stack.shape,
-            lambda row: stack.read(count - 1 - row if self.rows else row)[:, ::step].copy(),
-            lambda rows: stack.expect(stored(rows)),
-        )
+        return mirrored(stack, self.rows, self.columns)
 
 
 def read(tree: Tree, frames: str) -> Flips:

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from ctcli.base import inputs, limits
 from ctcli.base.errors import InputError, reading
+from ctcli.io.costs import Cost
 from ctcli.io.measurement import Stack, Values
 from ctcli.io.npy import check_array
 from ctcli.io.spool import Spool, Transposed
@@ -75,7 +77,7 @@ def open_planes(path: Path, key: str, dataset: Any) -> Stack:
     limits.check_sinogram(path, *shape)
     check_stored(path, key, dataset)
     if shape[0] == 1:
-        return Stack(shape, lambda _: _read(path, key, ()).reshape(shape[1:]))
+        return Stack(shape, lambda _: _read(path, key, ()).reshape(shape[1:]), dtype=dataset.dtype)
     axis = next(n for n, size in enumerate(stored) if size > 1)
     chunks, dtype = dataset.chunks or (1,) * len(stored), dataset.dtype
     depth = chunks[axis]
@@ -96,7 +98,8 @@ def open_planes(path: Path, key: str, dataset: Any) -> Stack:
     def plane(index: int) -> Values:
         return layer(index - index % depth).read(slice(index % depth, index % depth + 1))[0]
 
-    return Stack(shape, plane)
+    cost = Cost.of_spool(min(depth, shape[0]) * math.prod(shape[1:]) * dtype.itemsize)
+    return Stack(shape, plane, dtype=dtype, cost=lambda planes: cost)
 
 
 def open_rows(path: Path, key: str, dataset: Any, frames: NDArray[np.intp] | None = None) -> Stack:
@@ -106,10 +109,27 @@ def open_rows(path: Path, key: str, dataset: Any, frames: NDArray[np.intp] | Non
     check_stored(path, key, dataset)
     kept = np.arange(count) if frames is None else frames
     depth, size = (dataset.chunks or (1,))[0], dataset.dtype.itemsize
+    layer_bytes, dtype = min(depth, count) * rows * columns * size, dataset.dtype
+
+    @lru_cache(maxsize=1)
+    def layer(first: int) -> Values:
+        """The frames that share their chunks."""
+        return _read(path, key, (slice(first, first + depth),))
+
+    def frame(view: int) -> Values:
+        return layer(kept[view] - kept[view] % depth)[kept[view] % depth]
+
+    by_view = None
+    if layer_bytes <= limits.BUFFER_BYTES:
+        cost = Cost(held=layer_bytes)
+        by_view = Stack((len(kept), rows, columns), frame, dtype=dtype, cost=lambda planes: cost)
     if not dataset.is_virtual and (dataset.chunks is None or dataset.chunks[1] == 1):
         span = slice(kept[0], kept[-1] + 1)
         return Stack(
-            (rows, len(kept), columns), lambda row: _read(path, key, (span, row))[kept - kept[0]]
+            (rows, len(kept), columns),
+            lambda row: _read(path, key, (span, row))[kept - kept[0]],
+            dtype=dtype,
+            swapped=by_view,
         )
 
     def blocks(wanted: slice) -> Iterator[Values]:
@@ -120,7 +140,8 @@ def open_rows(path: Path, key: str, dataset: Any, frames: NDArray[np.intp] | Non
                 block = _read(path, key, (slice(inside[0], inside[-1] + 1), wanted))
                 yield block[inside - inside[0]]
 
-    return Stack.of_rows(Transposed((len(kept), rows, columns), blocks))
+    by_row = Stack.of_rows(Transposed((len(kept), rows, columns), blocks), lambda: size)
+    return replace(by_row, dtype=dtype, swapped=by_view)
 
 
 def _read(path: Path, key: str, where: tuple[Any, ...]) -> Values:

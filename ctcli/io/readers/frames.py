@@ -68,4 +68,5 @@ def stack_of(files: list[Path], raw: RawFrames | None = None) -> Stack:
     if None in kinds:
         file = next(file for file in files if readers.format_of(file))
         raise InputError(f"{file}: it is not raw, as the other frames are. Pass one format.")
-    return joined([(file, readers.read(file).stack) for file in in_order(files)])
+    ordered = progress.tracked(in_order(files), "reading the headers", len(files))
+    return joined([(file, readers.read(file).stack) for file in ordered])

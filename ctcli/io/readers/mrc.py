@@ -76,9 +76,8 @@ def unshifted(stored: Stored) -> Stack:
         signed.fill(plane, row, out.view(signed.dtype))
         out ^= _SHIFT
 
-    return Stack(
-        stack.shape, Direct(stack.shape, np.dtype(signed.dtype.str.replace("i", "u")), fill)
-    )
+    dtype = np.dtype(signed.dtype.str.replace("i", "u"))
+    return Stack(stack.shape, Direct(stack.shape, dtype, fill), dtype=dtype)
 
 
 def tilt_angles(path: Path) -> list[float] | None:

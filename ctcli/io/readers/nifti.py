@@ -7,8 +7,9 @@ from ctcli.base.errors import reading
 from ctcli.imaging import units
 from ctcli.io import nifti
 from ctcli.io.npy import check_array
+from ctcli.io.packed import in_gzip
 from ctcli.io.readers.stored import Stored, check_shape, rescaled
-from ctcli.io.spool import check_holds, gunzipped
+from ctcli.io.spool import check_holds
 from ctcli.io.stacks import in_file
 
 
@@ -24,10 +25,8 @@ def read(path: Path) -> Stored:
         needed = offset + math.prod(shape) * dtype.itemsize
         if not zipped:
             check_holds(needed, path.stat().st_size)
-        copy = gunzipped(path, needed) if zipped else None
-        stack = rescaled(
-            in_file(path, "NIfTI", shape, dtype, offset, copy), *header.get_slope_inter()
-        )
+        stack = (in_gzip if zipped else in_file)(path, "NIfTI", shape, dtype, offset)
+        stack = rescaled(stack, *header.get_slope_inter())
         scale = units.millimetres(header.get_xyzt_units()[0]) or 1.0
         spacing = tuple(scale * float(n) for n in header["pixdim"][1:4])
         return Stored(path, stack, spacing, unit=units.stated(*nifti.labels(path)[::-1]))

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +15,8 @@ import numpy as np
 from ctcli.base import inputs, limits
 from ctcli.base.errors import InputError, reading
 from ctcli.io.measurement import Stack
-from ctcli.io.spool import BLOCK, check_holds, unpacked
+from ctcli.io.packed import Packed
+from ctcli.io.spool import BLOCK, check_holds
 from ctcli.io.stacks import Shape, in_file, joined
 
 _BEST_RATIOS = {"deflate": limits.BEST_DEFLATE, "bzip2": 2**26, "text": 8}
@@ -76,11 +78,12 @@ class Payload:
         # Many packed files are unpacked as they are read, so that few are open at once.
         def read(index: int) -> Any:
             with reading(files[index // shape[0]], self.kind):
-                return self._part(files[index // shape[0]], start, shape).read(index % shape[0])
+                part = self._part(files[index // shape[0]], start, shape)
+                return part.for_pass().read(index % shape[0])
 
         for file in files:
             inputs.add(file)
-        return Stack(self.shape, read)
+        return Stack(self.shape, read, dtype=self.dtype)
 
     def _part(self, path: Path, start: int, shape: Shape) -> Stack:
         needed = math.prod(shape) * self.dtype.itemsize
@@ -94,11 +97,15 @@ class Payload:
                 check_holds(start + needed, size)
                 start = size - needed if self.skipped_bytes < 0 else start
                 return in_file(path, self.kind, shape, self.dtype, start)
-            file.seek(start)
             needed += (skipped := max(self.skipped_unpacked, 0))
             check_holds(needed, size, _BEST_RATIOS[self.encoding])
-            copy = unpacked(self._blocks(file), needed)
-            return in_file(path, self.kind, shape, self.dtype, skipped, copy)
+            blocks = partial(self._blocks_in, path, start)
+            return Packed(path, self.kind, shape, self.dtype, skipped, blocks).stack()
+
+    def _blocks_in(self, path: Path, start: int) -> Iterator[bytes]:
+        with path.open("rb") as file:
+            file.seek(start)
+            yield from self._blocks(file)
 
     def _blocks(self, file: IO[bytes]) -> Iterator[bytes]:
         if self.encoding == "deflate":

@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 
 import imagecodecs
+import numpy as np
 
 from ctcli.base import limits
 from ctcli.base.errors import InputError, reading
@@ -37,7 +38,7 @@ def read(path: Path) -> Stored:
             )
         return values[..., 0]
 
-    return Stored(path, Stack(shape, decoded))
+    return Stored(path, Stack(shape, decoded, dtype=np.dtype("u2" if bits > 8 else "u1")))
 
 
 def is_preview(path: Path) -> bool:

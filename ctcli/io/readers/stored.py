@@ -119,7 +119,7 @@ def rescaled(stack: Stack, slope: float | str | None, intercept: float | str | N
         raise ValueError("its slope or its intercept is not finite")
     if (factor, offset) == (1, 0):
         return stack
-    return Stack(stack.shape, lambda index: stack.read(index).astype(np.float64) * factor + offset)
+    return stack.valued(lambda values: values.astype(np.float64) * factor + offset)
 
 
 def in_space(vectors: Floats) -> Floats:

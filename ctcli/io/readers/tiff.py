@@ -2,14 +2,12 @@
 
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
-import tifffile
+import numpy as np
 
-from ctcli.base.errors import reading
 from ctcli.io.measurement import Stack
 from ctcli.io.readers.stored import Stored
-from ctcli.io.stacks import Shape, in_file, joined
+from ctcli.io.stacks import in_file, joined
 from ctcli.io.tiff import TiffStack
 
 
@@ -22,23 +20,15 @@ def read_all(files: list[Path]) -> Stack:
     """The pages of some files, in the order of the numbers in their names."""
     pages, parts = TiffStack.of(files), []
     for header, _ in groupby(header for header, _ in pages.planes):
-        plain = [] if header.calibration else _plain_pages(header.path, header.shape)
-        if not plain:
-            return Stack(pages.shape, pages.read)
-        parts += [(header.path, stack) for stack in plain]
-    return joined(parts)
-
-
-def _plain_pages(path: Path, shape: Shape) -> list[Stack]:
-    """A file's pages, if the values of each lie in one piece and need no decoding."""
-    with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
-        pages: list[Any] = list(file.pages)
-        if not all(page.is_final and page.samplesperpixel == 1 for page in pages):
-            return []
-        each = (shape[0] // len(pages), *shape[1:])  # ImageJ lays large stacks behind one page
-        return [
-            in_file(
-                path, "TIFF", each, page.dtype.newbyteorder(file.byteorder), page.dataoffsets[0]
-            )
-            for page in pages
+        if header.calibration or not header.offsets:
+            types = {header.dtype for header, _ in pages.planes}
+            is_scaled = any(header.calibration for header, _ in pages.planes)
+            dtype = np.dtype(np.float64) if is_scaled else np.result_type(*types)
+            return Stack(pages.shape, pages.read, dtype=dtype)
+        # ImageJ lays large stacks behind one page.
+        each = (header.shape[0] // len(header.offsets), *header.shape[1:])
+        parts += [
+            (header.path, in_file(header.path, "TIFF", each, dtype, offset))
+            for dtype, offset in header.offsets
         ]
+    return joined(parts)

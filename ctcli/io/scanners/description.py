@@ -147,13 +147,13 @@ class ScannerDescription:
 
     def measurement(self, fields: tuple[Path, ...] = ()) -> Measurement:
         """The scan, less the files in `fields`."""
-        from ctcli.io.tiff import TiffStack
+        from ctcli.io.readers import tiff
 
         if self.refusal:
             raise InputError(f"{self.path}: {self.refusal}")
         keys, files = dict(self.keys), self._complete(fields)
         views, shape = keys.pop("views"), (keys["detector_rows"], keys["detector_count"])
-        pages = TiffStack.of(files)
+        pages = tiff.read_all(files)
         if pages.shape != (len(files), *shape):
             raise InputError(
                 f"{self.path}: it describes projections of {shape[0]} rows and {shape[1]} columns, "
@@ -162,13 +162,12 @@ class ScannerDescription:
             )
         for caution in self.cautions:
             warn(f"{self.path}: {caution}")
-        projections = Stack(pages.shape, pages.read)
-        white = self.white or self._unstated_white(projections)
+        white = self.white or self._unstated_white(pages)
         step = keys.pop("arc") / views
         keys["angles"] = (keys.pop("start_angle") + step * np.arange(len(files))).tolist()
         return Measurement(
             str(self.path),
-            projections,
+            pages,
             stated=keys,
             flat=Stack.of(np.full((1, shape[1]), white)),
             projections=True,

@@ -49,13 +49,10 @@ def is_among(files: list[Path]) -> bool:
 
 def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
     """Describe a folder, or the folder of a file of vectors or settings by that file."""
-    from ctcli.io.tiff import TiffStack
+    from ctcli.io.readers import tiff
 
     def stack(part: dict[Path, int]) -> Stack | None:
-        if not part:
-            return None
-        pages = TiffStack.of(list(part))
-        return Stack(pages.shape, pages.read)
+        return tiff.read_all(list(part)) if part else None
 
     files = files_of(path if path.is_dir() else path.parent)
     described = _descriptions(files) if path.is_dir() else [path]

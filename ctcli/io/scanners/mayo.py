@@ -62,7 +62,7 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
         path,
         f"DICOM-CT-PD {scanner.generation or ''}".strip(),
         keys,
-        Stack(shape, lambda view: views[view].values()[::-upward]),
+        Stack(shape, lambda view: views[view].values()[::-upward], dtype=np.dtype(np.float32)),
         False,
         cautions=tuple(cautions),
         remark="" if _is_ge(scanner) or "SIEMENS" in scanner.maker else _UNKNOWN_MAKER,

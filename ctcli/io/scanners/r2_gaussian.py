@@ -9,9 +9,9 @@ import numpy as np
 from ctcli.base import limits
 from ctcli.base.errors import InputError
 from ctcli.base.textfile import parse_json, read_text
-from ctcli.io.measurement import Stack
 from ctcli.io.readers import npy
 from ctcli.io.scanners.source import Source, spacings
+from ctcli.io.stacks import joined
 
 NAME = "meta_data.json"
 
@@ -46,7 +46,7 @@ def describe(path: Path, fields: tuple[Path, ...] = ()) -> Source:
                 f"{each}: its shape is {array.shape[array.shape[0] == 1 :]}, and {NAME} "
                 f"describes projections of {(rows, columns)}. Use the file written with it."
             )
-    frames = Stack((len(arrays), rows, columns), lambda view: arrays[view].read(0))
+    frames = joined(list(zip(paths, arrays, strict=True)))
     keys = _keys(file, scanner) | {"angles": np.round(angles, 8).tolist()}
     return Source(path, "R2-Gaussian", keys, frames, False, convert=np.flipud)
 

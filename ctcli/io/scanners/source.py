@@ -39,8 +39,12 @@ class Source:
 
     def converted(self, stored: Stack) -> Stack:
         """Some frames that are stored as the projections are, each after `convert`."""
-        rows, columns = self.convert(np.broadcast_to(np.uint8(0), stored.shape[1:])).shape
-        return Stack((stored.shape[0], rows, columns), lambda at: self.convert(stored.read(at)))
+        if self.convert is np.asarray:
+            return stored
+        plane = self.convert(np.broadcast_to(np.zeros((), stored.dtype), stored.shape[1:]))
+        shape = stored.shape[0], plane.shape[0], plane.shape[1]
+        dtype = None if stored.dtype is None else plane.dtype
+        return Stack(shape, lambda at: self.convert(stored.read(at)), dtype=dtype, cost=stored.cost)
 
     def facts(self) -> dict[str, Any]:
         """What `info` says beside the geometry."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.base import progress
 from ctcli.geometry import Floats, Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, spread_indices
@@ -52,7 +53,9 @@ def thumbnails(frames: Frames, counts: bool, angles: Any) -> Thumbnails | None:
         values = np.nan_to_num(np.asarray(frame, np.float32), posinf=0, neginf=0)
         return bin_columns(bin_columns(values, factor).T, factor).T
 
-    values = np.stack([small(pages.read(view)) for view in views.tolist()])
+    in_order = progress.tracked(np.unique(views).tolist(), "finding the axis", len(views))
+    read = {view: small(pages.read(view)) for view in in_order}
+    values = np.stack([read[view] for view in views.tolist()])
     if not counts:
         return Thumbnails(values - np.percentile(values, 1), views, factor)
     values = values - small(np.stack([*map(frames.dark, rows)])) if frames.dark else values

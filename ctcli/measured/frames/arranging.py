@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.flags.frames import Framing, indices
-from ctcli.geometry import Floats, Geometry
+from ctcli.geometry import Axis, Floats, Geometry
 from ctcli.imaging.volume import spread_indices
 from ctcli.io.measurement import Stack, Values
+from ctcli.io.stacks import mirrored, permuted
 
 Field = Callable[[int], Floats]  # a flat or a dark field's mean, by detector row
 
@@ -22,11 +24,16 @@ _SAMPLED = 9
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows, the columns and the views of a whole scan that are used."""
+    """The rows, the columns and the views of a whole scan that are used.
+
+    A range's step is the number of elements that are binned into one. `side` is the most pixels
+    that the image may have along a side.
+    """
 
     rows: range
     columns: range
     views: NDArray[np.intp]
+    side: int | None = None
 
     @classmethod
     def of(cls, how: Framing, shape: tuple[int, int, int], name: str) -> "Selection":
@@ -41,20 +48,46 @@ class Selection:
             raise InputError(f"{name}: --drop-views or --crop-columns leaves nothing to solve.")
         return cls(rows, columns, np.flatnonzero(kept))
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.rows), len(self.views), len(self.columns)
+
     def geometry(self, whole: Geometry) -> Geometry:
-        """The geometry of this part, with the image grid of the whole."""
-        part = whole.cropped(self.rows, columns=self.columns)
-        return part if len(self.views) == whole.views else part.with_views(self.views)
+        """The geometry of this part, with an image grid over the field of the whole."""
+        rows, columns = (range(span.start, span.stop) for span in (self.rows, self.columns))
+        part = whole.cropped(rows, columns=columns)
+        part = part if len(self.views) == whole.views else part.with_views(self.views)
+        if self.rows.step * self.columns.step > 1:
+            fine = part.detector_array
+            along = fine.rows and fine.rows.binned(self.rows.step)
+            across = fine.columns.binned(self.columns.step)
+            part = part.with_parts(replace(fine, columns=across, rows=along))
+        if (factor := self.coarsening(whole)) == 1:
+            return part
+
+        def count(axis: Axis | None) -> int:
+            return max(1, round(axis.count / factor)) if axis else 0
+
+        grid = whole.grid
+        return part.with_parts(grid.resampled(*map(count, (grid.rows, grid.columns, grid.slices))))
+
+    def coarsening(self, whole: Geometry) -> float:
+        """How many pixels of the whole's grid lie along one of this part's."""
+        return max(1, max(whole.image_size) / self.side) if self.side else 1
 
 
 @dataclass(frozen=True)
 class Frames:
-    """`rows` is (rows, views, columns). `pages` is the same by view, if it was stored like that."""
+    """`rows` is (rows, views, columns). `pages` is the same by view, if it was stored like that.
+
+    `held` says which part of the whole scan they are, if they are a preview's.
+    """
 
     rows: Stack
     pages: Stack | None = None
     flat: Field | None = None
     dark: Field | None = None
+    held: Selection | None = None
 
     def signal(self, row: int) -> Floats:
         """A row's values less the dark field."""
@@ -76,13 +109,21 @@ class Frames:
             return np.flip(frame, int(flip == "columns")) if flip else frame
 
         def field(by_row: Field | None) -> Field | None:
-            frame = turn(np.stack([*map(by_row, range(rows))])) if by_row else None
-            return None if frame is None else np.asarray(frame, np.float64).__getitem__
+            if by_row is None:
+                return None
+            frame = cache(lambda: turn(np.stack([*map(by_row, range(self.rows.shape[0]))])))
+            return lambda row: np.asarray(frame()[row], np.float64)
 
-        (rows, views, columns), stored = self.rows.shape, self.pages or self.rows.transposed()
-        shape = (views, columns, rows) if degrees % 180 else (views, rows, columns)
-        pages = Stack(shape, lambda view: turn(stored.read(view)))
-        return Frames(pages.transposed(), pages, field(self.flat), field(self.dark))
+        fields = field(self.flat), field(self.dark)
+        if self.pages or self.rows.swapped:
+            pages = (self.pages or self.rows.transposed()).for_pass().rearranged(turn)
+            return Frames(pages.transposed(), pages, *fields)
+        # Sinograms are turned as they are, since making frames of them would take another copy.
+        rows = permuted(self.rows, (2, 1, 0)) if degrees % 180 else self.rows
+        up, back = degrees in (90, 180), degrees in (180, 270)
+        return Frames(
+            mirrored(rows, up != (flip == "rows"), back != (flip == "columns")), None, *fields
+        )
 
     def inverted(self, name: str, streamed: bool) -> "Frames":
         """The positives of negative frames. A field is inverted if it is a negative too."""
@@ -93,7 +134,7 @@ class Frames:
         progress.say(f"{name}: each value is subtracted from {white:g} to undo the negative.")
 
         def positive(stack: Stack) -> Stack:
-            return replace(stack, read=lambda index: white - stack.read(index).astype(np.float64))
+            return stack.valued(lambda values: white - values.astype(np.float64))
 
         # Each element's brightest view, in the rows that were sampled.
         rows = range(self.rows.shape[0]) if self.pages else planes
@@ -113,9 +154,14 @@ class Frames:
 
     def part(self, kept: Selection) -> "Frames":
         """Only the selected rows, columns and views."""
-        shape = len(kept.rows), len(kept.views), len(kept.columns)
-        if shape == self.rows.shape:
-            return self
+        if self.held:
+            kept = Selection(
+                _among(kept.rows, self.held.rows),
+                _among(kept.columns, self.held.columns),
+                np.searchsorted(self.held.views, kept.views),
+            )
+        if (shape := kept.shape) == self.rows.shape:
+            return replace(self, held=None)
         rows, columns = (slice(span.start, span.stop) for span in (kept.rows, kept.columns))
         whole, pages = self.rows, self.pages
 
@@ -133,6 +179,12 @@ class Frames:
         )
         by_view = pages and Stack((shape[1], shape[0], shape[2]), page)
         return Frames(part, by_view, field(self.flat), field(self.dark))
+
+
+def _among(part: range, whole: range) -> range:
+    """The places that a part of a range has in it."""
+    first = whole.index(part.start)
+    return range(first, first + len(part))
 
 
 def _misfit(field: Floats, expected: Floats | float) -> float:

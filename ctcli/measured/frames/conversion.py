@@ -13,7 +13,7 @@ from ctcli.geometry import Floats
 from ctcli.imaging import plausibility
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, Mask, finite, spread_indices
-from ctcli.io.digests import RowDigest
+from ctcli.io.digests import RowDigest, of_rows
 from ctcli.measured import sampling
 from ctcli.measured.frames import collimator, counts, negatives
 from ctcli.measured.frames.arranging import Field, Frames, Selection
@@ -25,21 +25,36 @@ _SAMPLED_ROWS = 16
 _COVERED = 0.5  # a share of the brightest rows' edges, below which a row's edges are no air
 
 
-def as_line_integrals(
-    scan: ScanData, frames: Frames, how: Reading, are_counts: bool | None
-) -> tuple[ScanData, Selection]:
-    """The part of the frames that is wanted and usable, and which part that is.
+def chosen_rows(scan: ScanData, kept: Selection, how: Reading) -> tuple[Selection, range]:
+    """The part of the frames that may be read, and which of its rows are wanted.
 
-    `scan` describes all of the frames. `are_counts` is None where nothing says so.
+    A stack's rows are its slices, which keep their places.
     """
-    whole, kept = scan.geometry, Selection.of(how, frames.rows.shape, scan.name)
-    wanted = range(len(kept.rows))
-    if not scan.is_volume:  # a stack's rows are its slices, which keep their places
-        part = indices(how.slices, len(kept.rows), "--slices", f"slices in {scan.name}")
-        wanted, kept = kept.rows[part.start : part.stop], replace(kept, rows=range(scan.slices))
-    around = range(
-        max(wanted.start - _NEIGHBOURS, 0), min(wanted.stop + _NEIGHBOURS, len(kept.rows))
-    )
+    if scan.is_volume:
+        return kept, range(len(kept.rows))
+    part = indices(how.slices, len(kept.rows), "--slices", f"slices in {scan.name}")
+    return replace(kept, rows=range(scan.slices)), kept.rows[part.start : part.stop]
+
+
+def rows_around(wanted: range, count: int) -> range:
+    """The rows that are read for the wanted ones."""
+    return range(max(wanted.start - _NEIGHBOURS, 0), min(wanted.stop + _NEIGHBOURS, count))
+
+
+def as_line_integrals(
+    scan: ScanData,
+    frames: Frames,
+    kept: Selection,
+    wanted: range,
+    are_counts: bool | None,
+    by_flag: bool,
+) -> tuple[ScanData, Selection]:
+    """The `wanted` rows of the part `kept` of the frames, as far as it is usable, and that part.
+
+    `scan` describes all of the frames. `are_counts` is None where nothing says so, and `by_flag`
+    says whether the user did.
+    """
+    whole, around = scan.geometry, rows_around(wanted, len(kept.rows))
     examined = wanted[:1] if scan.streamed else around
     frames.part(kept).rows.expect(wanted if scan.streamed else around)
     if are_counts and not scan.streamed:
@@ -51,7 +66,10 @@ def as_line_integrals(
     scan = replace(scan, slices=len(kept.rows), source=digest.read, digest=digest.hexdigest)
     middle = wanted[0 if scan.streamed else len(wanted) // 2]
     if are_counts:
-        scan, useless = _from_counts(scan, frames, examined, middle, kept, bool(how.counts))
+        scan, useless = _from_counts(scan, frames, examined, middle, kept, by_flag)
+        fields = [field for field in (frames.flat, frames.dark) if field]
+        used = wanted if scan.streamed else examined
+        scan = replace(scan, fields_digest=of_rows(map(field, used) for field in fields))
     else:
         scan, useless = _from_integrals(scan, examined, kept)
         scan = scan if are_counts is False else _checked_as_integrals(scan, middle)
@@ -183,6 +201,6 @@ def _mended(
         return convert(_usable(read(row), defects, row, scan.name), defects.dead_in(row), row)
 
     if not defects.dead.all():
-        for note in defects.notes(kept.rows.start, kept.views, kept.columns.start):
+        for note in defects.notes(kept.rows, kept.views, kept.columns):
             warn(f"{scan.name}: {note}")
     return replace(scan, source=defects.with_rows_filled(line_integrals)), list(defects.frames)

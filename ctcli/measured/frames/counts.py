@@ -1,6 +1,7 @@
 """Flat and dark correction, and the logarithm."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -17,7 +18,10 @@ _EDGE = 0.02  # a share of the detector, at each end
 def field_reader(
     field: Stack, name: str, data: Stack, by_projection: bool
 ) -> Callable[[int], Floats]:
-    """A function that gives the mean frame of a flat or dark field for one detector row."""
+    """A function that gives the mean frame of a flat or dark field for one detector row.
+
+    The field's shape is checked at once, and its values are read when a row is asked for.
+    """
     (planes, rows, count), slices = field.shape, data.shape[0]
     if (planes, count) == (1, 1):  # one column
         field, rows, count = Stack.of(field.read(0).T), 1, rows
@@ -31,12 +35,13 @@ def field_reader(
         return np.asarray(field.read(index), np.float64)
 
     if rows == slices > 1 and (by_projection or planes != slices):
-        return (sum(map(plane, range(1, planes)), plane(0)) / planes).__getitem__
+        frame = cache(lambda: sum(map(plane, range(planes)), np.float64(0)) / planes)
+        return lambda index: np.asarray(frame())[index]
     if planes == slices:
-        return lambda index: plane(index).mean(axis=0)
+        return cache(lambda index: plane(index).mean(axis=0))
     if planes == 1 or rows == 1:
-        mean = np.mean([plane(index).mean(axis=0) for index in range(planes)], axis=0)
-        return lambda _: mean
+        mean = cache(lambda: np.mean([plane(i).mean(axis=0) for i in range(planes)], axis=0))
+        return lambda _: mean()
     raise InputError(
         f"{name}: its shape is {field.shape}, and the scan has {slices} slices. Pass the scan's "
         "own field."

@@ -55,7 +55,7 @@ class Defects:
 
         return filled
 
-    def notes(self, first_row: int, numbers: NDArray[np.intp], first_column: int) -> list[str]:
+    def notes(self, rows: range, numbers: NDArray[np.intp], places: range) -> list[str]:
         """Sentences on what was done, with rows, views and columns counted in the whole scan."""
         notes = []
         for reason in dict.fromkeys(self.frames.values()):
@@ -65,8 +65,8 @@ class Defects:
         live = np.delete(self.dead, np.array(self.dead_rows, int) - self.examined.start, axis=0)
         columns = live.mean(axis=0) > _MOSTLY
         single = int(live[:, ~columns].sum())
-        parts = [_named("row", [first_row + row for row in self.dead_rows])]
-        parts.append(_named("column", (first_column + np.flatnonzero(columns)).tolist()))
+        parts = [_named("row", [rows[row] for row in self.dead_rows])]
+        parts.append(_named("column", np.array(places)[columns].tolist()))
         parts.append(f"{single} single element{'s' * (single > 1)}" if single else "")
         if listed := ", ".join(filter(None, parts)):
             notes.append(f"dead parts of the detector are filled from their neighbours: {listed}.")
