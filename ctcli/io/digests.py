@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError, reading
 
 _MOST_ENTRIES = 20_000  # of a folder in which a file is looked for
@@ -62,7 +63,7 @@ def _files(path: Path) -> list[Path]:
 def of_file(path: Path) -> dict[str, Any]:
     """The size and the SHA-256 of a file, or of a folder's files one after the other."""
     digest, size = hashlib.sha256(), 0
-    with reading(path, "input"):
+    with reading(path, "input"), progress.phase(f"reading {path.name}"):
         for file in _files(path) if path.is_dir() else [path]:
             with file.open("rb") as opened:
                 while block := opened.read(1 << 20):

@@ -15,7 +15,7 @@ import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 
-from ctcli.base import limits
+from ctcli.base import limits, progress
 from ctcli.base.errors import InputError, reading
 from ctcli.base.settings import validate
 from ctcli.base.textfile import Document
@@ -162,6 +162,7 @@ def write(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
     slot.fill(plain, "ascii")
     if zipped:
         with (
+            progress.phase("compressing the image"),
             plain.open("rb") as file,
             path.open("wb") as packed,
             gzip.GzipFile("", "wb", 1, packed, 0) as out,

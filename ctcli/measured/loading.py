@@ -1,6 +1,5 @@
 """The steps from a file to a scan of line integrals in a known geometry, in order."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,10 +15,11 @@ from ctcli.io.costs import Cost
 from ctcli.io.measurement import Choice, Measurement
 from ctcli.io.scans import open_measurement
 from ctcli.io.sinograms import Description
-from ctcli.measured import fitting, plane, sampling
+from ctcli.measured import fitting, plane, preview, sampling
 from ctcli.measured.calibrating import Calibration, offset_of
 from ctcli.measured.calibration import alignment
 from ctcli.measured.frames.arranging import Selection
+from ctcli.measured.frames.binning import binned_frames, binning_cost
 from ctcli.measured.frames.conversion import as_line_integrals, chosen_rows, rows_around
 from ctcli.measured.frames.corrected import as_corrected, check_flags
 from ctcli.measured.frames.fields import field_files
@@ -63,10 +63,20 @@ class Outline:
     def read(self) -> ScanData:
         """The scan as line integrals in a known geometry, before binning and a choice of views."""
         standing, how = self._standing.settled(), self._how
-        frames, known, whole = standing.frames, standing.measurement.corrections, standing.geometry
-        scan = replace(self._stated, doubts=standing.doubts, found=standing.found)
-        kept, wanted = chosen_rows(scan, Selection.of(how, frames.rows.shape, scan.name), how)
-        scan = _with_cost(scan, _cost(standing, kept, wanted))
+        known, whole = standing.measurement.corrections, standing.geometry
+        stated = replace(
+            self._stated,
+            geometry=whole,
+            slices=standing.frames.rows.shape[0],
+            doubts=standing.doubts,
+            found=standing.found,
+        )
+        scan, kept, wanted = _chosen(stated, standing, how)
+        if how.preview:
+            held = preview.with_end_views(kept, whole)
+            small = binned_frames(standing.frames, held, scan.name, not scan.simulated)
+            standing = replace(standing, frames=small)
+        frames = standing.frames
         if known:
             scan = as_corrected(scan, frames, kept, known)
         else:
@@ -76,7 +86,10 @@ class Outline:
             striped = scan
             scan = replace(scan, source=lambda index: remove_rings(striped.read(index)))
         scan = _calibrated(Calibration(scan, whole, kept, standing.fitted), standing, how)
-        return _wanted_part(scan, how)
+        result = _result(scan, stated, kept, how)
+        if how.preview:
+            preview.say_scale(result, replace(stated, geometry=scan.whole or whole), kept)
+        return result
 
 
 def read_scan(source: str | Measurement, how: Reading) -> ScanData:
@@ -94,32 +107,38 @@ def open_outline(source: str | Measurement, how: Reading) -> Outline:
     if known := standing.measurement.corrections:
         check_flags(stated.name, how)
         stated = replace(stated, corrected=True, water=known.water, height=known.height)
-    everything = Selection.of(how, standing.frames.rows.shape, stated.name)
-    kept, wanted = chosen_rows(stated, everything, how)
+    scan, kept, wanted = _chosen(stated, standing, how)
     whole = stated.geometry
     if isinstance(how.center, float):
         whole = whole.replace(detector_offset=offset_of(how.center, whole))
-    scan = replace(stated, geometry=kept.geometry(whole), slices=len(kept.rows), whole=whole)
+    scan = replace(scan, geometry=kept.geometry(whole), slices=len(kept.rows), whole=whole)
     scan = scan if len(wanted) == scan.slices else sampling.with_slices(scan, wanted)
-    scan = _wanted_part(scan, _within_stated_grid(how, standing))
-    scan = replace(_with_cost(scan, _cost(standing, kept, wanted)), source=_unread)
-    rays = len(rows_around(wanted, len(kept.rows))) * math.prod(kept.shape[1:])
-    return Outline(scan, rays, stated, standing, how)
+    scan = _result(scan, stated, kept, _within_stated_grid(how, standing))
+    rows = len(rows_around(wanted, len(kept.rows))) * kept.rows.step
+    rays = rows * len(kept.views) * len(kept.columns) * kept.columns.step
+    return Outline(replace(scan, source=_unread), rays, stated, standing, how)
 
 
 def _unread(index: int) -> NoReturn:
     raise RuntimeError("An outline has no data. Call its read().")
 
 
-def _cost(standing: Standing, kept: Selection, wanted: range) -> Cost:
-    """What reading takes. Corrected projections are read by view, and are never copied whole."""
-    rows = len(rows_around(wanted, len(kept.rows)))
-    of_frames = Cost() if standing.measurement.corrections else standing.frames.rows.cost(rows)
-    return of_frames + standing.fields_cost + Cost(held=standing.measurement.loaded)
-
-
-def _with_cost(scan: ScanData, cost: Cost) -> ScanData:
-    return replace(scan, copied_bytes=cost.copied, held_bytes=cost.held)
+def _chosen(
+    stated: ScanData, standing: Standing, how: Reading
+) -> tuple[ScanData, Selection, range]:
+    """The scan with what reading it takes, the part that may be read, and its wanted rows."""
+    scan, frames, measurement = stated, standing.frames, standing.measurement
+    kept, wanted = chosen_rows(scan, Selection.of(how, frames.rows.shape, scan.name), how)
+    cost = standing.fields_cost + Cost(held=measurement.loaded)
+    if how.preview:
+        kept = preview.selection(scan, kept, wanted, how.bin)
+        cost += binning_cost(frames, preview.with_end_views(kept, scan.geometry))
+        noise = scan.noise and scan.noise.averaged(kept.rows.step * kept.columns.step)
+        scan = replace(scan, noise=noise, streamed=False, previewed=True)
+        wanted = range(len(kept.rows))
+    elif not measurement.corrections:  # whose projections are read by view, and never all copied
+        cost += frames.rows.cost(len(rows_around(wanted, len(kept.rows))))
+    return replace(scan, copied_bytes=cost.copied, held_bytes=cost.held), kept, wanted
 
 
 def _within_stated_grid(how: Reading, standing: Standing) -> Reading:
@@ -143,15 +162,21 @@ def _within_stated_grid(how: Reading, standing: Standing) -> Reading:
     return how
 
 
-def _wanted_part(scan: ScanData, how: Reading) -> ScanData:
-    """The scan for a volume's --slices, and for --region."""
+def _result(scan: ScanData, stated: ScanData, kept: Selection, how: Reading) -> ScanData:
+    """The scan for a volume's --slices and for --region, which count the full result's voxels."""
+    whole = scan.whole or scan.geometry
+    if how.preview:
+        scan = preview.placed(scan, replace(stated, geometry=whole), kept)
+    own = scan.geometry
     if how.slices and scan.is_volume:
-        wanted = indices(how.slices, len(scan.image_slices), "--slices", f"slices in {scan.name}")
+        wanted = indices(how.slices, whole.slice_count, "--slices", f"slices in {scan.name}")
+        wanted = preview.covering(wanted, whole.slice_count, own.slice_count)
         scan = sampling.with_slices(scan, wanted)
     if not how.region:
         return scan
-    region = region_indices(how.region, scan.geometry.image_size, scan.name)
-    return scan if region == scan.image_region else replace(scan, region=region)
+    spans = region_indices(how.region, whole.image_size, scan.name)
+    rows, columns = map(preview.covering, spans, whole.image_size, own.image_size)
+    return scan if (rows, columns) == scan.image_region else replace(scan, region=(rows, columns))
 
 
 def _stated(standing: Standing, how: Reading) -> ScanData:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.measured.repairs import truncation
@@ -44,7 +45,8 @@ class Overview:
             return y.mean(axis=1), weights @ y, truncation.end_levels(y), *extremes, spike
 
         count = 1 if scan.streamed else scan.slices
-        rows = [summary(bounded(scan.read(row))) for row in range(count)]
+        indices = progress.tracked(range(count), f"surveying {scan.name}", count)
+        rows = [summary(bounded(scan.read(row))) for row in indices]
         return cls(*map(np.array, zip(*rows, strict=True)))
 
     def shows_object(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError, warn
 from ctcli.base.settings import validate
 from ctcli.base.textfile import Document
@@ -47,7 +48,8 @@ def find_series(name: Path, files: Iterable[Path], required: bool = True) -> lis
     stacks: list[list[Frame]] = []
     skipped: Counter[str] = Counter()
     seen: set[object] = set()
-    for path in files:
+    paths = list(files)
+    for path in progress.tracked(paths, f"reading the headers in {name.name}", len(paths)):
         try:
             frames = read_frames(path)
         except NotASliceError as kind:

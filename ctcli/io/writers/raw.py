@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ctcli.base import progress
 from ctcli.imaging.display import Window
 from ctcli.imaging.volume import Array
 from ctcli.io.layout import Layout
@@ -39,6 +40,7 @@ def spooled(
             low, high = min(low, float(values.min())), max(high, float(values.max()))
             floats.write(values.astype(np.float32).tobytes())
         floats.seek(0)
-        planes = (np.frombuffer(floats.read(4 * rows * columns), np.float32) for _ in range(count))
+        each = progress.tracked(range(count), "writing the image", count)
+        planes = (np.frombuffer(floats.read(4 * rows * columns), np.float32) for _ in each)
         yield (low, high), (plane.reshape(rows, columns) for plane in planes)
     scratch.unlink()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, spread_indices
@@ -72,7 +73,8 @@ def _with_tilt(scan: ScanData) -> tuple[Geometry, bool]:
         return found, False
     if is_full_turn(geometry):
         widths = coverage(geometry.view_angles()).widths.astype(np.float32)
-        angle = tilt.from_mean_projection(np.stack([widths @ y for y in scan]), found)
+        rows = progress.tracked(scan, "averaging the projections", scan.slices)
+        angle = tilt.from_mean_projection(np.stack([widths @ y for y in rows]), found)
         return (found, False) if angle is None else (aligned(angle, found, 4)[1], True)
     # A short scan has only the orbit's plane to go by, which the tilt turns on the detector.
     angles = np.linspace(-tilt.STEEPEST, tilt.STEEPEST, 11).tolist()

@@ -41,7 +41,8 @@ class Miniature:
     @classmethod
     def of(cls, scan: ScanData, factor: int) -> "Miniature":
         small = sampling.binned(scan, factor)
-        values = sampling.without_wild_values(np.stack(list(small)))
+        rows = progress.tracked(small, f"binning {scan.name}", small.slices)
+        values = sampling.without_wild_values(np.stack(list(rows)))
         values = values - _air(values, small.geometry)
         row = values[int(values.std(axis=(1, 2)).argmax())]
         return cls(values, factor, truncation.is_cut(row, small.geometry))

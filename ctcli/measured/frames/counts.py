@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
@@ -34,9 +35,13 @@ def field_reader(
     def plane(index: int) -> Floats:
         return np.asarray(field.read(index), np.float64)
 
+    @cache
+    def mean_frame() -> Floats:
+        each = progress.tracked(range(1, planes), "averaging a field's frames", planes - 1)
+        return sum(map(plane, each), plane(0)) / planes
+
     if rows == slices > 1 and (by_projection or planes != slices):
-        frame = cache(lambda: sum(map(plane, range(planes)), np.float64(0)) / planes)
-        return lambda index: np.asarray(frame())[index]
+        return lambda index: mean_frame()[index]
     if planes == slices:
         return cache(lambda index: plane(index).mean(axis=0))
     if planes == 1 or rows == 1:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ctcli.base import progress
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
 
@@ -103,8 +104,9 @@ def find_defects(
     `read` gives line integrals, or `counts` less the dark field. `beam` gives the flat field less
     the dark.
     """
+    each = progress.tracked(rows, "looking for defects", len(rows))
     with np.errstate(invalid="ignore", over="ignore"):
-        summaries = [_RowSummary.of(read(row), counts, beam(row) if beam else None) for row in rows]
+        summaries = [_RowSummary.of(read(row), counts, beam(row) if beam else None) for row in each]
     dead = np.stack([summary.dead for summary in summaries])
     if beam is not None:
         flat = np.stack([beam(row) for row in rows])
