@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,10 @@ from ctcli.io.sinograms import Description
 from ctcli.io.spool import Bands, Direct, Spool, Transposed
 
 Values = NDArray[np.generic]
+
+
+def _row_of(planes: Values, row: int) -> Values:
+    return planes[:, row]
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Stack:
     def of(cls, array: Values) -> "Stack":
         planes = array.reshape(-1, *array.shape[-2:])
         count, rows, columns = planes.shape
-        swapped = cls((rows, count, columns), planes.swapaxes(0, 1).__getitem__, dtype=array.dtype)
+        swapped = cls((rows, count, columns), partial(_row_of, planes), dtype=array.dtype)
         return cls((count, rows, columns), planes.__getitem__, dtype=array.dtype, swapped=swapped)
 
     @classmethod

@@ -13,6 +13,7 @@ from ctcli.projector.redundancy import coverage
 
 _EVENLY_SPREAD = 3  # rows that are sampled in addition to the extreme ones
 _EMPTY = 0.15  # a share of the strongest row's spread: a row with less shows mostly air
+_BLOCK = 2**16  # values that are searched for spikes together, which stay in the cache
 LARGEST = 1e9  # line integral that is examined, so that no sum of squares overflows
 
 
@@ -39,14 +40,17 @@ class Overview:
         weights = (widths / widths.sum()).astype(np.float32)
 
         def summary(y: Array) -> tuple[Any, ...]:
+            lowest, highest = y.min(), y.max()
+            if max(-lowest, highest) > LARGEST:
+                return summary(bounded(y))
             spread = np.percentile(np.std(y[:: len(y) // 32 + 1], axis=1, dtype=np.float64), 75)
-            extremes = spread, y.min(), y.max()
+            extremes = spread, lowest, highest
             spike = _largest_spike(y) if with_spikes else 0.0
             return y.mean(axis=1), weights @ y, truncation.end_levels(y), *extremes, spike
 
         count = 1 if scan.streamed else scan.slices
         indices = progress.tracked(range(count), f"surveying {scan.name}", count)
-        rows = [summary(bounded(scan.read(row))) for row in indices]
+        rows = [summary(scan.read(row)) for row in indices]
         return cls(*map(np.array, zip(*rows, strict=True)))
 
     def shows_object(self) -> np.ndarray:
@@ -68,8 +72,17 @@ class Overview:
 def _largest_spike(y: Array) -> float:
     if min(y.shape) < 3:
         return 0.0
+    step = max(1, _BLOCK // y.shape[1])
+    return max(_spike_in(y[first : first + step + 2]) for first in range(0, len(y) - 2, step))
+
+
+def _spike_in(y: Array) -> float:
     middle = y[1:-1, 1:-1]
     neighbours = (y[:-2, 1:-1], y[2:, 1:-1], y[1:-1, :-2], y[1:-1, 2:])
-    highest = np.maximum(np.maximum(*neighbours[:2]), np.maximum(*neighbours[2:]))
-    lowest = np.minimum(np.minimum(*neighbours[:2]), np.minimum(*neighbours[2:]))
-    return float(max((middle - highest).max(), (lowest - middle).max()))
+    highest, lowest = np.maximum(*neighbours[:2]), np.minimum(*neighbours[:2])
+    for neighbour in neighbours[2:]:
+        np.maximum(highest, neighbour, out=highest)
+        np.minimum(lowest, neighbour, out=lowest)
+    highest -= middle
+    lowest -= middle
+    return float(max(-highest.min(), lowest.max()))

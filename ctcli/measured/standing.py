@@ -78,6 +78,7 @@ def stand_up(measurement: Measurement, how: Reading) -> Standing:
     streamed = measurement.streamed
     if streamed and (documents.is_volume(given) or how.align or degrees or how.flip_frames):
         rows, streamed = rows.spooled(), False  # its rows are needed more than once
+        rows = replace(rows, uncopied=None) if how.invert else rows
     (flat, flat_cost), (dark, dark_cost) = _fields(measurement, how, rows, pages is not None)
     stored = Frames(rows, pages, flat, dark)
     counts = how.counts

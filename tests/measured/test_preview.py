@@ -163,3 +163,17 @@ def test_a_small_scan_is_left_alone():
     scan = previewed(frames := frames_of(g), g)
     assert scan.geometry == g
     assert np.array_equal(list(scan), frames.transpose(1, 0, 2))
+
+
+def test_the_orbits_plane_is_in_the_full_detectors_rows():
+    g = cone(**FINE | {"source_to_center": 110, "source_to_detector": 220})
+    keys = {key: value for key, value in g.to_dict().items() if key != "row_offset"}
+    scan = previewed(frames_of(g.replace(row_offset=24)), keys, center="auto")
+    assert scan.whole.row_offset == pytest.approx(24, abs=5)
+
+
+def test_a_collimators_shadow_is_named_in_the_full_detectors_columns():
+    g = cone(**FINE)
+    flat = np.full((104, 146), float(BEAM))
+    flat[:, :13] = 30
+    assert previewed(flat * np.exp(-frames_of(g)), g, flat=flat).found == {"crop_columns": "13:145"}

@@ -50,7 +50,9 @@ def thumbnails(frames: Frames, counts: bool, angles: Any) -> Thumbnails | None:
     factor = max(1, min(max(pages.shape[1:]) // _SIDE, min(pages.shape[1:]) // _FEWEST_ELEMENTS))
 
     def small(frame: NDArray[np.generic]) -> Array:
-        values = np.nan_to_num(np.asarray(frame, np.float32), posinf=0, neginf=0)
+        values = np.asarray(frame, np.float32)
+        if not np.isfinite(values).all():
+            values = np.nan_to_num(values, posinf=0, neginf=0)
         return bin_columns(bin_columns(values, factor).T, factor).T
 
     in_order = progress.tracked(np.unique(views).tolist(), "finding the axis", len(views))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,8 +92,15 @@ class Frames:
 
     def signal(self, row: int) -> Floats:
         """A row's values less the dark field."""
-        values = np.asarray(self.rows.read(row), np.float64)
-        return values - self.dark(row) if self.dark else values
+        return np.asarray(self.narrow_signal(row), np.float64)
+
+    def narrow_signal(self, row: int) -> NDArray[Any]:
+        """The same numbers, in their stored type where that holds them."""
+        values = self.rows.read(row)
+        if self.dark:
+            return np.subtract(values, self.dark(row), dtype=np.float64)
+        is_narrow = values.dtype.kind in "uif" and values.dtype.isnative and values.itemsize < 8
+        return values if is_narrow else np.asarray(values, np.float64)
 
     def beam(self, row: int) -> Floats:
         """A row of the flat field less the dark field."""
@@ -127,9 +135,13 @@ class Frames:
 
     def inverted(self, name: str, streamed: bool) -> "Frames":
         """The positives of negative frames. A field is inverted if it is a negative too."""
-        stack = self.pages or self.rows
+        stack = self.pages or self.rows.for_pass()
         planes = spread_indices(1 if streamed else stack.shape[0], _SAMPLED).tolist()
-        sample = np.nan_to_num(np.stack([stack.read(plane) for plane in planes]).astype(np.float64))
+        if not self.pages and stack.swapped and stack.whole_cost().copied:  # a pass saves that copy
+            stored = np.stack([page[planes] for page in stack.swapped], axis=1)
+        else:
+            stored = np.stack([stack.read(plane) for plane in planes])
+        sample = np.nan_to_num(stored.astype(np.float64), copy=False)
         white = _white_level(float(sample.min()), float(sample.max()))
         progress.say(f"{name}: each value is subtracted from {white:g} to undo the negative.")
 

@@ -138,7 +138,7 @@ def _from_counts(
     Frames that look like negatives are refused, unless only their format calls them counts.
     """
     beam: Field | None = frames.beam if frames.flat else None
-    defects = find_defects(frames.signal, examined, counts=True, beam=beam)
+    defects = find_defects(frames.narrow_signal, examined, counts=True, beam=beam)
     if beam is None:
         alive = [row for row in examined if row not in defects.dead_rows]
         row = alive[len(alive) // 2]
@@ -164,7 +164,7 @@ def _from_counts(
         return counts.line_integrals(values, beam(row) if beam else None, dead, name)
 
     scan = replace(scan, open_beam_known=beam is not None, beam_from_edges=beam is None)
-    return _mended(scan, defects, kept, frames.signal, convert)
+    return _mended(scan, defects, kept, frames.narrow_signal, convert)
 
 
 def _doubted_where_covered(scan: ScanData, frames: Frames, rows: list[int]) -> ScanData:

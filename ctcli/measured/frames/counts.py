@@ -10,6 +10,7 @@ from ctcli.base.errors import InputError
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
 from ctcli.io.measurement import Stack
+from ctcli.measured.frames.blocks import quotients
 from ctcli.measured.frames.defects import filled
 from ctcli.measured.repairs.air import find_air
 
@@ -73,12 +74,20 @@ def line_integrals(signal: Floats, beam: Floats | None, dead: Mask, name: str) -
     alive = ~dead
     if beam is None and alive.any():
         beam = np.full(len(dead), edge_level(signal, alive))
-    if beam is None or not ((beam[alive] > 0).all() and (signal[:, alive] > 0).any()):
+    if beam is None or not ((beam[alive] > 0).all() and (signal.max(axis=0)[alive] > 0).any()):
         raise InputError(
             f"{name}: the open beam is no brighter than the dark field. Check --counts, --flat "
             "and --dark."
         )
-    transmission = np.where(dead, 1, signal) / np.where(dead, 1, beam)
+    beam, integrals = np.where(dead, 1, beam), np.empty(signal.shape, np.float32)
     # A ray that no photon came through is at least as dark as the darkest one measured.
-    integrals = -np.log(transmission.clip(min=transmission[transmission > 0].min()))
-    return filled(integrals.astype(np.float32), dead)
+    darkest = signal.min(axis=0)
+    if len(unlit := np.flatnonzero(alive & (darkest <= 0))):
+        darkest[unlit] = np.where(signal[:, unlit] > 0, signal[:, unlit], np.inf).min(axis=0)
+    least = (np.where(dead, 1, darkest) / beam).min()
+    for views, transmission in quotients(signal, beam):
+        if len(unlit) or dead.any():
+            transmission[:, dead] = 1
+            np.maximum(transmission, least, out=transmission)
+        np.negative(np.log(transmission, out=transmission), out=integrals[views])
+    return filled(integrals, dead)

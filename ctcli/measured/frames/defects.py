@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ctcli.base import progress
 from ctcli.geometry import Floats
 from ctcli.imaging.volume import Array, Mask
+from ctcli.measured.frames.blocks import quotients
 
 _DARK = 0.02  # a share of the usual frame's brightness: a frame with less had no beam
 _SILENT = 0.003  # of the neighbours' brightest count. A dense wire on the axis lets more through.
@@ -109,16 +110,31 @@ def find_defects(
         summaries = [_RowSummary.of(read(row), counts, beam(row) if beam else None) for row in each]
     dead = np.stack([summary.dead for summary in summaries])
     if beam is not None:
-        flat = np.stack([beam(row) for row in rows])
-        usable = np.isfinite(flat)
-        typical = np.percentile(flat[usable], 75) if usable.any() else 0.0
-        # A synchrotron's beam fades toward its top and bottom, so each row has its own level.
-        level = np.percentile(np.where(usable, flat, 0), 75, axis=1, keepdims=True)
-        dead |= ~usable | (flat <= np.maximum(_DEAD_BEAM * level, _SILENT * typical))
+        dead |= _unlit(beam, rows)
     constant = np.array([summary.constant for summary in summaries])
     dead[_between(constant, np.array([summary.noisy for summary in summaries]))] = True
     live = [s for s, row in zip(summaries, dead, strict=True) if row.mean() <= _MOSTLY]
     return Defects(rows, dead, _useless_frames(live, counts) if live else {})
+
+
+def _unlit(beam: Callable[[int], Floats], rows: range) -> Mask:
+    """The elements whose flat field is far darker than the others', or is not finite."""
+    values, count = np.empty(len(rows) * len(beam(rows[0]))), 0
+    for flat in map(beam, rows):
+        usable = flat[np.isfinite(flat)]
+        values[count : count + len(usable)] = usable
+        count += len(usable)
+    typical = np.percentile(values[:count], 75, overwrite_input=True) if count else 0.0
+
+    def in_row(flat: Floats) -> Mask:
+        if flat.min() > max(_DEAD_BEAM * abs(flat.max()), _SILENT * typical):
+            return np.zeros(len(flat), bool)
+        # A synchrotron's beam fades toward its top and bottom, so each row has its own level.
+        usable = np.isfinite(flat)
+        level = np.percentile(np.where(usable, flat, 0), 75)
+        return np.asarray(~usable | (flat <= np.maximum(_DEAD_BEAM * level, _SILENT * typical)))
+
+    return np.stack([in_row(beam(row)) for row in rows])
 
 
 @dataclass(frozen=True)
@@ -134,30 +150,44 @@ class _RowSummary:
 
     @classmethod
     def of(cls, values: Floats, counts: bool, beam: Floats | None) -> "_RowSummary":
-        finite = np.isfinite(values)
-        dead, broken = finite.mean(axis=0) < _MOSTLY, np.zeros(len(values), bool)
-        if not finite.all():
-            broken, values = (~finite[:, ~dead]).sum(axis=1) > 0, np.where(finite, values, 0)
-        changing = (values[1:] != values[:-1]).sum(axis=0) / max(len(values) - 1, 1)
+        dead, broken = np.zeros(values.shape[1], bool), np.zeros(len(values), bool)
+        if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+            dead |= finite.mean(axis=0) < _MOSTLY
+            broken, values = (~finite[:, ~dead]).any(axis=1), np.where(finite, values, 0)
+        changing = _count(values[1:] != values[:-1], axis=0) / max(len(values) - 1, 1)
         dead |= _between(changing < _STUCK, changing > _NOISY) & (len(values) >= 8)
         if counts:
-            brightest = np.sort(values[:: len(values) // 32 + 1], axis=0)[-min(len(values), 2)]
-            brightest = np.where(brightest > 0, brightest, values.max(axis=0))
-            nearby = np.lib.stride_tricks.sliding_window_view(np.pad(brightest, 4, "reflect"), 9)
-            dead |= brightest <= _SILENT * np.median(nearby, axis=1).clip(min=0)
-            dead |= _shaded_ends(brightest)
-        constant = bool(np.median(changing) < _STUCK and np.ptp(np.median(values[:3], axis=0)) == 0)
+            dead |= _silent(values)
+        usual = np.median(changing)
+        constant = usual < _STUCK and np.ptp(np.median(values[:3].astype(float), axis=0)) == 0
         live = ~dead
-        if beam is not None:
+        if beam is not None and not beam.min() > _DEAD_BEAM * abs(beam.max()):
             live &= beam > _DEAD_BEAM * np.median(np.nan_to_num(beam))
-        some = live.any() and not live.all()
-        values = values[:, live] if some else values
-        clipped = (values == values.max(axis=1, keepdims=True)).mean(axis=1)
-        if beam is not None and live.any():
-            values = values / beam[live]
-        lowest, highest = values.min(axis=1), values.max(axis=1)
-        noisy = bool(np.median(changing) > _NOISY)
-        return cls(dead, constant, noisy, broken, values.mean(axis=1), lowest, highest, clipped)
+        values = np.compress(live, values, axis=1) if live.any() and not live.all() else values
+        clipped = _count(values == values.max(axis=1, keepdims=True), axis=1) / values.shape[1]
+        if not counts:
+            levels = values.mean(axis=1), values.min(axis=1), values.max(axis=1)
+        else:
+            scale = beam[live] if beam is not None and live.any() else np.ones(values.shape[1])
+            blocks = [(y.mean(1), y.min(1), y.max(1)) for _, y in quotients(values, scale)]
+            levels = tuple(np.concatenate(blocks, axis=1))
+        return cls(dead, bool(constant), bool(usual > _NOISY), broken, *levels, clipped)
+
+
+def _count(mask: Mask, axis: int) -> NDArray[np.unsignedinteger]:
+    """The true values along an axis. The narrowest type that holds their number is the quickest."""
+    return np.asarray(mask.view(np.uint8).sum(axis, dtype=np.min_scalar_type(mask.shape[axis])))
+
+
+def _silent(counts: Floats) -> Mask:
+    """The elements that stay dark in every view, beside their neighbours or at a shaded end."""
+    sample = counts[:: len(counts) // 32 + 1]
+    if float(sample.min()) > _SILENT * abs(float(sample.max())):
+        return np.zeros(counts.shape[1], bool)
+    brightest = np.sort(sample, axis=0)[-min(len(counts), 2)]
+    brightest = np.where(brightest > 0, brightest, counts.max(axis=0)).astype(np.float64)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(brightest, 4, "reflect"), 9)
+    return (brightest <= _SILENT * np.median(nearby, axis=1).clip(min=0)) | _shaded_ends(brightest)
 
 
 def _shaded_ends(brightest: Floats) -> Mask:
@@ -170,6 +200,8 @@ def _shaded_ends(brightest: Floats) -> Mask:
 def _between(stuck: Mask, lively: Mask) -> Mask:
     """The narrow runs of `stuck` elements that have a `lively` element on both sides."""
     found = np.zeros_like(stuck)
+    if not stuck.any():
+        return found
     edges = np.flatnonzero(np.diff(stuck, prepend=False, append=False)).reshape(-1, 2)
     for start, stop in edges.tolist():
         inner = start > 0 and stop < len(stuck) and stop - start <= _WIDEST_STUCK
