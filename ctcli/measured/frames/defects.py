@@ -153,7 +153,8 @@ class _RowSummary:
         dead, broken = np.zeros(values.shape[1], bool), np.zeros(len(values), bool)
         if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
             dead |= finite.mean(axis=0) < _MOSTLY
-            broken, values = (~finite[:, ~dead]).any(axis=1), np.where(finite, values, 0)
+            broken |= (~finite[:, ~dead]).any(axis=1)
+            values = np.where(finite, values, 0)
         changing = _count(values[1:] != values[:-1], axis=0) / max(len(values) - 1, 1)
         dead |= _between(changing < _STUCK, changing > _NOISY) & (len(values) >= 8)
         if counts:
