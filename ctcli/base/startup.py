@@ -12,6 +12,11 @@ def share_cores() -> None:
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 
+def use_huge_pages() -> None:
+    """Let torch ask Linux for huge pages as NumPy does, which saves a volume its page faults."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 @contextmanager
 def importing() -> Iterator[None]:
     """Pause the garbage collector during large imports, whose million objects all stay."""

@@ -12,7 +12,7 @@ import ctcli
 from ctcli.base import inputs, progress, signals
 from ctcli.base.errors import CtWarning, InputError
 from ctcli.base.spelling import in_shell
-from ctcli.base.startup import share_cores
+from ctcli.base.startup import share_cores, use_huge_pages
 from ctcli.cli import (
     doctor,
     evaluate,
@@ -70,6 +70,7 @@ def _root(
 def main() -> None:
     """The entry point: run a command, and turn its errors into one line and an exit status."""
     share_cores()
+    use_huge_pages()
     warnings.simplefilter("default", CtWarning)
     # Python forgets which warnings it has shown whenever a reader changes its filters.
     say_once = functools.cache(say)

@@ -1,5 +1,7 @@
 """Pulling an image toward the measurements, in a few projections whatever the geometry."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,17 +14,32 @@ IMAGE_ERROR = 0.05  # τ: how far off an image is taken to be, as a share of its
 
 def filter_views(sinogram: Tensor, response: Tensor) -> Tensor:
     """Filter each view along the detector, with a response by frequency."""
+    return _by_rows(lambda part: _filtered(part, response), sinogram)
+
+
+def _filtered(sinogram: Tensor, response: Tensor) -> Tensor:
     length = 2 * (response.shape[-1] - 1)
+    spectra = torch.fft.rfft(sinogram, length) * response
+    return torch.fft.irfft(spectra, length)[..., : sinogram.shape[-1]]
 
-    def filtered(part: Tensor) -> Tensor:
-        spectra = torch.fft.rfft(part, length) * response
-        return torch.fft.irfft(spectra, length)[..., : part.shape[-1]]
 
-    if sinogram.ndim < 5 or sinogram.device.type != "cpu":
-        return filtered(sinogram)
-    # A few detector rows at a time, whose spectra then stay in the cache.
-    rows = max(1, _FILTERED_AT_ONCE // sinogram[:, :, 0].numel())
-    return torch.cat([filtered(part).contiguous() for part in sinogram.split(rows, dim=2)], dim=2)
+def _by_rows(work: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+    """Do some work on a few of a volume's detector rows at a time.
+
+    Their spectra then stay in a CPU's cache, and take little of a GPU's memory.
+    """
+    first = stacks[0]
+    if first.ndim < 5:
+        return work(*stacks)
+    at_once = _FILTERED_AT_ONCE * (1 if first.device.type == "cpu" else 32)
+    rows = max(1, at_once // first[:, :, 0].numel())
+    parts = zip(*(stack.split(rows, dim=2) for stack in stacks), strict=True)
+    if torch.is_grad_enabled():
+        return torch.cat([work(*part).contiguous() for part in parts], dim=2)
+    result = torch.empty_like(first)
+    for part, out in zip(parts, result.split(rows, dim=2), strict=True):
+        out.copy_(work(*part))
+    return result
 
 
 class Preconditioner:
@@ -40,15 +57,18 @@ class Preconditioner:
         if problem.hints.stripe_variance:
             self.common = 1 / (spectrum + mean + problem.sampling.views * stripes) - self.response
         # A ray that misses the image can never be fitted, and would only stall the solver.
-        hits = problem.ray_lengths().clamp(max=1)
-        self.gain = ((usual + mean) / (usual + damping)).sqrt().clamp(max=2) * hits
+        self.gain = ((usual + mean) / (usual + damping)).sqrt_().clamp_(max=2)
+        self.gain *= problem.ray_lengths().clamp(max=1)
 
     def __call__(self, residual: Tensor) -> Tensor:
-        scaled = self.gain * residual
-        filtered = filter_views(scaled, self.response)
+        return _by_rows(self._weighted, residual, self.gain)
+
+    def _weighted(self, residual: Tensor, gain: Tensor) -> Tensor:
+        scaled = gain * residual
+        filtered = _filtered(scaled, self.response)
         if self.common is not None:
-            filtered = filtered + filter_views(scaled.mean(-2, keepdim=True), self.common)
-        return self.gain * filtered
+            filtered = filtered + _filtered(scaled.mean(-2, keepdim=True), self.common)
+        return gain * filtered
 
 
 def damping(
@@ -86,10 +106,12 @@ def fitted(
             damped = damped + stripes * direction.sum(-2, keepdim=True)
         curvature = problem.dot(image, image) + problem.dot(direction, damped)
         step = energy / curvature.clamp(min=1e-30)
-        total = torch.addcmul(total, step, image)
+        total.addcmul_(step, image)
         if remaining:
-            residual = residual - step * (problem.A(image) + damped)
+            residual = torch.addcmul(residual, step, problem.A(image).add_(damped), value=-1)
+            del image, damped
             filtered = precondition(residual)
             previous, energy = energy, problem.dot(residual, filtered)
             direction = torch.addcmul(filtered, energy / previous.clamp(min=1e-30), direction)
+            del filtered
     return total

@@ -5,13 +5,24 @@ sizes and weights then serves a patient and a tooth alike.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ctcli.projector import Projector
 from ctcli.projector.sampling import Sampling
 from ctcli.projector.scale import typical_attenuation
+
+_AT_ONCE = 2**19  # values, which then stay in the cache
+
+
+def _pieces(values: Tensor) -> tuple[Tensor, ...]:
+    """A volume or its rays on the CPU in runs of planes, and anything else whole."""
+    if values.ndim < 5 or values.device.type != "cpu":
+        return (values,)
+    return values.split(max(1, _AT_ONCE // values[:, :, 0].numel()), dim=2)
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,8 @@ class Problem:
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """Each system's inner product, of two images or two sinograms. It has no gradient."""
-        return (a.detach() * b.detach()).sum(self.axes, keepdim=True)
+        pieces = zip(*(_pieces(v.detach()) for v in torch.broadcast_tensors(a, b)), strict=True)
+        return reduce(torch.add, ((p * q).sum(self.axes, keepdim=True) for p, q in pieces))
 
     def mean(self, values: Tensor) -> Tensor:
         """Each system's mean."""
@@ -110,7 +122,7 @@ class Problem:
         return self.hints.stripe_variance / (self.scale * self.sampling.pixel) ** 2
 
     def A(self, x: Tensor) -> Tensor:  # noqa: N802
-        return self.projector(x) / self.sampling.pixel
+        return self.projector(x).div_(self.sampling.pixel)
 
     def AT(self, sinogram: Tensor) -> Tensor:  # noqa: N802
         return self.projector.T(sinogram / self.sampling.pixel)

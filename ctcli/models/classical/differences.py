@@ -25,7 +25,7 @@ def gradient(x: Tensor) -> Tensor:
 def divergence(field: Tensor) -> Tensor:
     """The divergence of a field, which is minus the transpose of `gradient`."""
     terms = (
-        _padded(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
+        _padded(_head(part, axis), axis, 1, 1).diff(dim=axis)
         for axis, part in enumerate(field.split(1, dim=1), 2)
     )
     return reduce(torch.add, terms)
@@ -50,13 +50,13 @@ class Denoiser:
     def __init__(self, like: Tensor, steps: int, upward: float = 1.0) -> None:
         self.upward = upward
         self.step = dual_step(2 if like.ndim == 4 else 2 + upward**2)
-        self.dual, self.steps = torch.cat([torch.zeros_like(like)] * (like.ndim - 2), dim=1), steps
+        self.dual, self.steps = like.new_zeros(len(like), like.ndim - 2, *like.shape[2:]), steps
 
-    def __call__(self, v: Tensor, weight: Tensor) -> Tensor:
-        """Denoise `v`, with one value of `weight` for each system in the batch."""
+    def __call__(self, v: Tensor, weight: Tensor, out: Tensor | None = None) -> Tensor:
+        """Denoise `v`, with a `weight` for each system. The result may overwrite `out`."""
         if v.device.type != "cpu":
             return self.with_tensors(v, weight)
-        x = torch.empty_like(v, memory_format=torch.contiguous_format)
+        x = torch.empty_like(v, memory_format=torch.contiguous_format) if out is None else out
         given, result = v.contiguous().numpy()[:, 0], x.numpy()[:, 0]
         arrays = given, self.dual.numpy(), result, weight.flatten().numpy()
         systems, step = list(zip(*arrays, strict=True)), np.float32(self.step)
@@ -68,12 +68,31 @@ class Denoiser:
         return x
 
     def with_tensors(self, v: Tensor, weight: Tensor) -> Tensor:
-        axes = v.new_tensor([self.upward, 1, 1]).view(3, 1, 1, 1) if v.ndim == 5 else 1
-        for _ in range(self.steps):
-            x = (v + weight * divergence(axes * self.dual)).clamp(min=0)
-            moved = self.dual + self.step / weight * axes * gradient(x)
-            self.dual = moved / magnitude(moved).clamp(min=1)
-        return (v + weight * divergence(axes * self.dual)).clamp(min=0)
+        """The same on any device. It works in place, since memory is what limits a GPU."""
+        factors, duals = (self.upward, 1.0, 1.0)[5 - v.ndim :], self.dual.split(1, dim=1)
+        axes = list(zip(range(2, v.ndim), factors, duals, strict=True))
+        for remaining in reversed(range(self.steps + 1)):
+            x = v.clone()
+            for axis, factor, dual in axes:  # the dual is zero in each axis's last place
+                x.addcmul_(dual, factor * weight)
+                _tail(x, axis).addcmul_(_head(dual, axis), -factor * weight)
+            x.clamp_(min=0)
+            if remaining:
+                for axis, factor, dual in axes:
+                    _head(dual, axis).addcmul_(x.diff(dim=axis), factor * self.step / weight)
+                x.zero_()
+                for dual in duals:
+                    x.addcmul_(dual, dual)
+                self.dual.div_(x.sqrt_().clamp_(min=1))
+        return x
+
+
+def _head(x: Tensor, axis: int) -> Tensor:
+    return x.narrow(axis, 0, x.shape[axis] - 1)
+
+
+def _tail(x: Tensor, axis: int) -> Tensor:
+    return x.narrow(axis, 1, x.shape[axis] - 1)
 
 
 @subroutine

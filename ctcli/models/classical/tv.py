@@ -37,14 +37,12 @@ def objective(
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
     usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
-    second = functional.pad(problem.y.diff(n=2).abs(), (2, 2))  # the second difference
+    second = functional.pad(problem.y.diff(n=2).abs_(), (2, 2))  # the second difference
     sharpest = torch.maximum(torch.maximum(second[..., :-2], second[..., 1:-1]), second[..., 2:])
-    variance = problem.variance + (EDGE_ERROR * sharpest) ** 2
-    weigh = Preconditioner(
-        problem,
-        MODEL_ERROR * problem.width + variance * PRIOR / usual,
-        problem.stripe_variance() * PRIOR / usual,
-    )
+    del second
+    variance = sharpest.mul_(EDGE_ERROR).square_().add_(problem.variance)
+    damping = variance.mul_(PRIOR / usual).add_(MODEL_ERROR * problem.width)
+    weigh = Preconditioner(problem, damping, problem.stripe_variance() * PRIOR / usual)
     last = strength * usual
     first = last.clamp(min=FIRST_WEIGHT if problem.hints.first_guess is None else GUESS_WEIGHT)
     shares = (min(1, (n + 1) / (ANNEALED_SHARE * iterations)) for n in range(iterations))
@@ -52,15 +50,19 @@ def objective(
 
 
 @Traits(Cost(11, 14, iterations=200), takes_first_guess=True)
+@torch.no_grad()
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
     """Minimise the TV objective by accelerated proximal gradient steps, as TV's weight falls."""
     weigh, weights = objective(problem, iterations, strength)
-    x = z = problem.start()
     step = 1 / largest_eigenvalue(lambda v: problem.AT(weigh(problem.A(v))), problem)
-    denoise, t = Denoiser(x, DUAL_STEPS, problem.sampling.slices_a_pixel), 1.0
+    x = problem.start().contiguous()
+    z, denoise, t = x.clone(), Denoiser(x, DUAL_STEPS, problem.sampling.slices_a_pixel), 1.0
     for iteration in progress.steps(iterations):
-        descent = problem.AT(step * weigh(problem.y - problem.A(z)))
-        x, previous = denoise(descent.add_(z), step * weights[iteration]), x
+        # The two images take turns in two buffers, because fresh memory costs a page fault a page.
+        slope = problem.AT(weigh(problem.A(z).sub_(problem.y)))
+        descent = torch.addcmul(z, slope, -step, out=slope)
+        x, previous = denoise(descent, step * weights[iteration], out=z), x
         t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
-        z = torch.lerp(x, previous, (1 - before) / t)
+        z = previous.lerp_(x, 1 - (1 - before) / t)
+        del slope, descent
     return x
