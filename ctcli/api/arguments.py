@@ -22,6 +22,7 @@ PathName = str | PathLike[str]
 ArrayLike = NDArray[Any] | torch.Tensor
 FieldLike = PathName | Sequence[PathName] | ArrayLike
 GeometryLike = PathName | Geometry | dict[str, Any]
+RegionLike = str | tuple[slice | range, slice | range]
 WindowLike = str | tuple[float, float]
 Device = str | torch.device
 P = ParamSpec("P")

@@ -30,10 +30,10 @@ class Result:
     Attributes:
         image: The array (slices, rows, columns), in `units`.
         units: `hu`, or `mu` for attenuation per mm.
-        geometry: The geometry of the views and elements that were used, with the image's grid.
+        geometry: The geometry of the views and elements that were used, with the whole grid.
             That of the whole scan is `record["geometry"]`.
         placement: Where the slices lie, in DICOM's patient coordinates.
-        verdict: `good`, `doubtful` or `bad`.
+        verdict: `good`, `doubtful` or `bad`. It is empty after a dry run or a shard.
         causes: The words for what lowered the verdict, such as `truncation`.
         repaired: The flaws that were taken out of the scan.
         suspected: The flaws that the data hint at, and that were left in.
@@ -41,6 +41,8 @@ class Result:
         misfit: How far the image's projections are from the data, as a share of the data.
         explanation: The verdict in sentences, with what to try.
         record: All that made the image, as its file's header has it.
+        plan: The `shape`, `chunks`, `memory_gb`, `disk_gb` and `seconds` that were planned. After a
+            run, `solved` counts the chunks that it solved itself.
 
     >>> import ctcli
     >>> result = ctcli.solve(ctcli.simulate("sample", views=32, size=64), "tv")
@@ -53,13 +55,20 @@ class Result:
     arrays: dict[str, Array]
     geometry: Geometry
     record: dict[str, Any]
-    _verdict: Verdict
+    _verdict: Verdict | None
     _scan: ScanData
     _inputs: inputs.Inputs = field(default_factory=dict)
+    plan: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def _judged(self) -> Verdict:
+        if self._verdict is None:
+            raise InputError("a dry run or a shard makes no image. Its result has only a `plan`.")
+        return self._verdict
 
     @property
     def image(self) -> Array:
-        if "image" not in self.arrays:
+        if self._judged and "image" not in self.arrays:
             raise InputError(
                 "the image went to the output, and was not kept in memory. Read it with "
                 "load_images, or leave out --output."
@@ -76,31 +85,31 @@ class Result:
 
     @property
     def verdict(self) -> str:
-        return self._verdict.grade
+        return self._verdict.grade if self._verdict else ""
 
     @property
     def causes(self) -> list[str]:
-        return list(self.record["causes"])
+        return list(self.record.get("causes", ()))
 
     @property
     def repaired(self) -> list[str]:
-        return list(self.record["repaired"])
+        return list(self.record.get("repaired", ()))
 
     @property
     def suspected(self) -> list[str]:
-        return list(self.record["suspected"])
+        return list(self.record.get("suspected", ()))
 
     @property
     def unchecked(self) -> list[str]:
-        return list(self.record["unchecked"])
+        return list(self.record.get("unchecked", ()))
 
     @property
     def misfit(self) -> float:
-        return self._verdict.misfit
+        return self._judged.misfit
 
     @property
     def explanation(self) -> str:
-        return spelled(str(self._verdict))
+        return spelled(str(self._judged))
 
     def save(
         self,
@@ -177,11 +186,10 @@ class Result:
         return np.array(self.image, dtype, copy=copy)
 
     def __repr__(self) -> str:
-        shape = len(self._scan.image_slices), *self.geometry.image_size
+        shape = self._scan.result_shape
         causes = f" ({', '.join(self.causes)})" * bool(self.causes)
-        return (
-            f"<Result of {self.record['model']}: {shape} in {self.units}, {self.verdict}{causes}>"
-        )
+        verdict = (self.verdict or "no image") + causes
+        return f"<Result of {self.record['model']}: {shape} in {self.units}, {verdict}>"
 
     def _repr_png_(self) -> bytes | None:
         from ctcli.io import png

@@ -13,6 +13,7 @@ from ctcli.api.arguments import (
     FieldLike,
     GeometryLike,
     PathName,
+    RegionLike,
     anchored,
     changed_keywords,
     stack_of,
@@ -25,7 +26,7 @@ from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
 from ctcli.io.measurement import Measurement, Stack
 from ctcli.measured import sampling
-from ctcli.measured.loading import read_scan, with_files_found
+from ctcli.measured.loading import open_outline, with_files_found
 from ctcli.measured.preparation import Prepared, prepare
 
 
@@ -63,13 +64,23 @@ class Scan:
         if geometry is None:
             raise InputError("a Scan needs its geometry: a Geometry, a preset's name or a file.")
         self._open(Measurement(name, stack_of(line_integrals, name), ordered=True), flags)
+        read_now(self)
 
     def _open(
         self, source: str | Measurement, flags: dict[str, Any], data: ScanData | None = None
     ) -> None:
         self._source, self._reading = source, with_files_found(Reading.of(flags), source)
         with inputs.continuing() as self._inputs:
-            self._data = data or read_scan(source, self._reading)
+            if data:
+                self._outline = self._data = data
+            else:
+                outline = open_outline(source, self._reading)
+                self._outline, self._read = outline.scan, outline.read
+
+    @cached_property
+    def _data(self) -> ScanData:
+        with inputs.continuing(self._inputs) as self._inputs:
+            return self._read()
 
     @property
     def name(self) -> str:
@@ -78,7 +89,8 @@ class Scan:
 
     @cached_property
     def _kept(self) -> ScanData:
-        reading, scan = self._reading, sampling.binned(self._data, self._reading.bin or 1)
+        reading, scan = self._reading, self._data
+        scan = scan if scan.previewed else sampling.binned(scan, reading.bin or 1)
         return sampling.take_views(scan, reading.take_views) if reading.take_views else scan
 
     @property
@@ -127,6 +139,8 @@ def load_scan(
     remove_rings: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
+    region: RegionLike | None = None,
+    preview: bool = False,
     take_views: int | None = None,
     photons: float | None = None,
     electronic_noise: float = 0.0,
@@ -162,6 +176,8 @@ def load_scan(
         remove_rings: Level out the elements' gains.
         bin: Average so many detector columns, and in a cone beam as many rows.
         slices: Only these slices, as "200:264", a slice or a range.
+        region: Only these rows and columns of the image, as "100:356,0:256" or as two slices.
+        preview: Read only a small copy, for a quick look at low resolution.
         take_views: Keep so many evenly spread views, or on a helix so many in each turn.
         photons: The photons a ray in the open beam. The default is the source's, or estimated.
         electronic_noise: The variance of the electronic noise, in counts squared.
@@ -182,7 +198,7 @@ def load_scan(
     flags |= {
         key: anchored(flags[key]) for key in flags.keys() & {"geometry", "flat", "dark", "angles"}
     }
-    return scan_of(anchored(source), flags)
+    return read_now(scan_of(anchored(source), flags))
 
 
 def open_scan(
@@ -192,6 +208,17 @@ def open_scan(
     scan = object.__new__(Scan)
     scan._open(source, flags, data)
     return scan
+
+
+def read_now(scan: Scan) -> Scan:
+    """The scan, once its data have been read. Until it is needed, only its headers are."""
+    scan._outline = scan._data
+    return scan
+
+
+def outline_of(scan: Scan) -> ScanData:
+    """What is known of a scan without reading its data."""
+    return scan._outline
 
 
 def flags_of(source: Any) -> dict[str, Any]:

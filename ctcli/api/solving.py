@@ -1,13 +1,11 @@
 """`ctcli.solve`: the whole job, from a scan's file to a judged image."""
 
-import json
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from ctcli.api.arguments import (
@@ -16,24 +14,23 @@ from ctcli.api.arguments import (
     FieldLike,
     GeometryLike,
     PathName,
+    RegionLike,
     WindowLike,
     changed_keywords,
     noting_keywords,
     output_name,
     passed_keywords,
 )
+from ctcli.api.jobs import Request
 from ctcli.api.result import Result
-from ctcli.api.scans import Scan, flags_of, prepared_scan, scan_of
-from ctcli.base import inputs, progress, runtime
-from ctcli.base.errors import InputError
+from ctcli.api.scans import Scan, flags_of, scan_of
+from ctcli.base import inputs, runtime
+from ctcli.base.errors import InputError, warn
 from ctcli.flags.orders import RepairChoice
-from ctcli.flags.solving import Solving, Tuning, overriding
-from ctcli.imaging.units import to_hu
-from ctcli.imaging.volume import Array
+from ctcli.flags.solving import Shard, Solving, overriding
 from ctcli.io import atomic, naming
 from ctcli.io.images import Destination
 from ctcli.models.methods import Method, Model, load_method
-from ctcli.reconstruction import records
 from ctcli.reconstruction.job import Job
 from ctcli.reconstruction.settings_files import SettingsFile
 
@@ -51,6 +48,8 @@ def solve(
     iterations: int | None = None,
     strength: float | None = None,
     memory: float | None = None,
+    dry_run: bool = False,
+    shard: str | None = None,
     settings: PathName | dict[str, Any] | Result | None = None,
     save_settings: PathName | None = None,
     output: PathName | None = None,
@@ -78,6 +77,8 @@ def solve(
     remove_rings: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
+    region: RegionLike | None = None,
+    preview: bool = False,
     take_views: int | None = None,
     photons: float | None = None,
     electronic_noise: float = 0.0,
@@ -110,7 +111,11 @@ def solve(
         filter: For FBP, `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
         iterations: For an iterative method, the number of iterations.
         strength: For a TV method, a factor on the automatic weight.
-        memory: The GB within which a volume is solved. The default is most of what is free.
+        memory: The most GB that the job may take, beside what the program holds itself and the
+            image that is returned. The default is most of what is free.
+        dry_run: Only plan the job, from the scan's headers. The result has a `plan` and no image.
+        shard: "K/N" solves every N-th chunk from the K-th on, and leaves them beside `output`. The
+            same call without it joins them.
         settings: Flags in a file or a dictionary, or a run to repeat. The other keywords win.
         save_settings: A YAML file to write the record to.
         output: A file to write the slices to as they are solved, for an image too large to keep.
@@ -118,8 +123,8 @@ def solve(
         geometry, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices,
             take_views, photons, electronic_noise, views, size, arc, start_angle, pixel_size,
             detector_count, detector_spacing, detector_offset, raw, rotate_frames, flip_frames,
-            crop_rows, crop_columns, drop_views, invert, angles, align: As in `load_scan`. They
-            override those with which a `Scan` was loaded.
+            crop_rows, crop_columns, drop_views, invert, angles, align, region, preview: As in
+            `load_scan`. They override those with which a `Scan` was loaded.
         device: `auto`, `cpu`, `cuda`, `mps` or a torch device.
         backend: The projector's implementation.
         threads: The CPU threads for this call. The default is PyTorch's number.
@@ -147,7 +152,10 @@ def solve(
             job = Job(
                 _method_of(flags, where), where, flags.backend, flags.memory and 1e9 * flags.memory
             )
-            result = _run(scan_of(scan, given), job, flags, destination, read)
+            part = None if shard is None else Shard.of(shard)
+            result = Request(scan_of(scan, given), job, flags, destination, part, read).run()
+        if not result.verdict:
+            return result
         saved.compare(result.record, typed)
         if flags.save_settings:
             result.save_settings(flags.save_settings, force=flags.force)
@@ -156,8 +164,8 @@ def solve(
 
 def _method_of(flags: Solving, device: torch.device) -> Method:
     """The method that the flags name, with its options."""
-    options = {key: getattr(flags, key) for key in Tuning.model_fields}
-    return load_method(flags.model, device, flags.weights, **options)
+    method = load_method(flags.model, device, flags.weights)
+    return method.with_options(**flags.options(method.takes))
 
 
 def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | None:
@@ -175,31 +183,11 @@ def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | N
         raise InputError(f"{flags.save_settings}: --save-settings must lie outside the output.")
     how = flags.force, flags.units, flags.window, flags.like, flags.series, flags.dtype
     destination = Destination(output_name(output), *how)
-    destination.check()
+    try:
+        destination.check()
+    except InputError as error:
+        if not flags.dry_run:
+            raise
+        replace(destination, force=True).check()
+        warn(str(error))
     return destination
-
-
-def _run(
-    scan: Scan, job: Job, flags: Solving, destination: Destination | None, read: inputs.Inputs
-) -> Result:
-    prepared = prepared_scan(scan, flags.repair).with_views(flags.take_views)
-    record = records.at_start(flags.changed(**flags_of(scan)), job.method, prepared)
-    if flags.save_settings:  # again, now that the inputs are known
-        atomic.Target(flags.save_settings, flags.force).check()
-    solved, judge = job.run(prepared, flags.units)
-
-    def slices() -> Iterator[Array]:
-        for done, values in enumerate(solved, 1):
-            if done == prepared.slices:  # a writer need not ask for more than the last slice
-                record.update(records.at_end(prepared, judge.verdict))
-            yield to_hu(values, prepared.scan.water) if flags.units == "hu" else values
-
-    arrays: dict[str, Array] = {}
-    with closing(solved):
-        if destination:
-            destination.write(prepared.scan, job.method.name, slices(), lambda: json.dumps(record))
-        else:
-            plane = np.dtype((np.float32, prepared.scan.geometry.image_size))
-            arrays["image"] = np.fromiter(slices(), plane, prepared.slices)
-    (progress.doubt if judge.verdict.faults else progress.say)(f"{scan.name}: {judge.verdict}")
-    return Result(arrays, scan.geometry, record, judge.verdict, prepared.scan.without_data(), read)

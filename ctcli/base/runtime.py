@@ -77,8 +77,20 @@ def device_fault(device: torch.device) -> str | None:
 
 
 def free_memory(device: torch.device) -> float:
-    """The bytes that this job can still allocate on a device."""
-    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else machine.free_memory()
+    """The bytes that this job can still allocate on a device. PyTorch's cache counts as free."""
+    if device.type != "cuda":
+        return machine.free_memory()
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def release_memory(device: torch.device) -> None:
+    """Hand back what the allocators have kept of freed arrays, which the next may not fit in."""
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def configure(threads: int | None = None) -> None:

@@ -4,7 +4,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SWITCHES = "counts|estimate-noise|force|invert|lesions|per-slice|projections|remove-rings|resume"
+_SWITCHES = (
+    "counts|dry-run|estimate-noise|force|invert|lesions|per-slice|preview|projections|remove-rings"
+    "|resume"
+)
 _WITH_WORDS = (
     "backend|center|config|device|dtype|flip-frames|geometry|input-units|model|repair|units"
 )

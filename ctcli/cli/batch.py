@@ -29,6 +29,7 @@ class Work(ABC):
     """What a command does with each input of a batch."""
 
     prints_paths = True
+    splits_one_input = False  # whether it can make a shard of one output
 
     @abstractmethod
     def inputs_among(self, entries: list[Path]) -> list[Path]:
@@ -60,7 +61,8 @@ class Batch(FlagGroup):
         str | None,
         typer.Option(
             metavar="K/N",
-            help="Take the K-th of N parts of the inputs, counted from 0.",
+            help="Take the K-th of N parts, counted from 0: of a folder's inputs, or in "
+            "reconstruct of one scan's chunks, which the same command then joins.",
             rich_help_panel=PANEL,
         ),
     ] = None
@@ -104,12 +106,14 @@ class Batch(FlagGroup):
 
     def _share(self, source: str, output: str, work: Work) -> list[Task]:
         """This shard's tasks, which do not depend on what the other shards have done."""
-        if NAME not in output and self.shard:
+        from ctcli.flags.solving import Shard
+
+        if NAME not in output and self.shard and not work.splits_one_input:
             raise InputError(f"--shard splits a folder. Put {NAME} in the output's name.")
         sources = _inputs(source, output, work) if is_batch(source, output) else [source]
         for each in sources:
             inputs.add(Path(each))
-        part, parts = _parse_shard(self.shard) if self.shard else (0, 1)
+        part, parts = Shard.of(self.shard) if self.shard and NAME in output else (0, 1)
         if part >= len(sources):
             progress.say(
                 f"Nothing to do: there are {len(sources)} inputs, and shard {self.shard} has none."
@@ -143,13 +147,6 @@ def _report_differences(skipped: dict[Task, str | None]) -> None:
         more = f" and {len(outputs) - _NAMED} more" * (len(outputs) > _NAMED)
         subject = "each is" if len(outputs) > 1 else "it is"
         warn(f"{', '.join(outputs[:_NAMED])}{more}: {subject} skipped, though {line}.")
-
-
-def _parse_shard(text: str) -> tuple[int, int]:
-    part, _, parts = text.partition("/")
-    if not (part.isdecimal() and parts.isdecimal() and int(part) < int(parts)):
-        raise InputError(f"--shard {text}: expected K/N with K from 0 to N - 1, such as 0/4.")
-    return int(part), int(parts)
 
 
 def _inputs(source: str, output: str, work: Work) -> list[str]:

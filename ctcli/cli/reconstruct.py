@@ -11,6 +11,7 @@ from ctcli.cli.groups import FlagGroup, typed_flags
 from ctcli.cli.measured import PANEL, Measured
 
 TUNING = "The model's settings"
+LARGE = "Large scans"
 
 
 @dataclass(frozen=True)
@@ -160,8 +161,30 @@ def reconstruct(
         typer.Option(
             metavar="GB",
             min=0.1,
-            help="Solve a cone beam in slabs that fit in this. Default: most of what is free.",
-            rich_help_panel=options.COMPUTE,
+            help="The most memory that the job may take. Default: most of what is free.",
+            rich_help_panel=LARGE,
+        ),
+    ] = None,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run",
+            help="Say the memory, the disk and the time that the job would take, and stop.",
+            rich_help_panel=LARGE,
+        ),
+    ] = False,
+    preview: Annotated[
+        bool,
+        typer.Option(
+            "--preview", help="Take a quick look at low resolution.", rich_help_panel=LARGE
+        ),
+    ] = False,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A:B,C:D",
+            help="Only these rows and columns of the result, counted as --slices counts slices.",
+            rich_help_panel=LARGE,
         ),
     ] = None,
     scanner: options.Scanner,

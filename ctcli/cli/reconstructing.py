@@ -16,7 +16,7 @@ from ctcli.cli import console, scan_rows
 from ctcli.cli.batch import Batch, Task, Work, is_batch
 from ctcli.cli.scan_flags import Given, ScanFlags
 from ctcli.flags.frames import RawFrames
-from ctcli.flags.solving import Solving, Tuning
+from ctcli.flags.solving import Solving
 from ctcli.io import companions, images, naming, readers, scans
 from ctcli.io.folders import suffix
 from ctcli.io.naming import NAME
@@ -55,9 +55,12 @@ def run(source: str, output: str, typed: dict[str, Any]) -> None:
 class _Reconstruction(Work):
     """It solves scans, and keeps the row of each that is solved or skipped."""
 
+    splits_one_input = True
+
     def __init__(self, flags: ScanFlags) -> None:
         self.flags, self.batching = flags, flags.batching
         self.prints_paths = not (self.batching.quiet or self.batching.rows_flag)
+        self._shard: str | None = None  # of one scan's chunks
         self.rows: dict[Task, Row] = {}
         self._solved: list[Row] = []
         self._plans: dict[str, Record] = {}
@@ -68,6 +71,7 @@ class _Reconstruction(Work):
         """Refuse once what would be wrong for every scan, and load a model that they share."""
         shared = self.flags.shared
         flags = Solving.of(naming.fixed(shared))
+        self._shard = None if NAME in output else self.batching.shard
         if (rows_flag := self.batching.rows_flag) and output == "-":
             raise InputError(
                 f"{rows_flag} and the output - both write to stdout. Name an output file."
@@ -124,9 +128,14 @@ class _Reconstruction(Work):
         keywords = {key: value for key, value in given.items() if key in Solving.model_fields}
         keywords |= {"model": self._method(flags), "weights": None}
         keywords["device"] = self._device(flags.device)
-        result = ctcli.solve(task.source, output=task.output, **keywords)
-        saved.compare(result.record, self.flags.typed)
-        exact = {"misfit": result.misfit, "seconds": round(time.perf_counter() - began, 3)}
+        result = ctcli.solve(task.source, output=task.output, shard=self._shard, **keywords)
+        exact: Row = {"seconds": round(time.perf_counter() - began, 3)}
+        if result.verdict:
+            saved.compare(result.record, self.flags.typed)
+            exact["misfit"] = result.misfit
+        else:
+            self.prints_paths = False  # no image has been written
+            exact = result.plan | (exact if self._shard and not flags.dry_run else {})
         self.rows[task] = scan_rows.of_record(task, result.record) | exact
         self._solved.append(self.rows[task])
 
@@ -148,7 +157,7 @@ class _Reconstruction(Work):
 
     def _method(self, flags: Solving) -> Method:
         method = self._load(flags.model, self._device(flags.device), flags.weights)
-        return method.with_options(**{key: getattr(flags, key) for key in Tuning.model_fields})
+        return method.with_options(**flags.options(method.takes))
 
     def _saved_settings(self, task: Task) -> Path | None:
         try:

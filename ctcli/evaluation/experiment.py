@@ -81,7 +81,7 @@ class Experiment(TrialSettings):
     def _rows(self, trial: Trial, slices: range, journal: Journal) -> Iterator[Row]:
         prepared, condition = trial.prepared, trial.condition
         for job in self.jobs.values() if slices.start == 0 else ():
-            job.check(prepared)
+            job.check(prepared.scan)
         scan, number = prepared.scan, trial.first + slices.start
         given = fingerprint(
             trial.reference(slices).tobytes(),

@@ -18,6 +18,7 @@ from ctcli.projector.cone import slabs
 from ctcli.reconstruction.blocks import Blocks
 from ctcli.reconstruction.chunks import Solution
 from ctcli.reconstruction.job import Job
+from ctcli.reconstruction.workload import Workload
 
 _VIEWS_AT_ONCE = 256
 
@@ -41,6 +42,8 @@ class Holdout:
                 f"--take-views {max(self.counts)}: {scan.name} has only {most} "
                 f"views{' a turn' * scan.geometry.is_helix}, and some must be left out to score on."
             )
+        if scan.is_volume and Workload.of(self.dense).is_slow_to_read:  # every method reads it all
+            self.dense = replace(self.dense, scan=sampling.kept(scan))
 
     def __len__(self) -> int:
         return len(self.jobs) * len(self.counts)
@@ -72,10 +75,10 @@ class Holdout:
         scan, few = self.dense.scan, self.dense.with_views(count)
         given = sampling.taken_views(scan.geometry, count)
         left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
-        job.check(few)
+        job.check(few.scan)
         picture = Picture(self.pictured, scan.geometry, not scan.simulated)
         error = total = seconds = 0.0
-        blocks = Blocks(left_out)
+        blocks = Blocks(left_out, (left_out.slices, left_out.geometry.views))
         for solution in job.solve(few, job.plan(few, whole=True)):
             for predicted, measured in _unseen_rays(job, solution, left_out, blocks):
                 error += float(np.square(predicted - measured, dtype=np.float64).sum())
@@ -96,7 +99,7 @@ def _unseen_rays(
     job: Job, solution: Solution, left_out: ScanData, blocks: Blocks
 ) -> Iterator[tuple[Array, Array]]:
     """The predicted and the measured rays of the views left out, that belong to this chunk."""
-    chunk = solution.chunk
+    chunk, kept = solution.chunk.slab, solution.chunk.kept.slices
     geometry = solution.projector.geometry.with_parts(left_out.geometry.orbit)
     if geometry.is_circle:
         predicted = job.operator(geometry)(solution.images).flatten(0, -3).cpu().numpy()
@@ -105,10 +108,10 @@ def _unseen_rays(
     # On any other orbit, a ray belongs to the slice at which it passes the axis.
     rows = range(max(chunk.rows.start, 0), min(chunk.rows.stop, left_out.slices))
     geometry = geometry.cropped(range(rows.start - chunk.rows.start, rows.stop - chunk.rows.start))
-    passes = np.mean(slabs.slices_met(geometry, 0), axis=0) + 0.5 + chunk.solved.start
-    own = (passes >= chunk.kept.start) & (passes < chunk.kept.stop)
+    passes = np.mean(slabs.slices_met(geometry, 0), axis=0) + 0.5 + chunk.box.slices.start
+    own = (passes >= kept.start) & (passes < kept.stop)
     for run in slabs.runs(range(geometry.views), _VIEWS_AT_ONCE):
         views = slice(run.start, run.stop)
         if own[:, views].any():
             predicted = job.operator(geometry.with_views(run))(solution.images)[0].cpu().numpy()
-            yield predicted[own[:, views]], blocks.read(rows, views)[own[:, views]]
+            yield predicted[own[:, views]], blocks.read(rows, run)[0][own[:, views]]

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -57,6 +57,28 @@ class Solving(Reading, Tuning, Writing, Computing):
     repair: Repair = "auto"
     memory: Annotated[Real, Field(ge=0.1)] | None = None
     save_settings: Path | None = None
+    dry_run: bool = False
+
+    def options(self, takes: list[str]) -> dict[str, Any]:
+        """The options for a method that `takes` these. A preview is fast unless told otherwise."""
+        options = {key: getattr(self, key) for key in Tuning.model_fields}
+        is_hurried = self.preview and "quality" in takes and not self.quality
+        return options | {"quality": "fast"} if is_hurried else options
+
+
+class Shard(NamedTuple):
+    """One of several parts of the work, counted from 0."""
+
+    part: int
+    parts: int
+
+    @classmethod
+    def of(cls, text: object) -> "Shard":
+        """The shard that K/N names."""
+        part, _, parts = str(text).partition("/")
+        if not (part.isdecimal() and parts.isdecimal() and int(part) < int(parts)):
+            raise InputError(f"--shard {text}: expected K/N with K from 0 to N - 1, such as 0/4.")
+        return cls(int(part), int(parts))
 
 
 class Batching(Flags):

@@ -10,6 +10,7 @@ from ctcli.geometry.orbit import Orbit
 
 # A parallel beam has its source this many times the scene's size away.
 _FAR = 1e6
+_MOST_EDGES = 128
 _LEVEL = 1e-3  # elements, by which an upright detector's far corner may be off
 
 
@@ -139,8 +140,8 @@ class Views:
         Both are (rows, views). They are those of a few columns, which is near enough.
         """
         rows, columns = self.shape
-        edges = np.arange(rows + 1) - 0.5
-        low, high = np.full((2, len(self), rows + 1), np.inf)
+        edges = np.linspace(0, rows, min(rows, _MOST_EDGES) + 1) - 0.5
+        low, high = np.full((2, len(self), len(edges)), np.inf)
         for column in np.linspace(0, columns - 1, 5).tolist():
             rays, source = self.rays(edges, column), self.source[:, None]
             run = length(rays[..., :2]).clip(min=1e-6 * length(rays))
@@ -148,5 +149,8 @@ class Views:
             level, slope = source[..., 2] + nearest * rays[..., 2] / run, rays[..., 2] / run
             low = np.minimum(low, level - radius * np.abs(slope))
             high = np.minimum(high, -level - radius * np.abs(slope))
+        if rows > _MOST_EDGES:  # the rows between them are interpolated, which errs outward
+            every = np.arange(rows + 1) - 0.5
+            low, high = (np.stack([np.interp(every, edges, z) for z in end]) for end in (low, high))
         low, high = (np.minimum(end[:, 1:], end[:, :-1]).T for end in (low, high))
         return low, -high

@@ -7,6 +7,7 @@ is taken.
 import errno
 import os
 import shutil
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -83,33 +84,65 @@ def staging(*targets: Target, checked: bool = False) -> Iterator[list[Path]]:
         target.check()
     places = [Path(os.path.realpath(target.path)) for target in targets]
     with writing(targets[0].path, "Nothing was changed."), _folder(places[0].parent):
-        stage = _new_stage(places[0].parent)
+        stage = _new_stage(places[0])
         try:
             drafts = [stage / place.name for place in places]
-            yield drafts
-            for draft in drafts:
-                _flush(draft)
-            if not _publish(drafts, targets, places):
-                keep = _keep_together if targets[0].is_ours else _keep_beside
-                kept = keep(drafts, places)
-                raise RuntimeError(
-                    f"{targets[0].path}: something else was written there while this job ran, and "
-                    f"it is left as it is. The result is in {_shown(kept, targets[0].path)}."
-                )
+            with _locked(stage):
+                yield drafts
+                _finish(drafts, targets, places)
         finally:
-            # What was set aside and could not be put back is somebody's only copy.
-            if not (stage / ".earlier").exists() or not any((stage / ".earlier").iterdir()):
-                shutil.rmtree(stage, ignore_errors=True)
+            _remove_stage(stage)
 
 
-def _new_stage(parent: Path) -> Path:
-    """Make a hidden folder with the usual permissions.
+def _finish(drafts: list[Path], targets: Sequence[Target], places: list[Path]) -> None:
+    for draft in drafts:
+        _flush(draft)
+    if not _publish(drafts, targets, places):
+        keep = _keep_together if targets[0].is_ours else _keep_beside
+        kept = keep(drafts, places)
+        raise RuntimeError(
+            f"{targets[0].path}: something else was written there while this job ran, and it is "
+            f"left as it is. The result is in {_shown(kept, targets[0].path)}."
+        )
+
+
+def _remove_stage(stage: Path) -> None:
+    """What was set aside and could not be put back is somebody's only copy, and stays."""
+    if not (stage / ".earlier").exists() or not any((stage / ".earlier").iterdir()):
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _new_stage(place: Path) -> Path:
+    """Make a hidden folder with the usual permissions, in place of any that a kill has left.
 
     On Windows `tempfile.mkdtemp` admits only the author, and files keep that when they move out.
     """
-    stage = parent / f".ctcli-{os.urandom(8).hex()}.partial"
+    prefix = f".ctcli-{zlib.crc32(os.fsencode(place.name)):08x}-"
+    for earlier in place.parent.glob(f"{prefix}*.partial"):
+        # A job takes its lock before it writes anything else there.
+        with suppress(OSError):
+            if {file.name for file in earlier.iterdir()} - {_LOCK_NAME}:
+                with _locked(earlier) as is_abandoned:
+                    pass
+                if is_abandoned:
+                    _remove_stage(earlier)
+    stage = place.parent / f"{prefix}{os.urandom(6).hex()}.partial"
     stage.mkdir()
     return stage
+
+
+@contextmanager
+def _locked(stage: Path) -> Iterator[bool]:
+    """Hold a stage's lock, and say whether that worked. The system frees it after a kill."""
+    from filelock import FileLock
+
+    lock = FileLock(stage / _LOCK_NAME)
+    with suppress(OSError, NotImplementedError):  # it is taken, or the file system has no locks
+        lock.acquire(timeout=0)
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
 
 
 def write_bytes(path: Path, data: bytes, force: bool = True) -> None:

@@ -1,10 +1,12 @@
 """Preparing a loaded scan for the solver: repairing it, binning it and widening its grid."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.flags.orders import Orders, RepairChoice
 from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
@@ -15,6 +17,7 @@ from ctcli.measured.survey import Survey
 from ctcli.models.problem import Hints
 from ctcli.projector.cone import slabs
 
+_KEPT_RAYS = 2**23
 _MUCH_FINER = 2.5  # elements a pixel
 _SLIVER = 0.01  # a share of a view's sum: so little of the object may lie outside the image
 _BORDER = 1.03  # times the object's radius, for a grid that must hold it
@@ -87,11 +90,13 @@ class Prepared:
         elements = self.binning ** (1 + self.scan.is_volume)
         return Hints(self.survey.real_detector, gains.leftover_variance / elements)
 
-    def extension(self) -> truncation.Extension | None:
-        """The extrapolation of the views past the detector's ends, if the object is truncated."""
+    def extension(self, geometry: Geometry) -> truncation.Extension | None:
+        """The extrapolation of views past this detector's ends, if the object is truncated."""
         if not (self.widened and self.is_cut):
             return None
-        return truncation.Extension.to(self.radius, self.scan.geometry, self.survey.cut.material)
+        # Some of a scan's views may not show which of the detector's ends bound its field.
+        whole = self.scan.geometry.with_parts(geometry.detector_array, geometry.grid)
+        return truncation.Extension.to(self.radius, whole, self.survey.cut.material)
 
 
 def prepare(
@@ -103,29 +108,43 @@ def prepare(
     to suit the pixel size.
     """
     orders = repair if isinstance(repair, Orders) else Orders.of(repair)
-    is_raw = not (scan.simulated or scan.corrected)
-    examining = bool(orders.flaws) or (is_raw and (orders.repair or examine))
-    scan = sampling.upright(scan)
-    survey = Survey(scan if examining else sampling.thinned(scan), orders, examining)
+    examining, scan = is_examined(scan, orders, examine), sampling.upright(scan)
+    with progress.phase(f"examining {scan.name}"):
+        survey = Survey(scan if examining else sampling.thinned(scan), orders, examining)
     cut_rows = survey.cut.rows
     if scan.is_volume:
         needed = slabs.rows_seeing(survey.scan.geometry, scan.image_slices)
         cut_rows = cut_rows[needed.start : needed.stop]
-    if binning is None:
-        is_measured = scan.corrected or (examining and not scan.simulated)
-        binning = _suitable_binning(survey.scan) if is_measured else 1
+    if scan.previewed or binning is None:
+        binning = suitable_binning(scan, examining)
+        if binning > 1 and np.mean(survey.scan.typical()[:, [0, -1]] == 0) > 0.5:
+            binning = 1  # data with no noise are never binned
     scan = sampling.binned(survey.repaired_scan() if survey.repairing else scan, binning)
-    if scan.is_volume and (survey.repairing or binning > 1):  # slabs share their rows
+    if kept_bytes(scan.geometry) and not scan.corrected and (survey.repairing or binning > 1):
         scan = sampling.kept(scan)
     return Prepared(scan, survey, bool(cut_rows.any()), binning)
 
 
-def _suitable_binning(scan: ScanData) -> int:
-    """The binning that makes elements about a pixel wide. Noiseless data are never binned."""
+def is_examined(scan: ScanData, orders: Orders, examine: bool = True) -> bool:
+    """Whether flaws are looked for. A scan that is simulated or corrected has none."""
+    is_raw = not (scan.simulated or scan.corrected)
+    return bool(orders.flaws) or (is_raw and (orders.repair or examine))
+
+
+def kept_bytes(geometry: Geometry) -> int:
+    """The memory in which a small volume's rows are kept once they are repaired, or else 0."""
+    rays = math.prod(geometry.data_shape)
+    return 8 * rays if geometry.detector_rows and rays <= _KEPT_RAYS else 0
+
+
+def suitable_binning(scan: ScanData, examining: bool) -> int:
+    """The binning that makes a measured scan's elements about a pixel wide."""
+    if scan.previewed or not (scan.corrected or (examining and not scan.simulated)):
+        return 1
     geometry, least = scan.geometry, _MUCH_FINER
     ratio = min(geometry.pixel_size) / geometry.ray_spacing
     if scan.is_volume:  # a volume is never solved on a finer grid, so it is binned sooner
         ratio, least = min(ratio, geometry.slice_spacing / geometry.row_pitch), 1.95
-    if ratio < least or np.mean(scan.typical()[:, [0, -1]] == 0) > 0.5:
+    if ratio < least:
         return 1
     return max(1, min(int(ratio + 0.05), scan.geometry.detector_count // 8))

@@ -156,8 +156,7 @@ def kept(scan: ScanData) -> ScanData:
     if isinstance(scan.source, ByView):  # it has a cache of its own
         return scan
     known = scan.variance
-    shape, on_disk = (scan.slices, *scan.geometry.sinogram_shape), scan.geometry.is_helix
-    spools = [Spool(shape, on_disk=on_disk) for _ in range(2 if known else 1)]
+    spools = [Spool((scan.slices, *scan.geometry.sinogram_shape)) for _ in range(2 if known else 1)]
     done = np.zeros(scan.slices, bool)
 
     def read(part: int, index: int) -> Array:

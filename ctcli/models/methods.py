@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ctcli.base import limits, progress
 from ctcli.base.errors import InputError, warn
+from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.io import digests
 from ctcli.models import plugin, registry
@@ -43,6 +44,8 @@ class Method:
     configuration: str = ""  # of a published network's weights
     weights: Path | None = None
     own: OwnModel | None = None  # the function or module, if the user wrote it
+    is_repeatable: bool = True  # `identity` tells it from others, as it cannot an object in Python
+    capacity: float = 1.0  # a network's parameters, as a multiple of those that its costs are for
 
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
         """Reconstruct a batch of sinograms. With no `noise`, it is estimated."""
@@ -98,15 +101,15 @@ class Method:
         """What a table says of it, beyond its name."""
         return {"weights": self.configuration or None}
 
-    def slices_at_once(self, projector: Projector, device: torch.device) -> int:
+    def slices_at_once(self, geometry: Geometry, device: torch.device) -> int:
         """How many slices to solve together. On the CPU, a network is fastest on one."""
-        stack = limits.stack_size(projector.domain_shape, projector.range_shape)
+        stack = limits.stack_size(geometry.image_shape, geometry.data_shape)
         if not self.learned:
             return stack
         return 1 if device.type == "cpu" else max(1, stack // 4)
 
-    def check(self, sampling: Sampling, noise: Noise | None) -> None:
-        """Refuse a scan that the method cannot take, and warn of one that it has not learned."""
+    def check_takes(self, sampling: Sampling) -> None:
+        """Refuse a scan that the method cannot take."""
         if sampling.is_volume and not self.traits.takes_volumes:
             raise InputError(
                 f"{self.name} is a network for slices, and cannot take a cone beam or another "
@@ -114,13 +117,15 @@ class Method:
             )
         if self.traits.needs_circle and not sampling.is_circle:
             raise InputError(f"{self.name} needs a plain circle. Use --model fbp, anyview or tv.")
-        if self.trained_for is None:
-            return
-        if sampling.views < 3 or min(sampling.image_size) < 8:
+        if self.learned and (sampling.views < 3 or min(sampling.image_size) < 8):
             raise InputError(
                 f"{self.name} needs at least 3 views and 8 pixels a side. Use --model tv."
             )
-        if differences := self.trained_for.outside(sampling, noise):
+
+    def check(self, sampling: Sampling, noise: Noise | None) -> None:
+        """Refuse a scan that the method cannot take, and warn of one that it has not learned."""
+        self.check_takes(sampling)
+        if self.trained_for and (differences := self.trained_for.outside(sampling, noise)):
             entry = shipped.entries().get(default_model())
             fits = entry and not TrainingRange(**entry["trained_for"]).outside(sampling, noise)
             # The default model scales to its scan, so a small image alone is no cause for doubt.
@@ -179,6 +184,7 @@ def _own(model: Any, device: torch.device, weights: Path | None) -> Method:
         identity=f"{name} {plugin.source_digest(name)} {built}",
         weights=loaded.path if loaded else None,
         own=own,
+        is_repeatable=isinstance(model, str),
     )
 
 
@@ -208,7 +214,13 @@ def _registered(name: str | None, device: torch.device, weights: Path | None) ->
         loaded.digest,
         configuration="" if registry.MODELS[header.model].kind == "ours" else size,
         weights=loaded.path,
+        capacity=1.0 if installed else _capacity(header.model, network),
     )
+
+
+def _capacity(name: str, network: torch.nn.Module) -> float:
+    count = sum(parameter.numel() for parameter in network.parameters())
+    return max(count / int(shipped.entries().get(name, {}).get("parameters", count)), 1.0)
 
 
 def load_methods(

@@ -1,16 +1,19 @@
 """The verdict on a finished image: what its scan holds against it, and how well it fits."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from torch.nn import functional
 
+from ctcli.base import progress
 from ctcli.base.errors import warn
 from ctcli.imaging.units import WATER
 from ctcli.measured.preparation import Prepared
+from ctcli.measured.verdict import misfit
 from ctcli.measured.verdict.causes import judge_scan
 from ctcli.measured.verdict.grades import Fault, Verdict, percent
-from ctcli.measured.verdict.misfit import FBP_MISFIT, MISFIT, TOO_FAR, Monitor
+from ctcli.measured.verdict.misfit import FBP_MISFIT, MISFIT, TOO_FAR, Misfit
 from ctcli.models.methods import Method
 from ctcli.reconstruction.chunks import Solution
 
@@ -18,28 +21,61 @@ _AIR = 0.05 * WATER  # per mm, or -950 HU: a viewer shows everything below it as
 _FAR_OFF = 10.0  # times the data: no streaks of a sound scan's FBP explain such a misfit
 
 
+@dataclass(frozen=True)
+class Fit:
+    """All that the verdict needs to know of a chunk."""
+
+    worst: Misfit  # of its systems
+    overshoot: Misfit  # of FDK's slices, which are no part of its system
+    has_strayed: bool  # a network's image is much further from the data than that of `tv`
+    densest: float  # per mm
+
+    @classmethod
+    def of(cls, saved: dict[str, Any]) -> "Fit":
+        """The fit that `as_dict` gave."""
+        worst, overshoot = (Misfit(**saved[key]) for key in ("worst", "overshoot"))
+        return cls(worst, overshoot, saved["has_strayed"], saved["densest"])
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
 class ImageJudge:
-    """Follows a reconstruction part by solution. `units` are those in which it is written."""
+    """Follows a reconstruction chunk by chunk. `units` are those in which it is written."""
 
     def __init__(self, prepared: Prepared, method: Method, units: str) -> None:
         self.prepared, self.method, self.units = prepared, method, units
-        self.monitor, self.densest = Monitor(), 0.0
+        self.worst, self.has_strayed, self.densest = Misfit(), False, 0.0
 
-    def add(self, solution: Solution) -> None:
-        self.monitor.add(solution.projector, solution.images, solution.data, solution.variance)
-        if solution.misfit:
-            self.monitor.add_measured(solution.misfit)
-        if self.units == "hu" and self.densest <= _AIR:
-            smooth = functional.avg_pool2d(solution.slices, 2, ceil_mode=True)
-            self.densest = max(self.densest, float(smooth.max()))
+    def measure(self, solution: Solution) -> Fit:
+        """A chunk's fit. Only the worst so far decides the verdict, and is compared with `tv`."""
+        A, data, variance = solution.projector, solution.data, solution.variance
+        found = misfit.of_each(A, solution.images, data, variance)
+        index = max(range(len(found)), key=lambda n: (found[n].rank, n))
+        worst = replace(found[index], data=solution.level or found[index].data)
+        is_doubted = self.method.learned and worst.rank >= self.worst.rank
+        system = A, data[index], variance[index], solution.chunk.slab.scale
+        with progress.watched(lambda fraction: None):
+            has_strayed = is_doubted and misfit.has_strayed(worst, *system)
+        smooth = functional.avg_pool2d(solution.slices, 2, ceil_mode=True)
+        return Fit(worst, solution.misfit or Misfit(), has_strayed, float(smooth.max()))
+
+    def add(self, fit: Fit) -> None:
+        """Take in the next chunk's fit."""
+        if fit.worst.rank >= self.worst.rank:
+            self.worst, self.has_strayed = fit.worst, fit.has_strayed
+        if fit.overshoot.excess > self.worst.excess:
+            self.worst, self.has_strayed = fit.overshoot, False
+        self.densest = max(self.densest, fit.densest)
 
     @cached_property
     def verdict(self) -> Verdict:
         """The verdict, once every chunk has been added."""
-        prepared, worst = self.prepared, self.monitor.worst
+        prepared, worst = self.prepared, self.worst
         # An image that fits flawless data has proved their geometry.
         suspect = prepared.survey.examining or prepared.widened or worst.excess > TOO_FAR / 2
-        verdict = judge_scan(prepared, check_geometry=suspect)
+        with progress.phase("judging the image"):
+            verdict = judge_scan(prepared, check_geometry=suspect)
         faults = verdict.faults + self._emptiness()
         if verdict.grade != "bad":
             faults += self._misfit()
@@ -49,7 +85,7 @@ class ImageJudge:
         scan = self.prepared.scan
         if not (scan.streamed or self.prepared.survey.shows_object):
             warn(f"{scan.name}: the scan shows no object, so the image is all air.")
-        elif self.units == "hu" and self.densest <= _AIR:
+        elif self.units == "hu" and self.densest <= _AIR and not scan.region:
             text = (
                 "The image is all air: nothing in it is above -950 HU. Check that the geometry's "
                 "lengths are in mm and that the line integrals are not scaled, or use --units mu."
@@ -58,9 +94,9 @@ class ImageJudge:
         return []
 
     def _misfit(self) -> list[Fault]:
-        name, worst = self.method.name, self.monitor.worst
+        name, worst = self.method.name, self.worst
         faults = []
-        if self.method.learned and self.monitor.has_strayed():
+        if self.has_strayed:
             text = (
                 f"{name}'s image is too far from the data, which tv can fit. Compare it with "
                 "--model tv."

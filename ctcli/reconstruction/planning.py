@@ -1,147 +1,228 @@
 """Cutting a scan into chunks that fit in memory, and what solving them will take."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 import torch
 
-from ctcli.base import runtime
-from ctcli.base.errors import InputError
-from ctcli.geometry import Floats, Geometry
-from ctcli.measured.preparation import Prepared
-from ctcli.models.methods import Method
+from ctcli.base import limits
+from ctcli.geometry import Geometry
+from ctcli.geometry.boxes import Box
+from ctcli.imaging.by_view import ByView
+from ctcli.measured.plane import has_plane
+from ctcli.models.methods import Method, load_method
 from ctcli.projector.cone import slabs
-from ctcli.projector.sampling import Sampling
-from ctcli.reconstruction.chunks import Chunk
-from ctcli.reconstruction.extent import Extent
+from ctcli.reconstruction.chunks import Chunk, Slab
+from ctcli.reconstruction.costs import Costs, Size
+from ctcli.reconstruction.extent import centred_cells
+from ctcli.reconstruction.tiling import THINNEST, Tiler, most_that_fits, size_of
+from ctcli.reconstruction.workload import Workload
 
-_BASE_BYTES = 0.6e9  # PyTorch, the kernels and the buffers
-_FREE_SHARE = 0.7
-_THINNEST = 4  # slices
-_STREAMED_VOXELS = 2**25  # in one of FDK's slabs
-_VIEW_BYTES = 0.3e9  # the views that FDK is filtering
-_REBINNED_BYTES = 0.8e9  # the parallel views that a helix's FBP holds, and what makes them
+_SURROUNDINGS_ITERATIONS = 30
+# One of FDK's slabs has so many voxels, or else so many slices, where the memory allows.
+_STREAMED_VOXELS, _STREAMED_SLICES = 2**25, 64
 _STREAMED_BEAMS = 8  # times the beam's height, in one piece of a helix's FBP
 _SPARE_TURNS = 0.25  # for voxels that only an end row comes near
-_LONGER = 1.2  # times the usual length, up to which a helix's last piece takes what is left
+_LEAST_CACHE = 0.25  # of a copy of the scan, which rows may take beside the reader's own copy
 
-# Seconds on one core of a 2020s processor with AVX2: for a voxel and view in a forward plus back
-# projection, for a ray's filter, for a voxel's arithmetic, and for a voxel in the U-Net.
-_PAIR, _FILTER, _VOXEL, _NETWORK = 7e-10, 3e-8, 1.5e-8, 7e-7
-_ON_A_HELIX = 2.0  # times the views that see a voxel, and times the rays
+
+def surroundings_method(device: torch.device) -> Method:
+    """The method that solves the surroundings of a box, whichever solves the box."""
+    return load_method("tv", device, iterations=_SURROUNDINGS_ITERATIONS)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A job's chunks. For a volume it has the bytes that the largest needs, and the time of all."""
+    """A job's chunks in the order of their slices, each of which fits in `room` bytes.
 
+    A temporary file of at most `cache_bytes` keeps rows that several chunks read.
+    """
+
+    workload: Workload
     chunks: list[Chunk]
-    bytes: float | None = None
-    seconds: float | None = None  # None on a GPU, where it has never been measured
-    is_streamed: bool = False  # FDK reads each chunk's views a few at a time
+    costs: Costs
+    room: float
+    cache_bytes: float = math.inf
 
-    def __str__(self) -> str:
-        parts = f"{len(self.chunks)} slabs, " * (len(self.chunks) > 1)
-        time = "" if self.seconds is None else f" and {_roughly(self.seconds)}"
-        return f"{parts}about {(self.bytes or 0) / 1e9:.1f} GB of memory{time}"
+    @property
+    def is_streamed(self) -> bool:
+        """Whether it is FDK's, which reads each chunk's views a few at a time."""
+        return self.costs.is_streamed
 
+    @cached_property
+    def surroundings(self) -> list[Chunk]:
+        """The coarse chunks that the others need, each after those that it needs itself."""
+        found: list[Chunk] = []
+        level = self.chunks
+        while level := [c for cs in dict.fromkeys(c.surroundings for c in level) for c in cs]:
+            found = level + found
+        return found
 
-def plan_stack(prepared: Prepared, wanted: range, at_once: int) -> Plan:
-    """Batches of slices. Only those that the detector cuts off are solved on the wider grid."""
-    cut_rows, chunks = prepared.survey.cut.rows, []
-    for is_cut, group in groupby(wanted, lambda row: bool(cut_rows[row % len(cut_rows)])):
-        alike = list(group)
-        for first in alike[::at_once]:
-            batch = range(first, min(first + at_once, alike[-1] + 1))
-            chunks.append(Chunk(batch, batch, batch, batch, is_cut))
-    return Plan(chunks)
-
-
-def plan_fdk(prepared: Prepared, wanted: range, method: Method, device: torch.device) -> Plan:
-    """Slabs of a fixed size, which need no margin."""
-    geometry = prepared.scan.geometry
-    area = math.prod(geometry.image_size)
-    most = _STREAMED_VOXELS // area
-    if geometry.is_helix:
-        met, beam = slabs.slices_met(geometry), geometry.collimation / geometry.slice_spacing
-        runs = slabs.runs(wanted, min(most, max(round(_STREAMED_BEAMS * beam), _THINNEST)))
-        chunks = [_piece(geometry, met, run, prepared.is_cut) for run in runs]
-    else:
-        chunks = [
-            Chunk(run, run, slabs.rows_seeing(geometry, run), range(0), prepared.is_cut)
-            for run in slabs.runs(wanted, most)
+    @cached_property
+    def _sized(self) -> list[tuple[Costs, Size, float]]:
+        """The costs and the size of some of the chunks, and how many chunks each stands for."""
+        coarse = replace(self.costs, method=surroundings_method(self.costs.device))
+        return [
+            (costs, size_of(chunk), len(chunks) / len(sample))
+            for costs, chunks in ((self.costs, self.chunks), (coarse, self.surroundings))
+            for sample in [_sample(chunks)]
+            for chunk in sample
         ]
-    held = 12 * area * len(chunks[-1].kept) + min(_VIEW_BYTES, 16 * math.prod(geometry.data_shape))
-    held += min(_REBINNED_BYTES, 24 * _rays(geometry, chunks[0])) * geometry.is_helix
-    return Plan(chunks, _BASE_BYTES + held, _seconds(method, geometry, chunks, device), True)
+
+    @property
+    def bytes(self) -> float:
+        """The memory that the largest chunk takes."""
+        return max(costs.bytes(size) for costs, size, _ in self._sized)
+
+    @property
+    def seconds(self) -> float:
+        """The time on this machine's CPU, from the first row that is read to the last slice."""
+        solving = sum(count * costs.seconds(size) for costs, size, count in self._sized)
+        scan, (cached, views) = self.workload.scan, self.cache
+        rows = sum(count * size.rays[0] * size.rays[1] for _, size, count in self._sized)
+        rows /= scan.geometry.views
+        if cached:
+            rows = min(rows, scan.slices * math.ceil(scan.geometry.views / views))
+        return solving + self.workload.reading_seconds(rows + self._coarse_rows)
+
+    @property
+    def _coarse_rows(self) -> float:
+        """The scan's rows that the surroundings read."""
+        return sum(len(slab.rows) for slab in {chunk.slab for chunk in self.surroundings})
+
+    @cached_property
+    def cache(self) -> tuple[int, int]:
+        """The rows and the views that are kept: with the reader's own files, one copy at most."""
+        work, scan = self.workload, self.workload.scan
+        geometry, needs_views = scan.geometry, self.is_streamed or scan.geometry.is_helix
+        is_shared = len(self.chunks) + len(self.surroundings) > 1
+        is_needed = self.is_streamed or (is_shared and (needs_views or work.is_slow_to_read))
+        if not (scan.is_volume and is_needed) or scan.corrected or isinstance(scan.source, ByView):
+            return 0, 0
+        copy = 4 * work.stored.slices * math.prod(work.stored.geometry.sinogram_shape)
+        most = max(copy - scan.copied_bytes, _LEAST_CACHE * copy, limits.BUFFER_BYTES)
+        lines = int(min(most, self.cache_bytes) // self._line_bytes)
+        rows = min(max(len(chunk.slab.rows) for chunk in self.chunks), scan.slices)
+        if needs_views:
+            return rows, min(geometry.views, lines // rows)
+        return min(rows, lines // geometry.views), geometry.views
+
+    @property
+    def _line_bytes(self) -> int:
+        """The cache's bytes for a row of one view."""
+        has_variances = self.workload.is_repaired and not self.is_streamed
+        return 4 * (1 + has_variances) * self.workload.scan.geometry.detector_count
+
+    @property
+    def cached_bytes(self) -> int:
+        """The size of the cache's file."""
+        return math.prod(self.cache) * self._line_bytes
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether a slice has parts in several chunks."""
+        return self.chunks[0].kept[1:] != self.workload.wanted[1:]
+
+    def stored_bytes(self, keeps_all: bool) -> int:
+        """The size of the chunks that wait on the disk: all, or only those that must."""
+        is_kept = self.is_joined or (keeps_all and len(self.chunks) > 1)
+        return 4 * sum(chunk.kept.voxels for chunk in self.surroundings + self.chunks * is_kept)
 
 
-def _piece(geometry: Geometry, met: tuple[Floats, Floats], slices: range, is_cut: bool) -> Chunk:
-    """A piece of a helix. Its parallel views need half a fan more of the views on either side."""
-    views = slabs.seeing(met, slices)[1]
+def _sample(chunks: list[Chunk]) -> list[Chunk]:
+    """Some chunks from all over, with the largest among them and those in the corners."""
+    if len(chunks) <= 32:
+        return chunks
+    scattered = (np.arange(24) * (5**0.5 - 1) / 2 % 1 * len(chunks)).astype(int)
+    largest = max(chunk.solved.voxels for chunk in chunks)
+    full = [chunk for chunk in chunks if chunk.solved.voxels == largest]
+    return [full[0], full[-1], chunks[0], chunks[-1], *(chunks[index] for index in scattered)]
+
+
+def make_plan(
+    work: Workload, method: Method, device: torch.device, room: float, exact: bool, whole: bool
+) -> Plan | None:
+    """The plan whose chunks fit in `room` bytes, or None if there is none.
+
+    An `exact` plan has no boxes. In a `whole` one, each chunk's images explain all of its rays.
+    """
+    is_real = work.prepared.survey.real_detector if work.prepared else work.is_repaired
+    is_streamed = work.scan.is_volume and method.traits.streams_views and not whole
+    costs = Costs(method, device, is_streamed, is_real)
+    if not work.scan.is_volume:
+        chunks = _batches(work, costs, room)
+    elif is_streamed:
+        chunks = _streamed(work, costs, room)
+    else:
+        # A method that is built on FBP needs the whole field, and one that is not known may be.
+        takes_boxes = method.traits.takes_first_guess and not (exact or whole)
+        chunks = _tiles(work, costs, room, takes_boxes)
+    return Plan(work, chunks, costs, room) if chunks else None
+
+
+def _batches(work: Workload, costs: Costs, room: float) -> list[Chunk]:
+    """Batches of slices. Only those that the detector cuts off are solved on the wider grid."""
+    scan, wanted, chunks = work.scan, work.wanted, []
+    for is_cut, group in groupby(wanted.slices, work.is_cut):
+        alike, geometry = list(group), work.solver_geometry(is_cut)
+        plane = centred_cells(scan.geometry.image_size, geometry.image_size)
+
+        def batch(rows: range, plane: list[range] = plane, is_cut: bool = is_cut) -> Chunk:
+            slab = Slab(scan.geometry, Box(rows, *plane), rows, rows, is_cut)
+            return Chunk.of(slab, Box(rows, *wanted[1:]))
+
+        most = 1 if scan.streamed else costs.method.slices_at_once(geometry, costs.device)
+        most = most_that_fits(most, 1, lambda n: costs.bytes(size_of(batch(range(n)))) <= room)
+        if not most:
+            return []
+        chunks += [batch(range(n, min(n + most, alike[-1] + 1))) for n in alike[::most]]
+    return chunks
+
+
+def _tiles(work: Workload, costs: Costs, room: float, takes_boxes: bool) -> list[Chunk]:
+    """A volume's chunks. They are those that its headers gave, unless the data rule them out."""
+    coarse = replace(costs, method=surroundings_method(costs.device)) if takes_boxes else None
+    tiler, (assumed, *_), found = Tiler(costs, room, coarse), work.extents, work.extents[-1]
+    tiling = tiler.choose(assumed, work.wanted)
+    if found is not assumed and not (tiling and tiler.fits(found, work.wanted, tiling)):
+        tiling = tiler.choose(found, work.wanted)
+    return tiler.chunks(found, work.wanted, tiling) if tiling else []
+
+
+def _streamed(work: Workload, costs: Costs, room: float) -> list[Chunk]:
+    """FDK's slabs, which need no margin. They are centred, and only as wide as the region needs."""
+    geometry, wanted = work.scan.geometry, work.wanted
+    plane = [*map(range, geometry.image_size)]
+    if has_plane(geometry):  # on any other orbit, the fit is judged on whole slices
+        borders = (min(a.start, b.stop - a.stop) for a, b in zip(wanted[1:], plane, strict=True))
+        plane = [range(n, cells.stop - n) for n, cells in zip(borders, plane, strict=True)]
+    most = max(_STREAMED_VOXELS // math.prod(map(len, plane)), _STREAMED_SLICES)
+    if geometry.is_helix:
+        beam = geometry.collimation / geometry.slice_spacing
+        most = min(most, max(round(_STREAMED_BEAMS * beam), THINNEST))
+
+    def chunk(slices: range) -> Chunk:
+        slab = _seeing(geometry, Box(slices, *plane), work.is_cut())
+        return Chunk.of(slab, Box(slices, *wanted[1:]))
+
+    def fits(length: int) -> bool:
+        parts = slabs.runs(wanted.slices, length)
+        ends = (*parts[:1], parts[len(parts) // 2], *parts[-2:])
+        return all(costs.bytes(size_of(chunk(part))) <= room for part in ends)
+
+    length = most_that_fits(most, THINNEST, fits)
+    return [*map(chunk, slabs.runs(wanted.slices, length))] if length else []
+
+
+def _seeing(geometry: Geometry, box: Box, is_cut: bool) -> Slab:
+    """The rays that FBP needs. A helix's parallel views need half a fan more on either side."""
+    if not geometry.is_helix:
+        return Slab(geometry, box, slabs.rows_seeing(geometry, box.slices), range(0), is_cut)
+    views = slabs.seeing(slabs.slices_met(geometry), box.slices)[1]
     fan = np.abs(geometry.fan_angles()).max() / np.pi
     spare = math.ceil((fan + _SPARE_TURNS) * geometry.views / geometry.turns) + 2
     views = range(max(views.start - spare, 0), min(views.stop + spare, geometry.views))
-    return Chunk(slices, slices, range(geometry.detector_rows), range(0), is_cut, views=views)
-
-
-def _rays(geometry: Geometry, chunk: Chunk) -> int:
-    return len(chunk.rows) * len(chunk.views or range(geometry.views)) * geometry.detector_count
-
-
-def plan_volume(
-    prepared: Prepared, wanted: range, method: Method, device: torch.device, memory: float | None
-) -> Plan:
-    """As few slabs as fit in `memory` bytes, or else in most of what is free."""
-    extent, cost = Extent.of(prepared), method.traits.cost
-    geometry, limit = extent.geometry, memory or _FREE_SHARE * runtime.free_memory(device)
-
-    def needs(chunk: Chunk) -> float:
-        volume = len(chunk.solved) * math.prod(geometry.image_size)
-        return _BASE_BYTES + 4 * (cost.volumes * volume + cost.sinograms * _rays(geometry, chunk))
-
-    chunks, start, longest = [], wanted.start, extent.longest(wanted)
-    while start < wanted.stop:
-        stop = start + longest if wanted.stop - start > _LONGER * longest else wanted.stop
-        while needs(extent.slab(range(start, stop))) > limit and stop - start > _THINNEST:
-            stop -= max(1, (stop - start) // 16)
-        chunks.append(extent.slab(range(start, stop)))
-        start = stop
-    most = max(map(needs, chunks))
-    if most > limit:
-        raise InputError(
-            f"{method.name} needs {most / 1e9:.1f} GB of memory even in thin slabs, and has "
-            f"{limit / 1e9:.1f}. Try --bin 2, a smaller --size, --take-views, or --model fbp."
-        )
-    if longest >= len(wanted):  # the pieces of a helix have one length, however long it is
-        even = [extent.slab(part) for part in slabs.runs(wanted, -(-len(wanted) // len(chunks)))]
-        chunks = even if max(map(needs, even)) <= most else chunks
-    return Plan(chunks, max(map(needs, chunks)), _seconds(method, geometry, chunks, device))
-
-
-def _seconds(
-    method: Method, geometry: Geometry, chunks: list[Chunk], device: torch.device
-) -> float | None:
-    if device.type != "cpu":
-        return None
-    cost = method.traits.cost
-    voxels = sum(len(chunk.solved) for chunk in chunks) * math.prod(geometry.image_size)
-    rays, views = float(sum(_rays(geometry, chunk) for chunk in chunks)), float(geometry.views)
-    if geometry.is_helix:
-        views, rays = _ON_A_HELIX * Sampling.of(geometry).views, _ON_A_HELIX * rays
-    pair = voxels * (views * _PAIR + _VOXEL) + rays * _FILTER
-    each = cost.pairs * pair + cost.passes * voxels * _NETWORK
-    iterations = method.options.get("iterations", cost.iterations)
-    effort = cost.qualities.get(method.options.get("quality", ""), 1)
-    return iterations * effort * each / torch.get_num_threads() ** 0.8
-
-
-def _roughly(seconds: float) -> str:
-    value, unit = next(
-        (seconds / size, unit)
-        for unit, size in (("hours", 3600), ("minutes", 60), ("seconds", 1))
-        if seconds >= 2 * size or size == 1
-    )
-    return f"{max(2, round(value))} {unit}"
+    return Slab(geometry, box, range(geometry.detector_rows), range(0), is_cut, views=views)

@@ -32,7 +32,7 @@ _FINDINGS = (
     *("version", "weights_digest", "geometry", "found", "binning", "water", "input_digest"),
     *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
 )
-_WRITING = ("force", "like", "save_settings")
+_WRITING = ("force", "like", "save_settings", "dry_run")
 _BATCHING = {field.alias or key for key, field in Batching.model_fields.items()}
 _PATHS = set(naming.PATH_FLAGS) - {"model", "settings"}
 

@@ -3,93 +3,110 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ctcli.base import progress
 from ctcli.geometry import Geometry
-from ctcli.imaging.noise import ray_variance
+from ctcli.geometry.boxes import Window, boxed
+from ctcli.imaging.volume import Array
 from ctcli.measured.preparation import Prepared
+from ctcli.measured.sampling import bin_columns
 from ctcli.models.methods import Method
+from ctcli.models.problem import Hints
 from ctcli.projector import Projector
+from ctcli.projector.cone import slabs
 from ctcli.reconstruction.blocks import Blocks
-from ctcli.reconstruction.chunks import Chunk, Solution
+from ctcli.reconstruction.chunks import Chunk, Slab, Solution
+from ctcli.reconstruction.surroundings import project_surroundings, subtract_surroundings
 
 _GUESS = 0.02  # how far off a made-up ray is taken to be, as a share of its value
+_RAYS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
 class ChunkSolver:
-    """Reads a chunk's rows and runs a method on them. `operator` gives a geometry's projector."""
+    """Reads a chunk's rays and runs a method on them.
+
+    `operator` gives a geometry's projector, and `coarse` some slices of a chunk's surroundings.
+    """
 
     prepared: Prepared
     method: Method
     device: torch.device
     operator: Callable[[Geometry], Projector]
+    blocks: Blocks
+    coarse: Callable[[Chunk, range], Array]
 
     def __call__(self, chunk: Chunk) -> Solution:
-        prepared = self.prepared.where_cut(chunk.is_cut)
-        projector = self.operator(chunk.geometry(prepared.solver_geometry())).with_rays(chunk.rays)
-        read = (
-            self._read(chunk.rows) if chunk.views is None else self._block(chunk.rows, chunk.views)
+        slab, window, level = chunk.slab, chunk.window(), None
+        prepared, geometry = self.prepared.where_cut(slab.is_cut), slab.geometry
+        data, variance = (torch.from_numpy(v).to(self.device) for v in self._read(slab, window))
+        hints, trust = replace(prepared.hints(), scale=slab.scale), variance
+        stripes = hints.stripe_variance / (slab.bins[0] * slab.bins[1])
+        if chunk.surroundings:
+            geometry = boxed(window.onto(geometry), chunk.solved.within(slab.voxels))
+            with progress.phase("projecting the surroundings"):
+                around = chunk, window, self.coarse, self.operator, self.device
+                trust, level = subtract_surroundings(data, variance, *project_surroundings(*around))
+            prepared = prepared.where_cut(
+                False
+            )  # whatever the detector misses lies outside the box
+            if not window.is_steady:  # an element's stripe then moves from column to column
+                trust, stripes = trust.add_(stripes), 0.0
+        projector = self.operator(geometry).with_rays(_used_rays(slab, window))
+        data, variance, trust = (
+            v.view(-1, *projector.range_shape) for v in (data, variance, trust)
         )
-        data, variance = (v.view(-1, *projector.range_shape).to(self.device) for v in read)
+        data, hints = projector.masked(data), replace(hints, stripe_variance=stripes)
         began = time.perf_counter()
-        images = self.images(prepared, projector, data, variance, chunk.scale)
-        kept = images.flatten(0, -3)[chunk.kept.start - chunk.solved.start :][: len(chunk.kept)]
-        rows, columns = prepared.scan.geometry.image_size
-        top, left = (kept.shape[1] - rows) // 2, (kept.shape[2] - columns) // 2
-        kept = kept[:, top : top + rows, left : left + columns].cpu()
+        images = self.images(prepared, projector, data, trust, hints)
+        kept = images.flatten(0, -3)[chunk.kept.within(chunk.solved).cut].cpu()
         seconds = time.perf_counter() - began
-        return Solution(chunk, kept, seconds, projector, images, projector.masked(data), variance)
+        return Solution(chunk, kept, seconds, projector, images, data, variance, level=level)
 
-    @cached_property
-    def values(self) -> Blocks:
-        """The scan's line integrals, for reading a few views at a time."""
-        return Blocks(self.prepared.scan)
-
-    @cached_property
-    def _variances(self) -> Blocks:
-        return Blocks(self.prepared.scan, variances=True)
-
-    def _block(self, rows: range, views: range) -> tuple[Tensor, Tensor]:
-        """Some views of some sinograms, and each ray's variance."""
-        scan, where = self.prepared.scan, (rows, slice(views.start, views.stop))
-        values = torch.from_numpy(self.values.read(*where))
-        if scan.variance:
-            return values, torch.from_numpy(self._variances.read(*where))
-        return values, torch.cat([ray_variance(row, scan.noise) for row in values.split(1)])
-
-    def _read(self, rows: range) -> tuple[Tensor, Tensor]:
-        """Some of the scan's sinograms, and each ray's variance."""
-        scan = self.prepared.scan
-        values = torch.empty(len(rows), *scan.geometry.sinogram_shape)
-        variance = torch.empty_like(values)
-        for place, row in enumerate(np.clip(rows, 0, scan.slices - 1).tolist()):
-            values[place] = torch.from_numpy(scan.read(row))
-            if scan.variance:
-                variance[place] = torch.from_numpy(scan.variance(row))
-            else:
-                variance[place] = ray_variance(values[place, None], scan.noise)[0]
-        return values, variance
+    def _read(self, slab: Slab, window: Window) -> list[Array]:
+        """The values in a window of a slab's detector, and their variances."""
+        (height, width), (rows, columns), blocks = slab.bins, window.shape, self.blocks
+        views = slab.views or range(slab.whole.views)
+        stored = np.clip(slab.rows, 0, self.prepared.scan.slices - 1)
+        out = [np.empty((rows, len(slab.picked), columns), np.float32) for _ in range(2)]
+        # A block is some rows of all views, or all rows of some views, as the scan is stored.
+        line = height * slab.whole.detector_count
+        if blocks.is_by_view:
+            runs = slabs.runs(views, _RAYS_AT_ONCE // (line * len(window.rows)))
+            parts = [(window.rows, run) for run in runs]
+        else:
+            runs = slabs.runs(window.rows, _RAYS_AT_ONCE // (line * len(views)))
+            parts = [(run, views) for run in runs]
+        numbers = slab.picked + views.start
+        for some, run in progress.tracked(parts, "reading rows", len(parts)):
+            block = blocks.read(stored[some.start * height : some.stop * height].tolist(), run)
+            if height * width > 1:
+                block = block.reshape(2, len(some), height, *block.shape[2:]).mean(axis=2)
+                block = bin_columns(block, width)
+                block[1] /= height * width
+            for place in np.flatnonzero((numbers >= run.start) & (numbers < run.stop)).tolist():
+                (top, left), view = window.firsts[place].tolist(), numbers[place] - run.start
+                first, stop = max(top, some.start), min(top + rows, some.stop)
+                if first < stop:
+                    part = block[:, first - some.start : stop - some.start, view]
+                    for plane, values in zip(out, part[..., left : left + columns], strict=True):
+                        plane[first - top : stop - top, place] = values
+        return out
 
     def images(
-        self,
-        prepared: Prepared,
-        projector: Projector,
-        data: Tensor,
-        variance: Tensor,
-        scale: float | None = None,
+        self, prepared: Prepared, projector: Projector, data: Tensor, variance: Tensor, hints: Hints
     ) -> Tensor:
         """The method's images of a batch of data, on the projector's grid.
 
         Where the detector cuts the object off, the views are continued past its ends. A method
         built on FBP takes those made-up rays as data. An iterative one only starts from them.
         """
-        hints, extension = replace(prepared.hints(), scale=scale), prepared.extension()
+        extension = prepared.extension(projector.geometry)
         if extension and self.method.traits.takes_first_guess:
             hints = replace(hints, first_guess=extension.first_guess(data, projector.geometry))
         elif extension:
@@ -98,4 +115,13 @@ class ChunkSolver:
             made_up = functional.pad(variance * 0, extension.margins, value=1)
             data = extension.of_tensor(data)
             variance = functional.pad(variance, extension.margins) + made_up * (_GUESS * data) ** 2
-        return self.method.with_variance(projector, projector.masked(data), variance, hints)
+            del made_up
+        return self.method.with_variance(projector, data, variance, hints)
+
+
+def _used_rays(slab: Slab, window: Window) -> np.ndarray | None:
+    """Which of a window's (rows, views) stay within the slab. A helix's window has every row."""
+    if slab.rays is None:
+        return None
+    rows, height = window.shape[0], slab.bins[0]
+    return np.asarray(slab.rays[: rows * height, slab.picked].reshape(rows, height, -1).all(axis=1))

@@ -12,6 +12,7 @@ from ctcli.imaging.noise import ray_variance
 from ctcli.measured import plane
 from ctcli.measured.verdict.misfit import Misfit, overshoot
 from ctcli.models.classical.fbp import without_aliasing
+from ctcli.models.problem import Hints
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
 from ctcli.projector.routes import VolumeFbp
@@ -40,12 +41,13 @@ class StreamedFbp:
         data = torch.from_numpy(plane.level_row(self.scan, geometry, geometry.row_center))
         data = data[None].to(solver.device)
         variance = ray_variance(data, self.scan.noise)
-        image = solver.images(solver.prepared.as_fan(), self.fan, data, variance)
+        image = solver.images(solver.prepared.as_fan(), self.fan, data, variance, Hints())
         return self.fan, image, data, variance
 
     def __call__(self, chunk: Chunk) -> Solution:
-        solver, geometry = self.solver, chunk.geometry(self.scan.geometry)
-        device, extension = solver.device, solver.prepared.extension()
+        solver, geometry = self.solver, chunk.slab.geometry
+        device, extension = solver.device, solver.prepared.extension(geometry)
+        solver.blocks.expect(chunk.slab.views or range(0))
         self._views(chunk, slice(0, 1))  # reading the rows is not the method's time
         began, done = time.perf_counter(), 0
 
@@ -64,13 +66,12 @@ class StreamedFbp:
         ).streamed(read)[0]
         seconds = time.perf_counter() - began
         system, misfit = self._checked(chunk, geometry, volume)
-        return Solution(chunk, volume.cpu(), seconds, *system, misfit)
+        kept = volume[chunk.kept.within(chunk.solved).cut].cpu()
+        return Solution(chunk, kept, seconds, *system, misfit)
 
     def _views(self, chunk: Chunk, views: slice) -> Tensor:
-        wanted = (chunk.views or range(self.scan.geometry.views))[views]
-        return torch.from_numpy(
-            self.solver.values.read(chunk.rows, slice(wanted.start, wanted.stop))
-        )
+        wanted = (chunk.slab.views or range(self.scan.geometry.views))[views]
+        return torch.from_numpy(self.solver.blocks.read(chunk.slab.rows, wanted)[0])
 
     def _checked(self, chunk: Chunk, geometry: Geometry, volume: Tensor) -> tuple[System, Misfit]:
         step = -(-geometry.views // _CHECKED_VIEWS)

@@ -103,7 +103,7 @@ def test_the_orbits_row_is_the_flat_fan():
     ids=["full", "short", "offset", "tilted"],
 )
 def test_fdk_gives_water_near_the_orbits_plane(changes, monkeypatch):
-    monkeypatch.setattr("ctcli.projector.cone.fdk._RAYS_AT_ONCE", 2**18)
+    monkeypatch.setattr("ctcli.projector.cone.fdk.RAYS_AT_ONCE", 2**18)
     g = cone(views=180, **changes)
     hu = 5e4 * Projector(g).fbp(chords([(0.02, (42, 42, 300), (0, 0, 0))], g), "hann") - 1000
     radius, x = np.hypot(*np.indices((48, 48)) - 23.5), np.arange(48)

@@ -203,7 +203,7 @@ def test_frames_on_their_side_and_an_orbit_about_another_axis_give_the_same_fdk(
     ],
 )
 def test_fbp_gives_water_with_no_bands_and_puts_things_where_they_are(g, monkeypatch):
-    monkeypatch.setattr("ctcli.projector.helix.weighted_fbp._HELD", 2**17)
+    monkeypatch.setattr("ctcli.projector.helix.weighted_fbp.HELD_RAYS", 2**17)
     A, y = Projector(g), exact(BODIES, g).requires_grad_()
     assert_water(A.fbp(exact(WATER, g), "hann")[slice(None) if g.is_helix else slice(14, 26)])
     image = A.fbp(y)

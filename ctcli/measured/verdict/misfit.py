@@ -1,13 +1,14 @@
 """Measuring an image's residual against its data, which exposes a network that strays."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 from torch.nn import functional
 
 from ctcli.models.classical.tv import tv
-from ctcli.models.problem import Problem
+from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
 
 # These limits are on the residual beyond the noise, as a share of the data.
@@ -20,6 +21,7 @@ _MADE_UP = 0.1  # of the largest line integral: a ray that may be further off is
 _DENSEST = 10.0  # times the largest line integral, which no single voxel's can be
 _TOO_FINE = 0.05  # a share of the second difference's power: detail that no pixel can hold
 _SECOND_OPINION_ITERATIONS = 40
+_AT_ONCE = 2**20  # rays
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class Misfit:
         return self.unexplained / self.data if self.data else 0.0
 
     @property
+    def rank(self) -> tuple[float, float]:
+        """A measure in absolute terms, because air has the worst relative residual."""
+        return self.unexplained, self.residual
+
+    @property
     def over_noise(self) -> float | None:
         return self.residual / self.noise if self.noise > 1e-5 * self.data else None
 
@@ -56,7 +63,7 @@ def overshoot(projector: Projector, image: Tensor, sinogram: Tensor, variance: T
     """The misfit of a part of a volume, counting only projections that exceed the data."""
     predicted = projector(image)
     # One wild ray draws a line that the other views see through, so the voxels are bounded too.
-    densest = float(image.abs().max()) * min(projector.geometry.pixel_size)
+    densest = max(float(image.max()), -float(image.min())) * min(projector.geometry.pixel_size)
     longest = sinogram.abs().amax((0, 2)).median() + variance.median().sqrt()
     if densest > (limit := _DENSEST * float(longest)) > 0:
         return Misfit(limit / _DENSEST, densest, 0.0, densest)
@@ -67,47 +74,43 @@ def overshoot(projector: Projector, image: Tensor, sinogram: Tensor, variance: T
 def _measure(projector: Projector, residual: Tensor, sinogram: Tensor, variance: Tensor) -> Misfit:
     geometry = projector.geometry
     measured = variance <= (_MADE_UP * sinogram.abs().max()) ** 2 + 100 * variance.median()
-    residual, variance = residual * measured, variance * measured
+    residual, noise = residual.mul_(measured), float((variance * measured).mean())
     width = max(_SMOOTHED_ELEMENTS, round(_SMOOTHED_PIXELS * geometry.pixel / geometry.ray_spacing))
     width = min(width, geometry.detector_count)
-    smooth = functional.avg_pool1d(residual, width, 1)
-    squares = (values.cpu().double().square() for values in (sinogram, residual, smooth))
-    data, raw, rest = (float(values.mean()) for values in squares)
-    noise = float(variance.mean())
-    finest = float(sinogram.diff(n=2).cpu().double().square().mean().nan_to_num()) - 6 * noise
+    data, raw = _mean_square(sinogram), _mean_square(residual)
+    rest = _mean_square(residual, lambda part: functional.avg_pool1d(part, width, 1))
+    finest = _mean_square(sinogram, lambda part: part.diff(n=2)) - 6 * noise
     allowed = _NOISE_ALLOWANCE**2 * noise + _TOO_FINE * max(finest, 0)
     beyond = max(rest - allowed / width, 0)
     return Misfit(*map(math.sqrt, (data, raw, noise, beyond)))
 
 
-class Monitor:
-    """A record of the slice with the largest residual, kept during a reconstruction."""
+def _mean_square(rays: Tensor, change: Callable[[Tensor], Tensor] = lambda part: part) -> float:
+    """The mean square after a change along the detector, summed in float64 a part at a time."""
+    total, count = 0.0, 0
+    for part in rays.split(max(1, _AT_ONCE // rays[0].numel())):
+        changed = change(part).cpu().double()
+        total, count = total + float(changed.square_().sum()), count + changed.numel()
+    return total / max(count, 1)
 
-    def __init__(self) -> None:
-        self.worst = Misfit()
-        self._data: tuple[Projector, Tensor, Tensor] | None = None
 
-    def add(self, projector: Projector, images: Tensor, data: Tensor, variances: Tensor) -> None:
-        for residual, *rays in zip(projector(images) - data, data, variances, strict=True):
-            found, worst = _measure(projector, residual, *rays), self.worst
-            # Slices are ranked in absolute terms, because air has the worst relative residual.
-            if (found.unexplained, found.residual) >= (worst.unexplained, worst.residual):
-                self.worst, self._data = found, (projector, rays[0][None], rays[1][None])
+def of_each(projector: Projector, images: Tensor, data: Tensor, variances: Tensor) -> list[Misfit]:
+    """The misfit of each system of a batch."""
+    systems = zip(projector(images).sub_(data), data, variances, strict=True)
+    return [_measure(projector, *system) for system in systems]
 
-    def add_measured(self, found: Misfit) -> None:
-        """Take in a misfit that a solver has measured itself."""
-        if found.excess > self.worst.excess:
-            self.worst, self._data = found, None
 
-    def has_strayed(self) -> bool:
-        """Whether the image's residual is much larger than that of `tv`.
+def has_strayed(
+    found: Misfit, projector: Projector, sinogram: Tensor, variance: Tensor, scale: float | None
+) -> bool:
+    """Whether an image's residual is much larger than that of `tv`.
 
-        The residual that `tv` leaves too is the fault of the data, and not of the model.
-        """
-        if self._data is None or self.worst.excess <= TOO_FAR:
-            return False
-        projector, sinogram, variance = self._data
-        problem = Problem.of(projector, sinogram, variance)
-        image = problem.attenuation(tv(problem, _SECOND_OPINION_ITERATIONS))
-        nearest = misfit(projector, image[0], sinogram[0], variance[0])
-        return self.worst.excess - nearest.excess > TOO_FAR
+    The residual that `tv` leaves too is the fault of the data, and not of the model.
+    """
+    if found.excess <= TOO_FAR:
+        return False
+    problem = Problem.of(projector, sinogram[None], variance[None], Hints(scale=scale))
+    image = problem.attenuation(tv(problem, _SECOND_OPINION_ITERATIONS))[0]
+    del problem
+    nearest = replace(misfit(projector, image, sinogram, variance), data=found.data)
+    return found.excess - nearest.excess > TOO_FAR

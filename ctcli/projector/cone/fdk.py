@@ -18,7 +18,7 @@ from ctcli.projector.fbp import Filtration
 
 Reader = Callable[[slice], Tensor]  # gives (batch, rows, views, columns) for some views
 
-_RAYS_AT_ONCE = 2**24
+RAYS_AT_ONCE = 2**24
 _FILTERED_AT_ONCE = 2**18  # rays, whose spectra then stay in the cache
 
 
@@ -46,7 +46,7 @@ class Fdk:
         self.geometry, self.level = geometry, level_detector(geometry)
         self.filtration = Filtration(self.level, filter, device)
         widened = self.filtration.widened
-        at_once = _RAYS_AT_ONCE // (widened.detector_rows * widened.detector_count)
+        at_once = RAYS_AT_ONCE // (widened.detector_rows * widened.detector_count)
         at_once //= 1 if geometry.is_circle else 4  # each view then has weights of its own
         self.parts = [
             (views, backend(widened.with_views(views), device))

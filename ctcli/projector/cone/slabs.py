@@ -1,6 +1,7 @@
 """Which detector rows and which views see which slices."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def _tilt_rows(geometry: Geometry) -> float:
     return rise + height * (1 / math.cos(tilt) - 1) + 2
 
 
+@lru_cache(maxsize=1)
 def slices_met(geometry: Geometry, radius: float | None = None) -> tuple[Floats, Floats]:
     """The lowest and the highest slice that each row's rays meet within `radius` of the axis.
 
@@ -59,7 +61,10 @@ def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) 
 def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) -> range:
     """The slices that these rows' rays meet within `radius`. They may lie outside the grid."""
     if not geometry.is_circle:
-        low, high = slices_met(geometry.cropped(rows), radius)
+        if rows.start < 0 or rows.stop > geometry.detector_rows:
+            low, high = slices_met(geometry.cropped(rows), radius)
+        else:
+            low, high = (ends[rows.start : rows.stop] for ends in slices_met(geometry, radius))
         return range(math.floor(max(low.min(), -_FAR)), math.ceil(min(high.max(), _FAR)) + 1)
     slack = _tilt_rows(geometry) + 0.5
     ends = np.array([rows.start - slack, rows.stop - 1 + slack]) - geometry.row_center

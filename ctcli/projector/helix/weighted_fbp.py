@@ -30,7 +30,7 @@ LEAST = 1e-3  # the weight that it has there
 PHASE = 0.381966  # of a layer, so that no regular grid has its pixels on the layers' borders
 _SHIFT = 0.25  # slices: the most that a layer's thickness moves the steepest ray
 _THICKNESS = (1.0, 16.0)  # pixels
-_HELD = 2**26  # filtered rays
+HELD_RAYS = 2**26  # filtered rays
 _FILTERED_AT_ONCE = 2**19
 
 
@@ -103,13 +103,13 @@ class WeightedFbp:
         """Runs of parallel views, each as its sweep and its multiples of the angular step."""
         numbers = [parallel_views(sweep, self.views, self.step) for sweep in self.sweeps]
         rays = self.level.detector_rows * self.filtration.widened.detector_count
-        parts = math.ceil(sum(map(len, numbers)) * rays / _HELD)
+        parts = math.ceil(sum(map(len, numbers)) * rays / HELD_RAYS)
         for families in slabs.runs(range(self.families), -(-self.families // max(parts, 1))):
             pieces = []
             for sweep, own in enumerate(numbers):
                 own = own[np.isin(own % self.families, families)]
                 for run in np.split(own, np.flatnonzero(np.diff(own) > 1) + 1) if len(own) else ():
-                    short = np.array_split(run, min(4 * len(run) * rays // _HELD + 1, len(run)))
+                    short = np.array_split(run, min(4 * len(run) * rays // HELD_RAYS + 1, len(run)))
                     pieces += [(sweep, part) for part in short]
             if pieces:
                 yield pieces

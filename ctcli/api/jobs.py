@@ -1,0 +1,190 @@
+"""The steps of `ctcli.solve`: plan from the headers, read and repair, solve the chunks, write."""
+
+import json
+import math
+import shutil
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ctcli.api.result import Result
+from ctcli.api.scans import Scan, flags_of, outline_of, prepared_scan
+from ctcli.base import disks, inputs, progress
+from ctcli.base.errors import InputError, warn
+from ctcli.flags.solving import Shard, Solving
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Array
+from ctcli.io import atomic
+from ctcli.io.images import Destination, format_of
+from ctcli.io.writers.slice_names import is_pattern
+from ctcli.measured.preparation import Prepared
+from ctcli.projector.sampling import Sampling
+from ctcli.reconstruction import records, resuming, store
+from ctcli.reconstruction.budget import Budget, Estimate, check_disks
+from ctcli.reconstruction.job import Job
+from ctcli.reconstruction.judging import ImageJudge
+from ctcli.reconstruction.running import Run
+from ctcli.reconstruction.store import Store
+from ctcli.reconstruction.workload import Workload
+
+_PREVIEW_VIEWS = 100  # the most that an iterative method takes for a preview
+# What a format takes on the disk while it is written, as a share of the image in float32. DICOM
+# and integers with no window wait in float32 until their range is known.
+_FILE_SHARES = {"png": 0.0, "series": 1.5, "dicom": 2.0}
+_ANNOUNCED_SECONDS = 60.0  # a stack's plan is said only if it takes longer, or if it is asked for
+
+
+@dataclass(frozen=True)
+class Request:
+    """One scan's job. `read` collects the files that it reads."""
+
+    scan: Scan
+    job: Job
+    flags: Solving
+    destination: Destination | None
+    shard: Shard | None
+    read: inputs.Inputs
+
+    def run(self) -> Result:
+        outline, flags = outline_of(self.scan), self.flags
+        work = Workload.expected(outline, flags.repair, flags.bin, self._views(outline))
+        self.job.method.check_takes(Sampling.of(work.scan.geometry))
+        budget, expected = self._planned(work)
+        self._say(expected, flags.dry_run)
+        if flags.dry_run:
+            self.job.check(work.scan)
+            return self._result(work.scan, records.planned(flags, self.job.method), expected)
+        prepared = prepared_scan(self.scan, flags.repair)
+        prepared = prepared.with_views(self._views(prepared.scan))
+        record = records.at_start(flags.changed(**flags_of(self.scan)), self.job.method, prepared)
+        if flags.save_settings:  # again, now that the inputs are known
+            atomic.Target(flags.save_settings, flags.force).check()
+        self.job.check(prepared.scan)
+        with progress.phase("planning the chunks"):
+            estimate, chunks = self._settled(prepared, budget, record)
+        if estimate.differs_from(expected):
+            self._say(estimate, after_survey=True)
+        run = self.job.start(prepared, estimate.plan, chunks)
+        judge = ImageJudge(prepared, self.job.method, flags.units)
+        if self.shard:
+            self._solve_share(run, judge, self.shard)
+            return self._result(prepared.scan, record, estimate, run)
+        if done := sum(map(chunks.has, estimate.plan.chunks)):
+            count = len(estimate.plan.chunks)
+            progress.say(f"{outline.name}: {done} of its {count} chunks are solved already.")
+        with resuming.kept_until_done(run):
+            arrays = self._written(run, judge, record)
+        # Chunks from other settings are outdated, unless several runs write one folder's slices.
+        if self._output and not is_pattern(str(self._output)):
+            shutil.rmtree(store.folder_beside(str(self._output)), ignore_errors=True)
+        verdict = judge.verdict
+        (progress.doubt if verdict.faults else progress.say)(f"{outline.name}: {verdict}")
+        result = self._result(prepared.scan, record, estimate, run)
+        return replace(result, arrays=arrays, _verdict=verdict)
+
+    def _views(self, scan: ScanData) -> int | None:
+        """The number of views to take. A preview has read only some, and may need fewer still."""
+        count, asked = scan.geometry.counted_views, self.flags.take_views
+        if not scan.previewed:
+            return asked
+        if not (asked or self.job.method.traits.is_direct):
+            asked = count // math.ceil(count / _PREVIEW_VIEWS)
+        return asked if asked and asked < count else None
+
+    @property
+    def _output(self) -> Path | None:
+        is_file = self.destination and self.destination.name != "-"
+        return Path(self.destination.name) if self.destination and is_file else None
+
+    def _planned(self, work: Workload) -> tuple[Budget, Estimate]:
+        """The plan from the headers. Chunks are kept where they can be, and have the room."""
+        job, output = self.job, self._output
+        can_keep = output is not None and job.method.is_repeatable and not work.scan.streamed
+        if self.shard and not can_keep:
+            raise InputError(
+                "--shard keeps one scan's chunks beside its output. It needs a scan in a file, an "
+                "output that is a file, and a model that is given by its name."
+            )
+        folder = store.folder_beside(str(output)) if can_keep else None
+        budget = Budget(job.method, job.device, job.memory, folder)
+        estimate = budget.estimate(work)
+        done = store.size_of_files(folder) if folder else 0
+        image = self._file_bytes(work)
+        is_short = output and image <= disks.free_bytes(output) < image + estimate.waiting - done
+        if is_short and not self.shard:
+            warn(
+                f"{output}: its disk has no room for the chunks too, so this run cannot be resumed."
+            )
+            budget = replace(budget, folder=None)
+            estimate = budget.estimate(work)
+        check_disks(estimate, output, image, done)
+        return budget, estimate
+
+    def _file_bytes(self, work: Workload) -> float:
+        if not self.destination or self.shard:
+            return 0.0
+        to, share = self.destination, 1.0
+        if to.dtype:
+            share = np.dtype(to.dtype).itemsize / 4 + (to.window is None)
+        return work.result_bytes * _FILE_SHARES.get(format_of(to.name), share)
+
+    def _settled(
+        self, prepared: Prepared, budget: Budget, record: records.Record
+    ) -> tuple[Estimate, Store]:
+        """The plan for the surveyed scan, or the one that another run of this command has begun."""
+        work, job = Workload.of(prepared), self.job
+        if not budget.folder:
+            return budget.estimate(work), Store()
+        key = resuming.key_of(record, prepared.scan, job.method, job.device.type)
+        chunks = Store(budget.folder / key)
+        estimate = budget.estimate(work, chunks.begun_room())
+        if estimate.waiting or self.shard:
+            if (room := chunks.agreed_room(estimate.plan.room)) != estimate.plan.room:
+                estimate = budget.estimate(work, room)
+            budget.check_begun(estimate)
+        return estimate, chunks
+
+    def _say(self, estimate: Estimate, always: bool = False, after_survey: bool = False) -> None:
+        scan = estimate.plan.workload.scan
+        if always or scan.is_volume or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
+            opening = "now that its data are known, " * after_survey
+            (progress.insist if always else progress.say)(f"{scan.name}: {opening}{estimate}.")
+
+    def _solve_share(self, run: Run, judge: ImageJudge, shard: Shard) -> None:
+        chunks, name = run.plan.chunks, run.prepared.scan.name
+        run.shard(*shard, judge)
+        own = len(chunks[shard.part :: shard.parts])
+        missing = sum(not run.store.has(chunk) for chunk in chunks)
+        advice = " A lower --memory makes more chunks." * (not own and run.prepared.scan.is_volume)
+        progress.say(
+            f"{name}: this shard has {own} of the {len(chunks)} chunks, and {missing} are still "
+            f"missing. The same command without --shard joins them.{advice}"
+        )
+
+    def _written(self, run: Run, judge: ImageJudge, record: records.Record) -> dict[str, Array]:
+        """Write the image, or else return it. The record is completed before the last slice."""
+        prepared, scan, solved = run.prepared, run.prepared.scan, run.slices(judge)
+
+        def slices() -> Iterator[Array]:
+            for done, values in enumerate(solved, 1):
+                if done == prepared.slices:  # a writer need not ask for more than the last slice
+                    record.update(records.at_end(prepared, judge.verdict))
+                yield to_hu(values, scan.water) if self.flags.units == "hu" else values
+
+        with closing(solved):
+            if self.destination:
+                name = self.job.method.name
+                self.destination.write(scan, name, slices(), lambda: json.dumps(record))
+                return {}
+            plane = np.dtype((np.float32, scan.result_shape[1:]))
+            return {"image": np.fromiter(slices(), plane, prepared.slices)}
+
+    def _result(
+        self, scan: ScanData, record: records.Record, estimate: Estimate, run: Run | None = None
+    ) -> Result:
+        plan = estimate.row() | ({"solved": run.solved} if run else {})
+        return Result({}, scan.geometry, record, None, scan.without_data(), self.read, plan)

@@ -1,0 +1,211 @@
+"""Fitting a job into the memory and the disks that it has, or refusing it with advice."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctcli.base import disks, runtime
+from ctcli.base.errors import InputError
+from ctcli.models.methods import Method, load_method
+from ctcli.reconstruction.planning import Plan, make_plan
+from ctcli.reconstruction.workload import Workload
+
+_BASE_BYTES = 0.5e9  # Python, PyTorch, Numba's compiler and the libraries' own buffers
+_SPARE = 1.08  # times the arrays, for the gaps that the allocator leaves between them
+_FREE_SHARE = 0.7
+_CACHE_SHARE = 0.3  # of the memory, for the rows' cache where that lies in memory too
+_START_SECONDS = 4.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a plan takes, in bytes and seconds. The time is None on a GPU, where it is not known."""
+
+    plan: Plan
+    memory: float
+    scratch: float  # in the folder for temporary files
+    waiting: float  # beside the output, where finished chunks wait
+    seconds: float | None
+
+    def row(self) -> dict[str, Any]:
+        """The figures under the keys of `--dry-run --json`."""
+        return {
+            "shape": list(self.plan.workload.wanted.shape),
+            "chunks": len(self.plan.chunks),
+            "memory_gb": math.floor(self.memory / 1e6) / 1e3,
+            "disk_gb": math.ceil((self.scratch + self.waiting) / 1e6) / 1e3,
+            "seconds": self.seconds and float(f"{self.seconds:.3g}"),
+        }
+
+    def differs_from(self, other: "Estimate") -> bool:
+        """Whether the two differ by enough to tell the user."""
+        ours, theirs = self.row(), other.row()
+        if any(ours[key] != theirs[key] for key in ("shape", "chunks")):
+            return True
+        times = [estimate.seconds or 1 for estimate in (self, other)]
+        return self.memory > 1.05 * other.memory or max(times) > 1.5 * min(times)
+
+    def __str__(self) -> str:
+        plan, disk = self.plan, self.scratch + self.waiting
+        kind = "boxes" if plan.is_joined else "slabs" if plan.workload.scan.is_volume else "chunks"
+        parts = [f"about {_gigabytes(self.memory)} of memory"]
+        parts += [f"{_gigabytes(disk)} of temporary disk" if disk else "no temporary disk"]
+        parts += [] if self.seconds is None else [_roughly(self.seconds)]
+        return (
+            f"{' x '.join(map(str, plan.workload.wanted.shape))} voxels by {plan.costs.method.name}"
+            + f", in {len(plan.chunks)} {kind}," * (len(plan.chunks) > 1)
+            + f" take {', '.join(parts[:-1])} and {parts[-1]}"
+        )
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A method on a device with `memory` bytes, or else with most of what is free.
+
+    `folder` is where finished chunks are kept, if they are. `exact` and `whole` are as in
+    `make_plan`.
+    """
+
+    method: Method
+    device: torch.device
+    memory: float | None = None
+    folder: Path | None = None
+    exact: bool = False
+    whole: bool = False
+    scratch: Path | None = None  # the folder for temporary files, if not the system's
+
+    def estimate(self, work: Workload, room: float | None = None) -> Estimate:
+        """The best plan that fits. With `room`, it is the one that an earlier run has begun."""
+        if found := self._fitted(work, room):
+            return found
+        needed = self._least_memory(work)
+        raise InputError(
+            f"{work.scan.name}: {self.method.name} needs {needed / 1e9:.1f} GB of memory even in "
+            f"its smallest chunks, and {self._described_limit()}. "
+            f"Try {', or '.join(self._remedies(work, needed))}."
+        )
+
+    def check_begun(self, estimate: Estimate) -> None:
+        """Refuse a plan that another run has begun with more memory than this one has."""
+        if estimate.memory > 1.001 * (limit := self.memory or self._free + _BASE_BYTES):
+            raise InputError(
+                f"{estimate.plan.workload.scan.name}: the chunks that another run has begun take "
+                f"{estimate.memory / 1e9:.2f} GB of memory here, and this run has "
+                f"{limit / 1e9:.2f}. Run it where that one ran, or delete {self.folder}."
+            )
+
+    def limit(self) -> float:
+        """The bytes that the job may take. Free memory counts in steps, so that plans repeat."""
+        free = max(_FREE_SHARE * self._free, 1)
+        return self.memory or 1e9 * 2 ** (math.floor(4 * math.log2(free / 1e9)) / 4)
+
+    def _fitted(self, work: Workload, room: float | None = None) -> Estimate | None:
+        limit = self.limit()
+        if room is not None:
+            return self._within(work, room, limit)
+        room = (limit - self._fixed(work)) / _SPARE
+        estimate = self._within(work, room, limit)
+        # Files that lie in memory take room from the chunks, and smaller chunks need more of them.
+        for _ in range(3):
+            if estimate and estimate.memory > limit:
+                room -= 1.01 * (estimate.memory - limit) / _SPARE + room - estimate.plan.bytes
+                estimate = self._within(work, room, limit)
+        return estimate if estimate and estimate.memory <= limit else None
+
+    def _fixed(self, work: Workload) -> float:
+        """The memory that is taken whatever the chunks are. On a GPU, it is the GPU's."""
+        return _BASE_BYTES + work.held_bytes * self._is_on_cpu
+
+    @property
+    def _is_on_cpu(self) -> bool:
+        return self.device.type in ("cpu", "mps")
+
+    @property
+    def _scratch(self) -> Path:
+        return self.scratch or Path(tempfile.gettempdir())
+
+    def _within(self, work: Workload, room: float, limit: float) -> Estimate | None:
+        plan = room > 0 and make_plan(work, self.method, self.device, room, self.exact, self.whole)
+        if not plan:
+            return None
+        if disks.is_in_memory(self._scratch):
+            plan = replace(plan, cache_bytes=_CACHE_SHARE * (limit - self._fixed(work)))
+        stored = plan.stored_bytes(self.folder is not None)
+        scratch = work.scan.copied_bytes + plan.cached_bytes + stored * (self.folder is None)
+        waiting = stored * (self.folder is not None)
+        files = scratch * disks.is_in_memory(self._scratch)
+        files += waiting * bool(self.folder and disks.is_in_memory(self.folder))
+        arrays = max(plan.bytes, work.survey_bytes * self._is_on_cpu)
+        memory = self._fixed(work) + _SPARE * arrays + files * self._is_on_cpu
+        seconds = _START_SECONDS + plan.seconds if self.device.type == "cpu" else None
+        return Estimate(plan, memory, scratch, waiting, seconds)
+
+    def _least_memory(self, work: Workload) -> float:
+        """The fewest tenths of a GB that would do, or a little more."""
+        tenths = math.floor(max(self.limit(), self._fixed(work)) / 1e8) + 1
+        while not replace(self, memory=tenths * 1e8)._fitted(work) and tenths < 10**7:
+            tenths = math.ceil(1.15 * tenths)
+        return tenths * 1e8
+
+    def _described_limit(self) -> str:
+        if self.memory:
+            return f"--memory is {self.memory / 1e9:g}"
+        return (
+            f"ctcli takes at most {_FREE_SHARE:.0%} of the {self._free / 1e9:.2f} GB that are free"
+        )
+
+    @cached_property
+    def _free(self) -> float:
+        """What was free when it was first asked, which is before the scan is read."""
+        return runtime.free_memory(self.device)
+
+    def _remedies(self, work: Workload, needed: float) -> Iterator[str]:
+        """Changes to the command, each of which has been planned and fits."""
+        is_free = needed <= self._free + _BASE_BYTES
+        yield f"--memory {needed / 1e9:.1f}" + " on a machine that has so much free" * (not is_free)
+        if disks.is_in_memory(self._scratch) and replace(self, scratch=Path.home())._fitted(work):
+            yield f"TMPDIR on a disk, since {self._scratch} lies in memory"
+        waits_in_memory = self.folder and disks.is_in_memory(self.folder)
+        if waits_in_memory and replace(self, folder=Path.home())._fitted(work):
+            yield "an output on a disk, since its folder lies in memory"
+        for name in ("tv", "fbp"):
+            if replace(self, method=load_method(name, self.device))._fitted(work):
+                yield f"--model {name}"
+                break
+
+
+def check_disks(estimate: Estimate, output: Path | None, image_bytes: float, done: float) -> None:
+    """Refuse a job whose files would fill a disk. `done` bytes of its chunks are there already."""
+    name, scratch = estimate.plan.workload.scan.name, Path(tempfile.gettempdir())
+    beside = image_bytes + max(estimate.waiting - done, 0) if output else 0
+    is_shared = output is not None and disks.are_on_one(output, scratch)
+    if output and beside > (free := disks.free_bytes(output)):
+        what = "the image and its finished chunks take" if estimate.waiting else "the image takes"
+        raise InputError(
+            f"{output}: {what} {_gigabytes(beside)}, and its disk has {_gigabytes(free)} free. "
+            "Choose an output on another disk, or a part of the image with --slices or --region."
+        )
+    if estimate.scratch > (free := disks.free_bytes(scratch) - beside * is_shared):
+        raise InputError(
+            f"{name}: its temporary files take {_gigabytes(estimate.scratch)}, and {scratch} has "
+            f"room for {_gigabytes(free)}. Set TMPDIR to a folder with more room."
+        )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e8 else f"{math.ceil(size / 1e6)} MB"
+
+
+def _roughly(seconds: float) -> str:
+    value, unit = next(
+        (seconds / size, unit)
+        for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+        if seconds >= 2 * size or size == 1
+    )
+    return f"{max(2, round(value))} {unit}"

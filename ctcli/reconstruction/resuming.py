@@ -1,0 +1,50 @@
+"""Which stored chunks belong to a run, and how long they are kept."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ctcli.base import progress
+from ctcli.base.errors import InputError
+from ctcli.imaging.scan import ScanData
+from ctcli.models import dependencies
+from ctcli.models.methods import Method
+from ctcli.reconstruction.records import Record
+from ctcli.reconstruction.running import Run
+
+_WORTH_KEEPING = 10.0  # seconds of solving
+
+
+def key_of(record: Record, scan: ScanData, method: Method, device_kind: str) -> str:
+    """A name that differs wherever two runs' chunks can. The scan must have been surveyed."""
+    noise = scan.noise and scan.noise.model_dump()
+    data = scan.digest(), scan.fields_digest, noise, scan.water, scan.simulated
+    code = method.identity, dependencies.digests() if method.own else None, device_kind
+    text = json.dumps([record, data, code], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+@contextmanager
+def kept_until_done(run: Run) -> Iterator[None]:
+    """Delete a run's chunks once the block has written its image. If it fails, they stay.
+
+    A failure leaves nothing behind where next to nothing was solved.
+    """
+    try:
+        yield
+    except BaseException as error:
+        store, was_stopped = run.store, not isinstance(error, Exception)
+        is_worth = run.stored_seconds > (
+            0 if was_stopped and run.prepared.scan.is_volume else _WORTH_KEEPING
+        )
+        if store.is_lasting and (is_worth or not store.is_new):
+            if not isinstance(error, InputError):
+                progress.say(
+                    f"The finished chunks are kept in {store.folder.parent}, and the same command "
+                    "goes on from them."
+                )
+        else:
+            store.remove()
+        raise
+    run.store.remove()
