@@ -12,7 +12,7 @@ import numpy as np
 
 from ctcli.api.result import Result
 from ctcli.api.scans import Scan, flags_of, outline_of, prepared_scan
-from ctcli.base import disks, inputs, progress
+from ctcli.base import inputs, progress
 from ctcli.base.errors import InputError, warn
 from ctcli.flags.solving import Shard, Solving
 from ctcli.imaging.scan import ScanData
@@ -24,7 +24,7 @@ from ctcli.io.writers.slice_names import is_pattern
 from ctcli.measured.preparation import Prepared
 from ctcli.projector.sampling import Sampling
 from ctcli.reconstruction import records, resuming, store
-from ctcli.reconstruction.budget import Budget, Estimate, check_disks
+from ctcli.reconstruction.budget import Budget, Estimate
 from ctcli.reconstruction.job import Job
 from ctcli.reconstruction.judging import ImageJudge
 from ctcli.reconstruction.running import Run
@@ -110,18 +110,15 @@ class Request:
                 "output that is a file, and a model that is given by its name."
             )
         folder = store.folder_beside(str(output)) if can_keep else None
-        budget = Budget(job.method, job.device, job.memory, folder)
+        budget = Budget(job.method, job.device, job.memory, output, self._file_bytes(work), folder)
         estimate = budget.estimate(work)
-        done = store.size_of_files(folder) if folder else 0
-        image = self._file_bytes(work)
-        is_short = output and image <= disks.free_bytes(output) < image + estimate.waiting - done
-        if is_short and not self.shard:
-            warn(
-                f"{output}: its disk has no room for the chunks too, so this run cannot be resumed."
-            )
+        is_short = not (self.shard or budget.has_room_beside_output(estimate))
+        if is_short:
             budget = replace(budget, folder=None)
             estimate = budget.estimate(work)
-        check_disks(estimate, output, image, done)
+        budget.check_disks(estimate)
+        if is_short:
+            warn(f"{output}: its disk has no room to keep the chunks, so a kill would lose them.")
         return budget, estimate
 
     def _file_bytes(self, work: Workload) -> float:
@@ -139,7 +136,9 @@ class Request:
         work, job = Workload.of(prepared), self.job
         if not budget.folder:
             return budget.estimate(work), Store()
-        key = resuming.key_of(record, prepared.scan, job.method, job.device.type)
+        key = resuming.key_of(
+            record, prepared.scan, job.method, job.device.type, self.read.values()
+        )
         chunks = Store(budget.folder / key)
         estimate = budget.estimate(work, chunks.begun_room())
         if estimate.waiting or self.shard:

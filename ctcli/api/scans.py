@@ -91,7 +91,9 @@ class Scan:
     def _kept(self) -> ScanData:
         reading, scan = self._reading, self._data
         scan = scan if scan.previewed else sampling.binned(scan, reading.bin or 1)
-        return sampling.take_views(scan, reading.take_views) if reading.take_views else scan
+        count = reading.take_views or 0
+        is_enough = scan.previewed and count >= scan.geometry.counted_views
+        return sampling.take_views(scan, count) if count and not is_enough else scan
 
     @property
     def geometry(self) -> Geometry:

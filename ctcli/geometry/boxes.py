@@ -14,6 +14,7 @@ from ctcli.geometry.table import Table
 from ctcli.geometry.vectors import poses_of
 from ctcli.geometry.views import Views
 
+_FAR = 1e6  # elements
 _SPARE = 1  # elements beyond a shadow, which interpolation reaches
 
 
@@ -73,17 +74,8 @@ class Window:
     @classmethod
     def of(cls, views: Views, grid: Grid, box: Box, all_rows: bool = False) -> "Window":
         """The smallest that holds the box's shadow in every view, as far as the detector does."""
-        ends = (np.linspace(cells.start - 1, cells.stop, 3) for cells in box)
-        shadows = np.stack(views.shadows(_places(grid, np.array([*product(*ends)]))), axis=1)
-        size = np.array(views.shape)
-        # A point behind the source has no shadow, and its box may be seen anywhere.
-        low = np.nan_to_num(shadows.min(axis=2) - _SPARE, nan=0).clip(0, size - 1).astype(np.intp)
-        high = np.nan_to_num(shadows.max(axis=2) + _SPARE + 2, nan=np.inf).clip(1, size)
-        if all_rows:
-            low[:, 0], high[:, 0] = 0, size[0]
-        high = high.astype(np.intp)
-        if _is_centred(grid, box):  # one rectangle for all views keeps a circle a circle
-            low, high = low * 0 + low.min(axis=0), high.max(axis=0)
+        size, (low, high) = np.array(views.shape), _shadow(views, grid, box, all_rows)
+        low, high = low.clip(0, size - 1), high.clip(1, size)
         shape = np.minimum((high - low).max(axis=0).clip(min=2), size)
         return cls(np.minimum(low, size - shape), (int(shape[0]), int(shape[1])))
 
@@ -107,6 +99,27 @@ class Window:
             orbit = replace(orbit, shifts=Table(moves + np.array(orbit.shifts or 0)))
         part = detector.cropped(range(top, top + self.shape[0]), range(left, left + self.shape[1]))
         return geometry.with_parts(part) if self.is_steady else geometry.with_parts(orbit, part)
+
+
+def _shadow(views: Views, grid: Grid, box: Box, all_rows: bool) -> list[NDArray[np.intp]]:
+    """Each view's first row and column that see a box, and those past its last, on any detector."""
+    ends = (np.linspace(cells.start - 1, cells.stop, 3) for cells in box)
+    places = np.stack(views.shadows(_places(grid, np.array([*product(*ends)]))), axis=1)
+    # A point behind the source has no shadow, and its box may be seen anywhere.
+    low = np.nan_to_num(places.min(axis=2) - _SPARE, nan=-_FAR).clip(-_FAR, _FAR)
+    high = np.nan_to_num(places.max(axis=2) + _SPARE + 2, nan=_FAR).clip(-_FAR, _FAR)
+    if all_rows:
+        low[:, 0], high[:, 0] = 0, views.shape[0]
+    if _is_centred(grid, box):  # one rectangle for all views keeps a circle a circle
+        low[:], high[:] = low.min(axis=0), high.max(axis=0)
+    return [np.floor(end).astype(np.intp) for end in (low, high)]
+
+
+def largest_window(views: Views, grid: Grid, box: Box, all_rows: bool = False) -> tuple[int, int]:
+    """The shape that a box's window would have if the detector's edges did not cut its shadow."""
+    low, high = _shadow(views, grid, box, all_rows)
+    rows, columns = np.minimum((high - low).max(axis=0), views.shape).tolist()
+    return rows, columns
 
 
 def _is_centred(grid: Grid, box: Box) -> bool:

@@ -203,7 +203,7 @@ def upright(scan: ScanData) -> ScanData:
 
 def with_slices(scan: ScanData, wanted: range) -> ScanData:
     """Some slices of a stack, each in the place that it has in the whole."""
-    whole = scan.placed()
+    whole = scan.placed_whole()
     if scan.is_volume:
         return replace(scan, wanted=wanted, placement=scan.placement and whole.part(wanted))
     scan.expect(wanted)

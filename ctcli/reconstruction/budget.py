@@ -14,12 +14,13 @@ from ctcli.base import disks, runtime
 from ctcli.base.errors import InputError
 from ctcli.models.methods import Method, load_method
 from ctcli.reconstruction.planning import Plan, make_plan
+from ctcli.reconstruction.store import size_of_files
 from ctcli.reconstruction.workload import Workload
 
 _BASE_BYTES = 0.5e9  # Python, PyTorch, Numba's compiler and the libraries' own buffers
 _SPARE = 1.08  # times the arrays, for the gaps that the allocator leaves between them
 _FREE_SHARE = 0.7
-_CACHE_SHARE = 0.3  # of the memory, for the rows' cache where that lies in memory too
+_CACHE_SHARE = 0.4  # of what is left on its disk, or in memory if it lies there
 _START_SECONDS = 4.0
 
 
@@ -68,13 +69,15 @@ class Estimate:
 class Budget:
     """A method on a device with `memory` bytes, or else with most of what is free.
 
-    `folder` is where finished chunks are kept, if they are. `exact` and `whole` are as in
-    `make_plan`.
+    The image takes `image_bytes` at `output`. Finished chunks are kept in `folder`, if there is
+    one. `exact` and `whole` are as in `make_plan`.
     """
 
     method: Method
     device: torch.device
     memory: float | None = None
+    output: Path | None = None
+    image_bytes: float = 0.0
     folder: Path | None = None
     exact: bool = False
     whole: bool = False
@@ -134,17 +137,54 @@ class Budget:
         plan = room > 0 and make_plan(work, self.method, self.device, room, self.exact, self.whole)
         if not plan:
             return None
-        if disks.is_in_memory(self._scratch):
-            plan = replace(plan, cache_bytes=_CACHE_SHARE * (limit - self._fixed(work)))
         stored = plan.stored_bytes(self.folder is not None)
-        scratch = work.scan.copied_bytes + plan.cached_bytes + stored * (self.folder is None)
+        scratch = work.scan.copied_bytes + stored * (self.folder is None)
         waiting = stored * (self.folder is not None)
+        # The cache only saves time, so it takes no more than the disk or the memory can spare.
+        spare = _CACHE_SHARE * max(self._scratch_room(waiting) - scratch, 0)
+        if disks.is_in_memory(self._scratch):
+            spare = min(spare, _CACHE_SHARE * (limit - self._fixed(work)))
+        plan = replace(plan, cache_bytes=spare)
+        scratch += plan.cached_bytes
         files = scratch * disks.is_in_memory(self._scratch)
         files += waiting * bool(self.folder and disks.is_in_memory(self.folder))
         arrays = max(plan.bytes, work.survey_bytes * self._is_on_cpu)
         memory = self._fixed(work) + _SPARE * arrays + files * self._is_on_cpu
         seconds = _START_SECONDS + plan.seconds if self.device.type == "cpu" else None
         return Estimate(plan, memory, scratch, waiting, seconds)
+
+    def _beside_output(self, waiting: float) -> float:
+        """The bytes that are still to be written beside the output."""
+        return self.image_bytes + max(waiting - self._done_bytes, 0)
+
+    @cached_property
+    def _done_bytes(self) -> int:
+        return size_of_files(self.folder) if self.folder else 0
+
+    def _scratch_room(self, waiting: float) -> float:
+        is_shared = self.output is not None and disks.are_on_one(self.output, self._scratch)
+        return disks.free_bytes(self._scratch) - self._beside_output(waiting) * is_shared
+
+    def has_room_beside_output(self, estimate: Estimate) -> bool:
+        """Whether the output's disk can take the image and the chunks that wait there."""
+        needed = self._beside_output(estimate.waiting)
+        return self.output is None or needed <= disks.free_bytes(self.output)
+
+    def check_disks(self, estimate: Estimate) -> None:
+        """Refuse a job whose files would fill a disk."""
+        if self.output and not self.has_room_beside_output(estimate):
+            what = "the chunks take" if estimate.waiting else "the image takes"
+            raise InputError(
+                f"{self.output}: {what} {_gigabytes(self._beside_output(estimate.waiting))}, and "
+                f"its disk has {_gigabytes(disks.free_bytes(self.output))} free. Choose an output "
+                "on another disk, or a part of the image with --slices or --region."
+            )
+        if estimate.scratch > (room := self._scratch_room(estimate.waiting)):
+            raise InputError(
+                f"{estimate.plan.workload.scan.name}: its temporary files take "
+                f"{_gigabytes(estimate.scratch)}, and {self._scratch} has room for "
+                f"{_gigabytes(room)}. Set TMPDIR to a folder with more room."
+            )
 
     def _least_memory(self, work: Workload) -> float:
         """The fewest tenths of a GB that would do, or a little more."""
@@ -178,24 +218,6 @@ class Budget:
             if replace(self, method=load_method(name, self.device))._fitted(work):
                 yield f"--model {name}"
                 break
-
-
-def check_disks(estimate: Estimate, output: Path | None, image_bytes: float, done: float) -> None:
-    """Refuse a job whose files would fill a disk. `done` bytes of its chunks are there already."""
-    name, scratch = estimate.plan.workload.scan.name, Path(tempfile.gettempdir())
-    beside = image_bytes + max(estimate.waiting - done, 0) if output else 0
-    is_shared = output is not None and disks.are_on_one(output, scratch)
-    if output and beside > (free := disks.free_bytes(output)):
-        what = "the image and its finished chunks take" if estimate.waiting else "the image takes"
-        raise InputError(
-            f"{output}: {what} {_gigabytes(beside)}, and its disk has {_gigabytes(free)} free. "
-            "Choose an output on another disk, or a part of the image with --slices or --region."
-        )
-    if estimate.scratch > (free := disks.free_bytes(scratch) - beside * is_shared):
-        raise InputError(
-            f"{name}: its temporary files take {_gigabytes(estimate.scratch)}, and {scratch} has "
-            f"room for {_gigabytes(free)}. Set TMPDIR to a folder with more room."
-        )
 
 
 def _gigabytes(size: float) -> str:

@@ -1,6 +1,7 @@
 """The memory and the time that a method takes for a chunk. `benchmarks/large.py` checks both."""
 
 import math
+import statistics
 import time
 from dataclasses import dataclass
 from functools import cache
@@ -12,115 +13,161 @@ from ctcli.base import runtime
 from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Box
 from ctcli.models.methods import Method
+from ctcli.models.traits import Cost
 from ctcli.projector.cone.fdk import RAYS_AT_ONCE
 from ctcli.projector.helix.weighted_fbp import HELD_RAYS
 
 # Bytes for each ray of one detector row: the kernels' tables, and what making them takes.
-_TABLES, _SLICE_TABLES = 160, 250
-_SLICE_BUFFERS = 4  # copies of a slice, which its kernels pad and turn
+_TABLES, _SLICE_TABLES = 160, 210
+_SLICE_BUFFERS = 3  # copies of a slice, which its kernels pad and turn
 _RESAMPLED = 3  # further copies of the rays, where a detector that is not upright is resampled
-_FACES = 0.08e9  # the planes of the kernel for any view
-_CONTINUED = 4  # further copies of the rays, while the first guess at a cut object is made
+_FACES = 0.08e9  # bytes for the planes of the kernel for any view
+_CONTINUED = 12  # copies of the rays, while the first guess at a cut object is made
 _AROUND = 1  # a box's variances, with the error of its surroundings
 _PLANE_PIXELS = 2**18  # the fewest that a network takes from a volume at a time
-# The plain tensor kernels hold two padded copies of the volume and two of the rays, and this many
-# values for each pixel and slice that one view's rays sample.
-_TENSOR_VOLUMES, _TENSOR_SINOGRAMS, _TENSOR_SAMPLES = 2, 1, 3
-_STREAMED_VOLUMES, _STREAMED_COPIES, _REBINNED_COPIES = 2, 3, 3
+_MOST_VOLUME_SUBSETS, _MOST_SPLITS = 16, 4
+# The plain tensor kernels hold further copies of the volume and of the rays, and some for each
+# pixel that one view's rays sample.
+_TENSOR_VOLUMES, _TENSOR_SINOGRAMS, _TENSOR_SAMPLES = 1, 1, 3
+# FDK holds its slab twice, and the views in hand as read, as continued and as filtered.
+_STREAMED_VOLUMES, _STREAMED_COPIES, _REBINNED_COPIES = 2, 2.5, 1
 
 # Seconds on one core of a 2020s processor with AVX2: for a voxel and a view in a forward plus back
-# projection, for a ray's filter, for a voxel's arithmetic, and for a pixel and a view of a slice.
-_PAIR, _FILTER, _VOXEL, _SLICE_PAIR = 4.5e-10, 3e-8, 1.2e-8, 9e-10
-_FREE_KERNEL = 2.2  # times that, for a detector that is not upright
-_PROBE_PIXELS = 4e4  # of anyview's U-Net, which take as long as `_convolution_seconds`
+# projection, for a ray in that and its filter, and for a voxel's arithmetic.
+_PAIR, _RAY, _VOXEL = 7e-10, 4e-8, 1.2e-8
+_FREE_KERNEL = 2.0  # times as much for a pair, on a detector that is not upright
+_SLICE_PAIR, _IN_A_BATCH = 5e-10, 0.6  # the same for a slice, and its share among many
+_PROBE_PIXELS = 5e3  # of anyview's U-Net, which take as long as `_convolution_seconds`
 
 
 @dataclass(frozen=True)
 class Size:
     """What a chunk's costs depend on: its voxels, and its rays as (rows, views, columns)."""
 
-    geometry: Geometry  # of the whole scan
+    geometry: Geometry  # of the whole scan or of the chunk's slab
     box: Box
     rays: tuple[int, int, int]
     is_cut: bool = False
     is_surrounded: bool = False
 
     @property
+    def area(self) -> int:
+        """The pixels in a slice."""
+        return math.prod(self.box.shape[1:])
+
+    @property
     def seeing(self) -> float:
         """The number of views that see a voxel."""
         g = self.geometry
         height = len(self.box.slices) * g.slice_spacing
-        return self.rays[1] * (min(2 * g.collimation / height, 1) if g.is_helix else 1)
+        return self.rays[1] * (min(1.5 * g.collimation / height, 1) if g.is_helix else 1)
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether the fast kernel serves it, as far as the keys show."""
+        g = self.geometry
+        return not (g.detector_tilt or g.axis_tilt or g.vectors)
 
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """A method on a device. With `is_streamed` it is FDK, which holds a few views at a time."""
+    """A method on a device. With `is_streamed` it is FDK, which holds a few views at a time.
+
+    If the scan `may_be_real`, it may prove to have a real detector's marks. The chunks then suit
+    either case, so that they do not depend on which it is.
+    """
 
     method: Method
     device: torch.device
     is_streamed: bool = False
-    real_detector: bool = False
+    may_be_real: bool = False
 
     def bytes(self, size: Size) -> float:
         """The most memory that solving and judging a chunk takes."""
-        cost, (rows, views, columns) = self.method.traits.cost, size.rays
-        voxels, area = size.box.voxels, math.prod(size.box.shape[1:])
-        columns *= 2 if size.is_cut and not self.method.traits.takes_first_guess else 1
-        rays = rows * views * columns
+        taken = self._volume_bytes if size.geometry.detector_rows else self._slice_bytes
+        return max(taken(cost, size) for cost in self._cases(size))
+
+    def work(self, size: Size) -> float:
+        """The time in a measure that is the same on every machine, as the chunks must be."""
+        each = (self._work(cost, size) for cost in self._cases(size))
+        return statistics.mean(seconds + 1e-6 * pixels for seconds, pixels in each)
+
+    def seconds(self, size: Size, is_real: bool | None = None) -> float:
+        """The time that solving a chunk takes on this machine's CPU."""
+        cases, threads, times = self._cases(size), torch.get_num_threads(), []
+        for cost in cases if is_real is None else [cases[-is_real]]:
+            seconds, pixels = self._work(cost, size)
+            is_shared = size.geometry.detector_rows or len(size.box.slices) > 1
+            network = pixels and pixels / _PROBE_PIXELS * _convolution_seconds(threads)
+            times.append(seconds / threads ** (0.85 if is_shared else 0.4) + network)
+        return statistics.geometric_mean(times)
+
+    def _cases(self, size: Size) -> list[Cost]:
+        traits = self.method.traits
         if not size.geometry.detector_rows:
-            if size.geometry.pixel > 1.5 * size.geometry.ray_spacing:
-                voxels = max(voxels, min(16 * area, cost.refined_pixels) * len(size.box.slices))
-            held = (cost.volumes + _SLICE_BUFFERS) * voxels + cost.sinograms * rays
-            held += (
-                cost.planes * self.method.capacity**0.5 * max(voxels, rays * self.method.learned)
-            )
-            held += min(cost.kept_values, views * area)
-            return 4 * held + _SLICE_TABLES * views * columns
-        volumes, sinograms, fixed = cost.volumes, cost.sinograms, _TABLES * views * columns * 1.0
+            return [traits.slice_cost or traits.cost]
+        return [traits.cost, *filter(None, [traits.real_cost] * self.may_be_real)]
+
+    def _rays(self, cost: Cost, size: Size) -> tuple[int, int, int]:
+        """The rays with those that the method makes up: between the views, and past their ends."""
+        rows, views, columns = size.rays
+        views *= min(math.ceil(size.area**0.5 / views), cost.upsampling)
+        is_continued = size.is_cut and not self.method.traits.takes_first_guess
+        return rows, views, columns * (2 if is_continued else 1)
+
+    def _slice_bytes(self, cost: Cost, size: Size) -> float:
+        (slices, views, columns), splits = self._rays(cost, size), _splits(cost, size)
+        features = cost.planes * self.method.capacity**0.5
+        held = (cost.volumes + _SLICE_BUFFERS + features) * splits**2 * size.box.voxels
+        held += cost.sinograms * self.method.capacity**0.5 * slices * views * columns
+        held += min(min(views, cost.subsets) * size.area, cost.kept_values)
+        return 4 * held + _SLICE_TABLES * views * columns * (1 + (splits > 1) + bool(cost.subsets))
+
+    def _volume_bytes(self, cost: Cost, size: Size) -> float:
+        (rows, views, columns), voxels = self._rays(cost, size), size.box.voxels
+        volumes, sinograms, rays = cost.volumes, cost.sinograms, rows * views * columns
         if self.is_streamed:
-            volumes, sinograms = _STREAMED_VOLUMES, _STREAMED_COPIES
-            if size.geometry.is_helix:
-                sinograms += _REBINNED_COPIES * min(1, HELD_RAYS / rays)
-            rays = min(rays, HELD_RAYS if size.geometry.is_helix else RAYS_AT_ONCE)
-            fixed += _SLICE_TABLES * views * columns
+            is_helix = size.geometry.is_helix
+            volumes, sinograms = _STREAMED_VOLUMES, _STREAMED_COPIES + _REBINNED_COPIES * is_helix
+            rays = min(rays, HELD_RAYS if is_helix else RAYS_AT_ONCE)
+            fixed = (_TABLES if is_helix else _SLICE_TABLES) * views * columns + 0.0
         else:
-            sinograms += _CONTINUED * (size.is_cut and self.method.traits.takes_first_guess)
-            fixed += 4 * cost.planes * max(area, min(voxels, _PLANE_PIXELS))
-            fixed += 4 * min(cost.kept_values, min(views, 16) * voxels)
-        sinograms += _AROUND * size.is_surrounded
-        if not _is_upright(size.geometry):
+            sinograms = max(sinograms, _CONTINUED * size.is_cut) + _AROUND * size.is_surrounded
+            plane = max(size.area, min(voxels, _PLANE_PIXELS))
+            kept = min(views, cost.subsets, _MOST_VOLUME_SUBSETS) * voxels
+            fixed = 4 * (
+                cost.planes * self.method.capacity**0.5 * plane + min(kept, cost.kept_values)
+            )
+            fixed += _TABLES * views * columns
+        if not size.is_upright:
             sinograms, fixed = sinograms + _RESAMPLED, fixed + min(_FACES, 16 * rays)
         if self.device.type != "cpu":
-            volumes += _TENSOR_VOLUMES + cost.on_a_gpu
-            volumes += _TENSOR_SAMPLES * columns * max(size.box.shape[1:]) / area
+            samples = columns * max(size.box.shape[1:]) / size.area
+            volumes += cost.on_a_gpu + _TENSOR_VOLUMES + _TENSOR_SAMPLES * samples
             sinograms += _TENSOR_SINOGRAMS
         return 4 * (volumes * voxels + sinograms * rays) + fixed
 
-    def work(self, size: Size) -> tuple[float, float]:
+    def _work(self, cost: Cost, size: Size) -> tuple[float, float]:
         """The seconds of one core for everything but a network, and the pixels that one sees."""
-        cost, options = self.method.traits.cost, self.method.options
-        voxels, rays = size.box.voxels, math.prod(size.rays)
-        each = _PAIR * (1 if _is_upright(size.geometry) or self.is_streamed else _FREE_KERNEL)
-        each = each if size.geometry.detector_rows else _SLICE_PAIR
-        pair = voxels * (size.seeing * each + _VOXEL) + rays * _FILTER
-        effort = options.get("iterations", cost.iterations)
-        effort *= cost.qualities.get(options.get("quality", ""), 1)
-        passes = cost.passes * self.method.capacity
-        if size.geometry.detector_rows:
-            passes *= cost.real_passes if self.real_detector else 1
-            return effort * cost.pairs * pair, effort * passes * voxels
-        return effort * (cost.slice_pairs or cost.pairs) * pair, effort * passes * voxels
-
-    def seconds(self, size: Size) -> float:
-        """The time that solving a chunk takes on this machine's CPU."""
-        seconds, pixels = self.work(size)
-        network = pixels and pixels / _PROBE_PIXELS * _convolution_seconds(torch.get_num_threads())
-        return seconds / torch.get_num_threads() ** 0.9 + network
+        rays, options, voxels = self._rays(cost, size), self.method.options, size.box.voxels
+        each = _PAIR * (1 if size.is_upright or self.is_streamed else _FREE_KERNEL)
+        share = 1.0
+        if not size.geometry.detector_rows:
+            each, share = _SLICE_PAIR, _IN_A_BATCH if len(size.box.slices) > 1 else 1
+            voxels *= 1 + (splits := _splits(cost, size)) ** 2 * (splits > 1)
+        seeing = size.seeing * rays[1] / size.rays[1]
+        pair = share * (voxels * (seeing * each + _VOXEL) + math.prod(rays) * _RAY)
+        iterations = options.get("iterations", cost.iterations)
+        iterations *= cost.depth(size.area**0.5 / size.seeing) if cost.depth else 1
+        effort = cost.qualities.get(options.get("quality", ""), 1)
+        pixels = effort * iterations * cost.passes * self.method.capacity * voxels
+        return effort * (cost.first_pairs + iterations * cost.pairs) * pair, pixels
 
 
-def _is_upright(geometry: Geometry) -> bool:
-    return not (geometry.detector_tilt or geometry.axis_tilt or geometry.vectors)
+def _splits(cost: Cost, size: Size) -> int:
+    """Into how many a method may split each side of a slice's pixels."""
+    finer = round(size.geometry.pixel / size.geometry.ray_spacing)
+    return max(1, min(finer, _MOST_SPLITS, cost.finest_side // max(size.box.shape[1:])))
 
 
 @cache

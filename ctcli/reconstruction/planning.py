@@ -80,7 +80,9 @@ class Plan:
     @property
     def seconds(self) -> float:
         """The time on this machine's CPU, from the first row that is read to the last slice."""
-        solving = sum(count * costs.seconds(size) for costs, size, count in self._sized)
+        prepared = self.workload.prepared
+        is_real = prepared.survey.real_detector if prepared else None
+        solving = sum(count * costs.seconds(size, is_real) for costs, size, count in self._sized)
         scan, (cached, views) = self.workload.scan, self.cache
         rows = sum(count * size.rays[0] * size.rays[1] for _, size, count in self._sized)
         rows /= scan.geometry.views
@@ -107,8 +109,11 @@ class Plan:
         lines = int(min(most, self.cache_bytes) // self._line_bytes)
         rows = min(max(len(chunk.slab.rows) for chunk in self.chunks), scan.slices)
         if needs_views:
-            return rows, min(geometry.views, lines // rows)
-        return min(rows, lines // geometry.views), geometry.views
+            return (rows, min(geometry.views, lines // rows)) if lines >= rows else (0, 0)
+        # Rows are read in order, so a cache that cannot hold one chunk's would never be used.
+        fitting, chunk = lines // geometry.views, self.chunks[len(self.chunks) // 2]
+        is_used = fitting >= min(rows, len(chunk.window().rows))
+        return (min(rows, fitting), geometry.views) if is_used else (0, 0)
 
     @property
     def _line_bytes(self) -> int:
@@ -128,8 +133,11 @@ class Plan:
 
     def stored_bytes(self, keeps_all: bool) -> int:
         """The size of the chunks that wait on the disk: all, or only those that must."""
-        is_kept = self.is_joined or (keeps_all and len(self.chunks) > 1)
-        return 4 * sum(chunk.kept.voxels for chunk in self.surroundings + self.chunks * is_kept)
+        coarse = 4 * sum(chunk.kept.voxels for chunk in self.surroundings)
+        if keeps_all and len(self.chunks) > 1:
+            return coarse + self.workload.result_bytes
+        layer = max(len(chunk.kept.slices) for chunk in self.chunks) * self.is_joined
+        return coarse + 4 * layer * math.prod(self.workload.wanted.shape[1:])
 
 
 def _sample(chunks: list[Chunk]) -> list[Chunk]:
@@ -149,9 +157,8 @@ def make_plan(
 
     An `exact` plan has no boxes. In a `whole` one, each chunk's images explain all of its rays.
     """
-    is_real = work.prepared.survey.real_detector if work.prepared else work.is_repaired
     is_streamed = work.scan.is_volume and method.traits.streams_views and not whole
-    costs = Costs(method, device, is_streamed, is_real)
+    costs = Costs(method, device, is_streamed, work.is_repaired)
     if not work.scan.is_volume:
         chunks = _batches(work, costs, room)
     elif is_streamed:

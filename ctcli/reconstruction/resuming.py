@@ -2,8 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from ctcli.base import progress
 from ctcli.base.errors import InputError
@@ -16,10 +18,18 @@ from ctcli.reconstruction.running import Run
 _WORTH_KEEPING = 10.0  # seconds of solving
 
 
-def key_of(record: Record, scan: ScanData, method: Method, device_kind: str) -> str:
-    """A name that differs wherever two runs' chunks can. The scan must have been surveyed."""
+def key_of(
+    record: Record, scan: ScanData, method: Method, device_kind: str, files: Iterable[Path]
+) -> str:
+    """A name that differs wherever two runs' chunks can. The scan must have been surveyed.
+
+    A clinical scan's digest covers little but its headers, so its `files` count with their dates.
+    """
+    stamps = sorted(
+        (s.st_size, s.st_mtime_ns) for s in map(os.stat, files if scan.corrected else ())
+    )
     noise = scan.noise and scan.noise.model_dump()
-    data = scan.digest(), scan.fields_digest, noise, scan.water, scan.simulated
+    data = scan.digest(), scan.fields_digest, noise, scan.water, scan.simulated, stamps
     code = method.identity, dependencies.digests() if method.own else None, device_kind
     text = json.dumps([record, data, code], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]

@@ -56,6 +56,7 @@ class Run:
                     held = self._finish(next(chunks), judge)
                 yield from self._joined(layer) if held is None else map(np.array, held)
                 del held  # before the next chunk is solved
+                self.store.release(layer)
         finally:
             chunks.close()
 

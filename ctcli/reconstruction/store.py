@@ -153,6 +153,12 @@ class Store:
             read_rows(file, self._starts[chunk.name] + slices.start * stride, stride, values)
         return values
 
+    def release(self, chunks: list[Chunk]) -> None:
+        """Delete these chunks, if they were stored only until their slices were written."""
+        for chunk in chunks:
+            if not self.is_lasting and self._starts.pop(chunk.name, None):
+                self._path(chunk).unlink()
+
     def remove(self) -> None:
         """Delete its chunks, and the folders that were made for them."""
         if "folder" in vars(self) or self.is_lasting:

@@ -9,19 +9,22 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
-from ctcli.geometry.boxes import Box, Window
+from ctcli.geometry.boxes import Box, largest_window
 from ctcli.projector.cone.slabs import runs
 from ctcli.reconstruction.chunks import Chunk, Slab
 from ctcli.reconstruction.costs import Costs, Size
 from ctcli.reconstruction.extent import Extent
 
 THINNEST = 4  # slices
-_MARGINS = (8, 16, 16)  # voxels around a box, which are solved too so that no seam shows
-_FULL_WIDTH = (8, 10**6, 10**6)
+MARGINS = (8, 16, 16)  # voxels around a box, which are solved too so that no seam shows
+FULL_WIDTH = (8, 10**6, 10**6)
 _WIDER_MARGINS = ((8, 64, 64), (8, 32, 32))  # for a region that is small
-_SMALLEST = (8, 32, 32)  # voxels that a box keeps
+# Smaller boxes, or more of them, would spend most of their work on margins.
+_THINNEST_BOX, _NARROWEST_BOX, _MOST_LAYERS = 8, 24, 48
+_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)  # of boxes side by side
 _AFFORDABLE = 2**24  # voxels: a part of a volume that needs no more is solved exactly
 # How much less work a way must take than exact slabs, before it is chosen.
 _AS_SLABS, _AS_BOXES = 1.25, 2.5
@@ -33,7 +36,7 @@ class Tiling:
 
     length: int
     sides: tuple[int, ...] | None = None
-    margins: tuple[int, ...] = _MARGINS
+    margins: tuple[int, ...] = MARGINS
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Tiler:
             is_all &= extent.image.is_helix or len(wanted.slices) == extent.image.slice_count
             if length == longest and (is_all or voxels <= _AFFORDABLE):
                 return Tiling(length)
-            ways.append((sum(self._work(size_of(chunk)) for chunk in chunks), Tiling(length)))
+            ways.append((sum(self.costs.work(size_of(chunk)) for chunk in chunks), Tiling(length)))
         parts = extent.split(wanted.slices, longest)
         middle = max(parts[len(parts) // 2], parts[-1], key=len)
         if found := self._boxes(extent.slab(middle), Box(middle, *wanted[1:])):
@@ -91,7 +94,7 @@ class Tiler:
 
     def _surroundings(self, slab: Slab) -> tuple[Chunk, ...]:
         """The chunks of the next coarser slab, which may have surroundings of their own."""
-        if not self.coarse or max(slab.voxels.shape) <= _SMALLEST[0]:
+        if not self.coarse or max(slab.voxels.shape) <= _THINNEST_BOX:
             return ()
         if slab not in self._around:
             self._around[slab] = replace(self, costs=self.coarse)._all_of(slab.coarser())
@@ -119,11 +122,11 @@ class Tiler:
             count = math.prod(map(len, map(runs, wanted, tiling.sides)))
             is_full_width = size.box.shape[1:] == slab.voxels.shape[1:]
             penalty = _AS_SLABS if is_full_width else _AS_BOXES
-            ways.append((penalty * count * self._work(size), tiling))
+            ways.append((penalty * count * self.costs.work(size), tiling))
             if len(ways) > 3 and ways[-1][0] > ways[-2][0] > ways[-3][0]:
                 break
         best = min(ways, key=lambda way: way[0], default=None)
-        if best and best[1].sides == wanted.shape and best[1].margins == _MARGINS:
+        if best and best[1].sides == wanted.shape and best[1].margins == MARGINS:
             for margins in _WIDER_MARGINS:
                 size = _largest(slab, wanted, wider := replace(best[1], margins=margins))
                 if size.box.voxels <= _AFFORDABLE and self.costs.bytes(size) <= self.room:
@@ -133,27 +136,21 @@ class Tiler:
     def _candidates(self, slab: Slab, wanted: Box) -> Iterator[Tiling]:
         """For ever narrower boxes, the tallest that fit."""
         slices, rows, columns = wanted.shape
-        width, side = max(rows, columns), 0
-        widths = [(width, _FULL_WIDTH)]
-        for count in range(1, max(width // _SMALLEST[1], 1) + 1):
-            if side != (side := -(-width // count)):
-                widths.append((side, _MARGINS))
-        for side, margins in widths:
-            flat = Tiling(slices, (0, min(rows, side), min(columns, side)), margins)
+        width, lowest = max(rows, columns), max(_THINNEST_BOX, slices // _MOST_LAYERS)
+        counts = [count for count in _COUNTS if count == 1 or width >= count * _NARROWEST_BOX]
+        shapes = [(1, FULL_WIDTH), *((count, MARGINS) for count in counts)]
 
-            def of_height(height: int, flat: Tiling = flat) -> Tiling:
-                return replace(flat, sides=(height, *(flat.sides or ())[1:]))
+        def tiling(count: int, margins: tuple[int, ...], height: int) -> Tiling:
+            side = -(-width // count)
+            return Tiling(slices, (height, min(rows, side), min(columns, side)), margins)
 
-            def fits(height: int) -> bool:
-                return self.costs.bytes(_largest(slab, wanted, of_height(height))) <= self.room
+        def fits(count: int, margins: tuple[int, ...], height: int) -> bool:
+            size = _largest(slab, wanted, tiling(count, margins, height))
+            return self.costs.bytes(size) <= self.room
 
-            if height := most_that_fits(slices, _SMALLEST[0], fits):
-                yield of_height(height)
-
-    def _work(self, size: Size) -> float:
-        """The time in a measure that is the same on every machine, as the chunks must be."""
-        seconds, pixels = self.costs.work(size)
-        return seconds + 1e-6 * pixels
+        for shape in shapes if fits(*shapes[-1], lowest) else ():
+            if height := most_that_fits(slices, lowest, partial(fits, *shape)):
+                yield tiling(*shape, height)
 
 
 def most_that_fits(highest: int, lowest: int, fits: Callable[[int], bool]) -> int:
@@ -199,6 +196,6 @@ def _size(slab: Slab, boxes: list[Box]) -> Size:
         rays = len(slab.rows) // slab.bins[0], views, g.detector_count
         return Size(g, slab.voxels, rays, slab.is_cut)
     sampled, grid = slab.some_views, g.grid
-    shapes = (Window.of(sampled, grid, b.within(slab.voxels), g.is_helix).shape for b in boxes)
+    shapes = (largest_window(sampled, grid, b.within(slab.voxels), g.is_helix) for b in boxes)
     rows, columns = max(shapes, key=math.prod)
     return Size(g, boxes[0], (rows, views, columns), is_surrounded=True)

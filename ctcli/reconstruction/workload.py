@@ -18,7 +18,7 @@ _SUMMARIES = 60  # bytes for each row and view, and for each row and column
 _WRITTEN_SLICES = 6  # copies of a slice, on its way into a file
 
 # Seconds for a ray on one core: to read it in the survey's passes, and to read and repair it.
-_SURVEY, _READ, _REPAIR = 3e-8, 1.5e-8, 1e-7
+_SURVEY, _READ, _REPAIR = 2.7e-8, 1.2e-8, 1e-7
 _FITS = 2e-5  # for each ray of one row, to look for flaws in the sampled rows
 
 

@@ -16,7 +16,7 @@ from ctcli.models.classical.tv import tv
 from ctcli.models.problem import Problem
 
 _MOST_SPLITS = 4
-_LARGEST_SIDE = 1024
+LARGEST_SIDE = 1024
 _CLOSE_FIT_DAMPING = 0.01
 _CLOSE_FIT_ITERATIONS = 24
 # The residual that counts as explained, as a share of the sinogram's second difference over a
@@ -51,7 +51,7 @@ def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> T
 
     Data that the coarse grid does explain, as a simulation on it gives, are fitted closely on it.
     """
-    room = _LARGEST_SIDE // max(problem.sampling.image_size)
+    room = LARGEST_SIDE // max(problem.sampling.image_size)
     factor = min(round(1 / problem.sampling.ray_spacing), _MOST_SPLITS, room)
     x = solve(problem)
     if factor < 2:

@@ -10,13 +10,14 @@ from torch import Tensor
 from ctcli.base import progress
 from ctcli.base.errors import InputError
 from ctcli.base.runtime import mixed_precision
-from ctcli.models.anyview.fine_detector import fitted_to_exact_data, on_a_fitting_grid
+from ctcli.models.anyview.fine_detector import LARGEST_SIDE, fitted_to_exact_data, on_a_fitting_grid
 from ctcli.models.anyview.ray_trust import without_impossible_rays
 from ctcli.models.anyview.stages import (
     GAIN,
     WEDGE_ITERATIONS,
     Config,
     Stages,
+    depth,
     parts_of,
     results,
     slices_of,
@@ -38,9 +39,12 @@ _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
 # No U-Net follows the closing data step to take its noise out. Chosen on ct/val.
 _CLOSING_VARIANCE_FACTOR = 16.0
 
+_COST = Cost(7.4, 13.2, 9, 6, 1, 68, {"fast": 0.5, "best": 2.3}, depth, planes=180, on_a_gpu=1)
+_ON_SLICES = replace(_COST, passes=0.6, first_pairs=0, planes=45, finest_side=LARGEST_SIDE)
+_IN_PLANES = Cost(10, 14.2, 7, 6, 2, 98, {"fast": 0.35, "best": 2.3}, depth, planes=75)
 
-# The cost is that of a volume in three planes, which is the slower way.
-@Traits(Cost(18, 18, 7, 18, 3.4, {"fast": 0.25, "best": 2.3}), takes_first_guess=True)
+
+@Traits(_COST, _ON_SLICES, _IN_PLANES, takes_first_guess=True)
 class AnyView(Stages):
     """Stages of a data step and a U-Net, which share one set of weights.
 
@@ -156,13 +160,16 @@ class AnyView(Stages):
         axes = [axis for axis in (2, 3, 4) if f"memory{axis}" in state]
         following, changed = {}, x.clone()
         for axis in axes:
-            count, memories = x.shape[axis], []
+            count, key = x.shape[axis], f"memory{axis}"
+            # Only training comes back to an earlier state, so otherwise its memory is freed early.
+            before = state[key] if self.training else state.pop(key)
             for system, part in product(range(len(x)), parts_of(x, axis)):
                 own, moved, out = (v[system].movedim(axis - 1, 0) for v in (x, step, changed))
-                memory = state[f"memory{axis}"][system * count : (system + 1) * count]
+                memory = before[system * count : (system + 1) * count]
                 given = own[part], moved[part], memory[part], condition[system], stage
                 change, after = self._refine(*given, self.neighbours(own, memory, part, stage))
                 out[part].add_(change, alpha=GAIN * (_OF_EACH_PLANE if axes[1:] else 1))
-                memories.append(after.half())
-            following[f"memory{axis}"] = torch.cat(memories)
+                if key not in following:
+                    following[key] = before.new_empty(len(before), *after.shape[1:])
+                following[key][system * count :][part] = after
         return following | {"x": changed}

@@ -37,6 +37,11 @@ class Config(Settings):
     planes: Annotated[Count, Field(le=3)] = 3  # the planes for a volume, without that network
 
 
+def depth(pixels_a_view: float) -> float:
+    """The factor on the number of stages, for an image that is so many pixels wide a view."""
+    return min(max((pixels_a_view / 8) ** 0.8, 0.75), 2.0)
+
+
 class Stages(Unrolled):
     """The layers that all stages share, and the steps on either side of the U-Net."""
 
@@ -53,7 +58,7 @@ class Stages(Unrolled):
 
     def depth(self, problem: Problem) -> float:
         """A factor on the number of stages, which grows as the views get fewer."""
-        return min(max((problem.width / problem.sampling.views / 8) ** 0.8, 0.75), 2.0)
+        return depth(problem.width / problem.sampling.views)
 
     def toward_data(
         self,

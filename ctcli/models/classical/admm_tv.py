@@ -14,7 +14,7 @@ THRESHOLD = 0.1  # weight / ρ
 INNER_ITERATIONS = 3
 
 
-@Traits(Cost(30, 14, iterations=50, pairs=7), takes_first_guess=True)
+@Traits(Cost(23, 8.2, iterations=50, pairs=5), takes_first_guess=True)
 def admm_tv(problem: Problem, iterations: int = 50, strength: float = 1.0) -> Tensor:
     """Alternate a few conjugate-gradient steps on x with shrinking its gradient."""
     weigh, weights = objective(problem, iterations, strength)

@@ -7,7 +7,7 @@ from ctcli.models.problem import Problem
 from ctcli.models.traits import Cost, Traits
 
 
-@Traits(Cost(7, 8, iterations=40, pairs=0.8), takes_first_guess=True)
+@Traits(Cost(5, 8.2, iterations=40, pairs=0.9), takes_first_guess=True)
 def cgls(problem: Problem, iterations: int = 40) -> Tensor:
     """Solve the normal equations Aᵀ A x = Aᵀ y by conjugate gradients."""
     x = problem.start()

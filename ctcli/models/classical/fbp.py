@@ -30,13 +30,13 @@ def _sinogram(problem: Problem) -> Tensor:
     return without_aliasing(problem.y * problem.sampling.pixel, problem.sampling)
 
 
-@Traits(Cost(3, 7, iterations=1), is_direct=True, streams_views=True)
+@Traits(Cost(2, 7, iterations=1, pairs=0.6), is_direct=True, streams_views=True)
 def fbp(problem: Problem, filter: str = "ramp") -> Tensor:
     """Filtered back projection of the measured views."""
     return problem.projector.fbp(_sinogram(problem), filter)
 
 
-@Traits(Cost(3, 40, iterations=1, pairs=6), is_direct=True, needs_circle=True)
+@Traits(Cost(2, 9, iterations=1, upsampling=_MOST_FACTOR), is_direct=True, needs_circle=True)
 def interp_fbp(problem: Problem, filter: str = "hann") -> Tensor:
     """FBP after linear interpolation in angle, to as many views as the image is wide."""
     factor = min(math.ceil(problem.width / problem.sampling.views), _MOST_FACTOR)

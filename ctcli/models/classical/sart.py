@@ -1,5 +1,7 @@
 """SART (Andersen and Kak, 1984): one view at a time, with no negative values."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +15,8 @@ _MOST_SUBSETS = 128
 _MOST_VOLUME_SUBSETS = 16  # each update is a pass over the whole volume
 _FLOOR = 0.1  # of the largest sum. Other orbits resample by a cubic, whose weights can cancel.
 _KEPT_VALUES = 2**26
+
+COST = Cost(6.3, 7.6, iterations=20, pairs=3, subsets=_MOST_SUBSETS, kept_values=_KEPT_VALUES)
 
 
 class Sweeps:
@@ -56,7 +60,7 @@ def _inverse(sums: Tensor, floor: float) -> Tensor:
     return (sums > 1e-6 * sums.max()) / torch.maximum(sums, floor * sums.max()).clamp(min=1e-20)
 
 
-@Traits(Cost(10, 7, iterations=20, pairs=2), takes_first_guess=True)
+@Traits(COST, replace(COST, pairs=14), takes_first_guess=True)
 def sart(problem: Problem, iterations: int = 20) -> Tensor:
     """Run SART sweeps over all views, from the first guess or an empty image."""
     x, sweep = problem.start(), sweeps(problem)

@@ -8,6 +8,7 @@ from ctcli.models.layers.unet import UNet
 from ctcli.models.network import State
 from ctcli.models.problem import Problem
 from ctcli.models.published.admm import Admm, AdmmConfig
+from ctcli.models.traits import Traits
 
 
 class Config(AdmmConfig):
@@ -17,6 +18,7 @@ class Config(AdmmConfig):
     filters: Count | None = None  # in the first level. The others keep their proportion to it.
 
 
+@Traits.for_slices(features=70, sinograms=10, pairs=33, passes=6)
 class AdmmSvnet(Admm):
     """Unrolled ADMM with a U-Net as the transform and another as its transpose."""
 

@@ -11,6 +11,7 @@ from ctcli.models.layers.restormer import Body, Design, Restormer
 from ctcli.models.network import State, Widths
 from ctcli.models.problem import Problem
 from ctcli.models.published.admm import Admm, AdmmConfig
+from ctcli.models.traits import Traits
 
 
 class Config(AdmmConfig):
@@ -44,6 +45,7 @@ class Config(AdmmConfig):
         return channels, self.per_level(self.blocks), self.per_level(self.heads)
 
 
+@Traits.for_slices(features=74, sinograms=10, pairs=26, passes=7)
 class AdmmTransnet(Admm):
     """Unrolled ADMM with a transformer as the transform and another as its transpose."""
 

@@ -17,6 +17,7 @@ from ctcli.models.layers.descent import made_consistent
 from ctcli.models.layers.window_attention import TransformerLayer, WindowAttention, mlp
 from ctcli.models.network import RESIDUAL_GAIN, Network
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 from ctcli.projector.interpolation import extend
 
 _EPSILON = 1e-3
@@ -104,6 +105,7 @@ class SubNet(Folded):
         return self.tail(self.blocks(tokens).permute(0, 3, 1, 2))
 
 
+@Traits.for_slices(features=44, sinograms=175, pairs=46, passes=1.5)
 class DdpTransformer(Network):
     """A transformer on the sinogram, FBP, and a transformer on the image."""
 

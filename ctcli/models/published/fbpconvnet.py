@@ -7,6 +7,7 @@ from ctcli.models.layers.basics import with_detail, zeroed
 from ctcli.models.layers.unet import UNet
 from ctcli.models.network import RESIDUAL_GAIN, Network, Widths
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 
 
 class Config(Settings):
@@ -15,6 +16,7 @@ class Config(Settings):
     settle: Natural = 0
 
 
+@Traits.for_slices(features=52, sinograms=8, pairs=3, passes=0.6)
 class FbpConvNet(Network):
     """FBP, plus a U-Net's correction of it."""
 

@@ -10,6 +10,7 @@ from ctcli.models.layers.basics import Folded, conv, with_detail, zeroed
 from ctcli.models.layers.descent import Descent
 from ctcli.models.network import RESIDUAL_GAIN, State, Unrolled
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 
 
 class Config(Settings):
@@ -39,6 +40,7 @@ class Experts(Folded):
         return self.layers(x)
 
 
+@Traits.for_slices(features=28, sinograms=8, pairs=33, passes=2.1)
 class Learn(Unrolled):
     """Unrolled gradient descent with a learned prior."""
 

@@ -15,6 +15,7 @@ from ctcli.models.layers.res_unet import ResUNet
 from ctcli.models.layers.window_attention import TransformerLayer, WindowAttention, mlp
 from ctcli.models.network import RESIDUAL_GAIN, Network, Widths
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 from ctcli.projector.interpolation import extend
 
 EXTENSION = 3
@@ -128,6 +129,7 @@ def _parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
+@Traits.for_slices(features=58, sinograms=120, pairs=50, passes=2)
 class Mist(Network):
     """A network in each domain, a residual pass through both, and the Recformer."""
 

@@ -17,6 +17,7 @@ from ctcli.models.layers.descent import Descent
 from ctcli.models.layers.res_unet import ResBlock
 from ctcli.models.network import RESIDUAL_GAIN, State, Unrolled, Widths
 from ctcli.models.problem import Problem
+from ctcli.models.traits import Traits
 
 
 class Config(Settings):
@@ -146,6 +147,7 @@ class WeightMap(Folded):
         return self.tail(x * self.spatial(pooled).sigmoid())
 
 
+@Traits.for_slices(features=122, sinograms=10, pairs=20, passes=6.8)
 class TransItNet(Unrolled):
     """Stages of a network with linear attention and a learned data step."""
 
