@@ -1,10 +1,8 @@
 """The device, the threads and the precision that a run uses."""
 
-import ctypes
 import os
 import platform
 import re
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
@@ -13,7 +11,7 @@ from pathlib import Path
 import torch
 from torch.nn import functional
 
-from ctcli.base import machine
+from ctcli.base import allocator, machine
 from ctcli.base.errors import InputError, warn
 
 
@@ -84,13 +82,11 @@ def free_memory(device: torch.device) -> float:
     return torch.cuda.mem_get_info(device)[0] + cached
 
 
-def release_memory(device: torch.device) -> None:
-    """Hand back what the allocators have kept of freed arrays, which the next may not fit in."""
+def release_memory(device: torch.device, array_bytes: int) -> None:
+    """Hand back what the allocators have kept, before work on arrays of this size."""
     if device.type == "cuda":
         torch.cuda.empty_cache()
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)
+    allocator.prepare_for(array_bytes)
 
 
 def configure(threads: int | None = None) -> None:
@@ -98,13 +94,7 @@ def configure(threads: int | None = None) -> None:
     torch.set_num_threads(threads or machine.granted_cores())
     if _float32_only():  # CUDA would otherwise round a convolution's inputs to TF32
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
-    if sys.platform == "linux":
-        # glibc hands every large tensor back to the kernel, and faults its pages in again for
-        # the next layer. Keeping them saves about a fifth of a network's time.
-        with suppress(OSError, AttributeError):
-            trim_threshold, mmap_threshold = -1, -3
-            ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
-            ctypes.CDLL(None).mallopt(trim_threshold, 512 << 20)
+    allocator.take_over()
 
 
 def _float32_only() -> bool:

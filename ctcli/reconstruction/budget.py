@@ -117,7 +117,7 @@ class Budget:
         # Files that lie in memory take room from the chunks, and smaller chunks need more of them.
         for _ in range(3):
             if estimate and estimate.memory > limit:
-                room -= 1.01 * (estimate.memory - limit) / _SPARE + room - estimate.plan.bytes
+                room = min(room, estimate.plan.bytes) - 1.01 * (estimate.memory - limit) / _SPARE
                 estimate = self._within(work, room, limit)
         return estimate if estimate and estimate.memory <= limit else None
 

@@ -1,5 +1,6 @@
 """The verdict on a finished image: what its scan holds against it, and how well it fits."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from ctcli.models.methods import Method
 from ctcli.reconstruction.chunks import Solution
 
 _AIR = 0.05 * WATER  # per mm, or -950 HU: a viewer shows everything below it as black
+_COARSE_EDGES = 2.5  # the misfit that binned surroundings leave, times the width in voxels
 _FAR_OFF = 10.0  # times the data: no streaks of a sound scan's FBP explain such a misfit
 
 
@@ -52,7 +54,11 @@ class ImageJudge:
         A, data, variance = solution.projector, solution.data, solution.variance
         found = misfit.of_each(A, solution.images, data, variance)
         index = max(range(len(found)), key=lambda n: (found[n].rank, n))
-        worst = replace(found[index], data=solution.level or found[index].data)
+        worst = found[index]
+        if solution.level:  # a box is not to blame for the edges that its surroundings blur
+            blur = _COARSE_EDGES * solution.level / max(solution.chunk.slab.voxels.shape[1:])
+            beyond = math.sqrt(max(worst.unexplained**2 - blur**2, 0))
+            worst = replace(worst, data=solution.level, unexplained=beyond)
         is_doubted = self.method.learned and worst.rank >= self.worst.rank
         system = A, data[index], variance[index], solution.chunk.slab.scale
         with progress.watched(lambda fraction: None):

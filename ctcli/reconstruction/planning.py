@@ -217,8 +217,7 @@ def _streamed(work: Workload, costs: Costs, room: float) -> list[Chunk]:
 
     def fits(length: int) -> bool:
         parts = slabs.runs(wanted.slices, length)
-        ends = (*parts[:1], parts[len(parts) // 2], *parts[-2:])
-        return all(costs.bytes(size_of(chunk(part))) <= room for part in ends)
+        return all(costs.bytes(size_of(chunk(part))) <= room for part in parts)
 
     length = most_that_fits(most, THINNEST, fits)
     return [*map(chunk, slabs.runs(wanted.slices, length))] if length else []

@@ -23,6 +23,8 @@ from ctcli.reconstruction.planning import Plan, surroundings_method
 from ctcli.reconstruction.solving import ChunkSolver
 from ctcli.reconstruction.store import Store
 from ctcli.reconstruction.streaming import StreamedFbp
+from ctcli.reconstruction.surroundings import parts_seen
+from ctcli.reconstruction.tiling import size_of
 
 
 class Run:
@@ -95,9 +97,11 @@ class Run:
         self.stored_seconds += time.perf_counter() - began
 
     def _solve(self, chunk: Chunk) -> Solution:
-        self._surround(chunk.surroundings)
+        self._surround([*parts_seen(chunk)])
         if self.prepared.scan.is_volume:
-            runtime.release_memory(self.plan.costs.device)
+            size = size_of(chunk)
+            smaller = min(size.box.voxels, math.prod(size.rays))
+            runtime.release_memory(self.plan.costs.device, 4 * smaller)
         with progress.watched(self._reports[chunk]):
             solution = (self._solver if chunk.slab.factor == 1 else self._coarse_solver)(chunk)
         if not math.isfinite(solution.slices.sum()):
@@ -107,7 +111,7 @@ class Run:
             )
         return solution
 
-    def _surround(self, chunks: tuple[Chunk, ...]) -> None:
+    def _surround(self, chunks: list[Chunk]) -> None:
         """See that these coarse chunks are stored. Shards begin at different ones."""
         first = int(self._share * len(chunks))
         missing = [c for c in chunks[first:] + chunks[:first] if c not in self._surrounded]

@@ -156,7 +156,7 @@ class Store:
     def release(self, chunks: list[Chunk]) -> None:
         """Delete these chunks, if they were stored only until their slices were written."""
         for chunk in chunks:
-            if not self.is_lasting and self._starts.pop(chunk.name, None):
+            if not self.is_lasting and self._starts.pop(chunk.name, 0) > 0:
                 self._path(chunk).unlink()
 
     def remove(self) -> None:

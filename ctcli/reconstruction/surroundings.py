@@ -23,6 +23,19 @@ _UNEXPLAINED = 0.5  # the share of the squared residual that counts as variance
 _NEAR = 5  # elements a side, over which that residual is averaged
 
 
+def parts_seen(chunk: Chunk) -> dict[Chunk, Box]:
+    """The coarse chunks that a chunk's rays may meet, each with the voxels that they may."""
+    if not chunk.surroundings:
+        return {}
+    coarse = chunk.slab.geometry.with_parts(chunk.surroundings[0].slab.geometry.grid)
+    seen = slabs.slices_seen(coarse, chunk.window().rows)
+    parts = {
+        piece: piece.kept.grown((0, 0, 0), Box(seen, *piece.kept[1:]))
+        for piece in chunk.surroundings
+    }
+    return {piece: box for piece, box in parts.items() if box.voxels}
+
+
 def project_surroundings(
     chunk: Chunk,
     window: Window,
@@ -36,15 +49,10 @@ def project_surroundings(
     """
     slab, coarse = chunk.slab, chunk.surroundings[0].slab.geometry
     geometry = window.onto(slab.geometry).with_parts(coarse.grid)
-    seen = slabs.slices_seen(slab.geometry.with_parts(coarse.grid), window.rows)
     spans = chunk.solved.within(slab.voxels), slab.geometry.image_shape, coarse.image_shape
     inside = list(map(_shares, *spans))
     total, outside = torch.zeros(2, *geometry.data_shape, device=device)
-    for piece in chunk.surroundings:
-        first, last = piece.kept.slices.start, piece.kept.slices.stop
-        if not (slices := range(max(first, seen.start), min(last, seen.stop))):
-            continue
-        box = Box(slices, *piece.kept[1:])
+    for piece, box in parts_seen(chunk).items():
         values = read(piece, box.within(piece.kept).slices)
         A = operator(boxed(geometry, box))
         projections = A(torch.from_numpy(values).to(device))

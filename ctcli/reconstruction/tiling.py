@@ -27,7 +27,7 @@ _THINNEST_BOX, _NARROWEST_BOX, _MOST_LAYERS = 8, 24, 48
 _COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)  # of boxes side by side
 _AFFORDABLE = 2**24  # voxels: a part of a volume that needs no more is solved exactly
 # How much less work a way must take than exact slabs, before it is chosen.
-_AS_SLABS, _AS_BOXES = 1.25, 2.5
+_AS_SLABS, _AS_BOXES = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Tiler:
             voxels = sum(chunk.solved.voxels for chunk in chunks)
             is_all = wanted[1:] == tuple(map(range, extent.image.image_size))
             is_all &= extent.image.is_helix or len(wanted.slices) == extent.image.slice_count
-            if length == longest and (is_all or voxels <= _AFFORDABLE):
+            is_cheap = voxels <= _AFFORDABLE and (len(chunks) == 1 or voxels <= 3 * wanted.voxels)
+            if is_cheap or (is_all and length == longest):
                 return Tiling(length)
             ways.append((sum(self.costs.work(size_of(chunk)) for chunk in chunks), Tiling(length)))
         parts = extent.split(wanted.slices, longest)

@@ -17,8 +17,10 @@ _HELD_ROWS, _WORKING_ROWS = 50, 70
 _SUMMARIES = 60  # bytes for each row and view, and for each row and column
 _WRITTEN_SLICES = 6  # copies of a slice, on its way into a file
 
-# Seconds for a ray on one core: to read it in the survey's passes, and to read and repair it.
-_SURVEY, _READ, _REPAIR = 2.7e-8, 1.2e-8, 1e-7
+# Seconds on one core for a row and for each of its rays: in the survey's passes, to read them for
+# a chunk, and to find their variance or take one flaw out of them.
+_SURVEY, _READ, _REPAIR = (2e-3, 2.7e-8), (2e-4, 1.2e-8), (5e-3, 1e-7)
+_LIKELY_FLAWS = 1.3  # between a flawless scan and one with rings, drift and outliers
 _FITS = 2e-5  # for each ray of one row, to look for flaws in the sampled rows
 
 
@@ -111,6 +113,9 @@ class Workload:
     def reading_seconds(self, rows: float) -> float:
         """The time to survey the scan, and to read so many of the solver's rows for chunks."""
         row = math.prod(self.stored.geometry.sinogram_shape)
-        survey = self._surveyed_row * (self.stored.slices * _SURVEY + _FITS * self.is_examined)
-        rays = rows * self.stored.slices / self.scan.slices * row
-        return survey + rays * (_READ + _REPAIR * self.is_repaired)
+        surveyed = self._surveyed_row
+        survey = self.stored.slices * (_SURVEY[0] + _SURVEY[1] * surveyed)
+        flaws = len(self.prepared.survey.repaired()) if self.prepared else _LIKELY_FLAWS
+        repair = (1 + flaws) * (_REPAIR[0] + _REPAIR[1] * row) * self.is_repaired
+        each = self.stored.slices / self.scan.slices * (_READ[0] + _READ[1] * row + repair)
+        return survey + _FITS * surveyed * self.is_examined + rows * each

@@ -65,7 +65,7 @@ def test_a_helix_ten_times_as_long_has_pieces_of_the_same_size():
         g = helix(turn=8, turns=turns, slice_count=12 * turns - 12)
         prepared = prepared_scan(api.Scan(exact(ROD, g), g), "none")
         plans.append(Job(load_method("tv", CPU), CPU).plan(prepared))
-    work = [sum(len(chunk.views) for chunk in plan.chunks) for plan in plans]
+    work = [sum(len(chunk.slab.views) for chunk in plan.chunks) for plan in plans]
     assert plans[1].bytes == pytest.approx(plans[0].bytes, rel=0.01)
     assert work[1] < 11 * work[0]
 

@@ -86,6 +86,7 @@ def test_a_volume_lies_where_its_source_did_in_every_format(ctcli, truth, monkey
 
 def test_fdk_in_slabs_is_fdk_of_the_whole(ctcli, truth, monkeypatch):
     monkeypatch.setattr("ctcli.reconstruction.planning._STREAMED_VOXELS", 48 * 48 * 7)
+    monkeypatch.setattr("ctcli.reconstruction.planning._STREAMED_SLICES", 1)
     monkeypatch.setattr("ctcli.base.limits.BUFFER_BYTES", 1000)
     assert "6 slabs" in ctcli(BARE, "--model fdk").err
     assert (
@@ -93,7 +94,7 @@ def test_fdk_in_slabs_is_fdk_of_the_whole(ctcli, truth, monkeypatch):
     )
 
 
-@pytest.mark.parametrize(("model", "memory"), [("tv --iterations 80", 0.61), ("anyview", 0.615)])
+@pytest.mark.parametrize(("model", "memory"), [("tv --iterations 80", 0.508), ("anyview", 0.6)])
 def test_slabs_and_slices_match_the_whole_volume(ctcli, model, memory):
     np.save("y.npy", measured(g=cone(**TALL)))
     Path("cone.yaml").write_text(json.dumps(cone(**TALL).to_dict()))
@@ -104,7 +105,7 @@ def test_slabs_and_slices_match_the_whole_volume(ctcli, model, memory):
     assert psnr(np.load("x.npy"), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
     ctcli(BARE, "--slices 40:46 --model", model)
     assert distance(np.load("x.npy"), whole[40:46]) < 0.015
-    assert "--bin" in ctcli.refuses(BARE, "--memory 0.2 --model", model)
+    assert "Try --memory" in ctcli.refuses(BARE, "--memory 0.2 --model", model)
 
 
 @pytest.mark.parametrize("model", ["fdk", "cgls", "tv", "anyview"])

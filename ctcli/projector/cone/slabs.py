@@ -38,6 +38,12 @@ def slices_met(geometry: Geometry, radius: float | None = None) -> tuple[Floats,
     return low, high
 
 
+@lru_cache(maxsize=16)
+def _met_in_any_view(geometry: Geometry, radius: float | None) -> tuple[Floats, Floats]:
+    low, high = slices_met(geometry, radius)
+    return low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+
+
 def seeing(met: tuple[Floats, Floats], slices: range) -> tuple[range, range]:
     """The rows and the views that meet these slices, or else the nearest, given `slices_met`."""
     apart = np.maximum(slices.start - 1 - met[1], met[0] - slices.stop).clip(min=0)
@@ -48,7 +54,7 @@ def seeing(met: tuple[Floats, Floats], slices: range) -> tuple[range, range]:
 def rows_seeing(geometry: Geometry, slices: range, radius: float | None = None) -> range:
     """The rows whose rays meet these slices within `radius` of the axis, or else the nearest."""
     if not geometry.is_circle:
-        rows = seeing(slices_met(geometry, radius), slices)[0]
+        rows = seeing(_met_in_any_view(geometry, radius), slices)[0]
         return range(max(rows.start - _SPARE, 0), min(rows.stop + _SPARE, geometry.detector_rows))
     ends = np.array([slices.start - 1, slices.stop]) - geometry.slice_center
     heights = ends * geometry.slice_spacing
@@ -62,9 +68,8 @@ def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) ->
     """The slices that these rows' rays meet within `radius`. They may lie outside the grid."""
     if not geometry.is_circle:
         if rows.start < 0 or rows.stop > geometry.detector_rows:
-            low, high = slices_met(geometry.cropped(rows), radius)
-        else:
-            low, high = (ends[rows.start : rows.stop] for ends in slices_met(geometry, radius))
+            geometry, rows = geometry.cropped(rows), range(len(rows))
+        low, high = (ends[rows.start : rows.stop] for ends in _met_in_any_view(geometry, radius))
         return range(math.floor(max(low.min(), -_FAR)), math.ceil(min(high.max(), _FAR)) + 1)
     slack = _tilt_rows(geometry) + 0.5
     ends = np.array([rows.start - slack, rows.stop - 1 + slack]) - geometry.row_center
