@@ -29,6 +29,7 @@ GUIDES = [
     "own-scanner",
     "trust",
     "cone-beam",
+    "large-scans",
     "clinical-projections",
     "orbits",
     "evaluating",

@@ -8,6 +8,7 @@ EXAMPLES = {
     "reconstruct": (
         "reconstruct scan.npy image.nii.gz",
         "reconstruct scan.h5 part.tif --units mu --center auto --take-views 45",
+        "reconstruct scan.xtekct part.tif --region 800:1100,700:1000 --memory 8 --dry-run",
         "reconstruct scans/ 'out/{name}.tif' --skip-existing --jsonl --fail-on bad",
     ),
     "evaluate": (
