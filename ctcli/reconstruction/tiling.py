@@ -25,7 +25,8 @@ _WIDER_MARGINS = ((8, 64, 64), (8, 32, 32))  # for a region that is small
 # Smaller boxes, or more of them, would spend most of their work on margins.
 _THINNEST_BOX, _NARROWEST_BOX, _MOST_LAYERS = 8, 24, 48
 _COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)  # of boxes side by side
-_AFFORDABLE = 2**24  # voxels: a part of a volume that needs no more is solved exactly
+_AFFORDABLE = 2**25  # voxels: a part of a volume that needs no more is solved exactly
+_SMALL_BOX = 2**24  # voxels, up to which a region's margins are widened
 # How much less work a way must take than exact slabs, before it is chosen.
 _AS_SLABS, _AS_BOXES = 1.5, 3.0
 
@@ -130,7 +131,7 @@ class Tiler:
         if best and best[1].sides == wanted.shape and best[1].margins == MARGINS:
             for margins in _WIDER_MARGINS:
                 size = _largest(slab, wanted, wider := replace(best[1], margins=margins))
-                if size.box.voxels <= _AFFORDABLE and self.costs.bytes(size) <= self.room:
+                if size.box.voxels <= _SMALL_BOX and self.costs.bytes(size) <= self.room:
                     return best[0], wider
         return best
 
