@@ -185,7 +185,7 @@ def _parts(solve: partial, truth: np.ndarray) -> Row:
     return row
 
 
-def quality(data: Path, scratch: Path, models: tuple[str, ...] = ("tv", "anyview")) -> list[Row]:
+def quality(data: Path, scratch: Path) -> list[Row]:
     """Parts against the whole, from 40 views. The walnut's reference is FDK of all its views."""
     rows, scans = [], {}
     for path in sorted((data / "volumes/val").iterdir()):
@@ -194,11 +194,9 @@ def quality(data: Path, scratch: Path, models: tuple[str, ...] = ("tv", "anyview
         scans[path.stem] = scan, volume.values
     walnut = partial(ctcli.load_scan, data / "measured/walnut_cone.npz", WALNUT, bin=2)
     scans["walnut"] = walnut(take_views=40), ctcli.solve(walnut(), "fdk").image
-    for model in models:
-        for name, (scan, truth) in scans.items():
-            rows.append({"object": name, "model": model})
-            rows[-1] |= _parts(partial(ctcli.solve, scan, model), truth)
-            print(rows[-1], file=sys.stderr)
+    for name, (scan, truth) in scans.items():
+        rows.append({"object": name} | _parts(partial(ctcli.solve, scan, quality="fast"), truth))
+        print(rows[-1], file=sys.stderr)
     return rows
 
 

@@ -51,7 +51,9 @@ class ChunkSolver:
             geometry = boxed(window.onto(geometry), chunk.solved.within(slab.voxels))
             with progress.phase("projecting the surroundings"):
                 around = chunk, window, self.coarse, self.operator, self.device
-                trust, level = subtract_surroundings(data, variance, *project_surroundings(*around))
+                total, outside = project_surroundings(*around)
+                trust, level = subtract_surroundings(data, variance, total, outside, geometry)
+                del total, outside
             prepared = prepared.where_cut(
                 False
             )  # whatever the detector misses lies outside the box

@@ -51,7 +51,7 @@ def project_surroundings(
     geometry = window.onto(slab.geometry).with_parts(coarse.grid)
     spans = chunk.solved.within(slab.voxels), slab.geometry.image_shape, coarse.image_shape
     inside = list(map(_shares, *spans))
-    total, outside = torch.zeros(2, *geometry.data_shape, device=device)
+    total, outside = (torch.zeros(geometry.data_shape, device=device) for _ in range(2))
     for piece, box in parts_seen(chunk).items():
         values = read(piece, box.within(piece.kept).slices)
         A = operator(boxed(geometry, box))
@@ -75,14 +75,16 @@ def _shares(cells: range, fine: int, coarse: int) -> Array:
 
 
 def subtract_surroundings(
-    data: Tensor, variance: Tensor, total: Tensor, outside: Tensor
+    data: Tensor, variance: Tensor, total: Tensor, outside: Tensor, geometry: Geometry
 ) -> tuple[Tensor, float]:
-    """Take the surroundings out of `data` in place. All four are (rows, views, columns).
+    """Take the surroundings out of `data` in place. The tensors are (rows, views, columns).
 
     It returns the variances with the surroundings' error, which overwrite `total`, and the root
     mean square that the data had.
     """
-    squares = 0.0
+    # The rays through one voxel share its error, so together they must not count for more than one.
+    rays = geometry.pixel / geometry.ray_spacing * geometry.slice_spacing / geometry.row_pitch
+    squares, factor = 0.0, _UNEXPLAINED * max(rays, 1)
     for y, noise, whole, rest in zip(
         *(v.unbind(1) for v in (data, variance, total, outside)), strict=True
     ):
@@ -91,6 +93,6 @@ def subtract_surroundings(
         near = functional.avg_pool2d(residual, _NEAR, 1, _NEAR // 2, count_include_pad=False)[0]
         # A ray that meets the object only inside the box has no error from outside it.
         share = (rest / whole.clamp(min=1e-6)).clamp_(0, 1)
-        whole.copy_(noise + _UNEXPLAINED * share * (near - noise).clamp_(min=0))
+        whole.copy_(noise + factor * share * (near - noise).clamp_(min=0))
         y -= rest
     return total, math.sqrt(squares / data.numel())
