@@ -208,3 +208,8 @@ def test_another_xml_file_is_refused_with_its_cause(old, new, words):
     Path("geometry.xml").write_text(RTK.replace(old, new))
     with pytest.raises(InputError, match=words):
         Geometry.load("geometry.xml", detector_count=64)
+
+
+def test_a_flying_spot_on_free_vectors_moves_each_source_once():
+    g = free(random_vectors(6), spot_shifts=[[1, 0.5, 0], [-1, -0.5, 2]])
+    assert np.allclose(g.with_views(range(4)).view_vectors(), g.view_vectors()[:4])

@@ -51,7 +51,7 @@ class Request:
 
     def run(self) -> Result:
         outline, flags = outline_of(self.scan), self.flags
-        work = Workload.expected(outline, flags.repair, flags.bin, self._views(outline))
+        work = Workload.expected(outline, flags, self._views(outline))
         self.job.method.check_takes(Sampling.of(work.scan.geometry))
         budget, expected = self._planned(work)
         self._say(expected, flags.dry_run)

@@ -51,7 +51,7 @@ def keys_of(part: Orbit | Detector | Grid) -> dict[str, Any]:
 def shared_keys(orbit: Orbit, detector: Detector) -> dict[str, Table | None]:
     """The keys that describe an orbit in the detector's elements, and so depend on both."""
     spacings = [axis.spacing for axis in (detector.columns, detector.rows or detector.columns)]
-    steady = replace(orbit, shifts=None)
+    steady = replace(orbit, shifts=None, spot_shifts=None)
     return {
         "shifts": orbit.shifts and Table(np.round(orbit.shifts.values / spacings, 10)),
         "vectors": orbit.poses and Table(steady.vectors(detector)),

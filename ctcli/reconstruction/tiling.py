@@ -25,7 +25,9 @@ _WIDER_MARGINS = ((8, 64, 64), (8, 32, 32))  # for a region that is small
 # Smaller boxes, or more of them, would spend most of their work on margins.
 _THINNEST_BOX, _NARROWEST_BOX, _MOST_LAYERS = 8, 24, 48
 _COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)  # of boxes side by side
-_AFFORDABLE = 2**25  # voxels: a part of a volume that needs no more is solved exactly
+# Exact slabs are chosen if they have so many voxels in all, unless their margins are most of the
+# work. That does not matter either for a trifling number.
+_AFFORDABLE, _TRIFLING = 2**25, 2**22
 _SMALL_BOX = 2**24  # voxels, up to which a region's margins are widened
 # How much less work a way must take than exact slabs, before it is chosen.
 _AS_SLABS, _AS_BOXES = 1.5, 3.0
@@ -59,8 +61,10 @@ class Tiler:
             voxels = sum(chunk.solved.voxels for chunk in chunks)
             is_all = wanted[1:] == tuple(map(range, extent.image.image_size))
             is_all &= extent.image.is_helix or len(wanted.slices) == extent.image.slice_count
-            is_cheap = voxels <= _AFFORDABLE and (len(chunks) == 1 or voxels <= 3 * wanted.voxels)
-            if is_cheap or (is_all and length == longest):
+            cheap = (
+                min(max(3 * wanted.voxels, _TRIFLING), _AFFORDABLE) if chunks[1:] else _AFFORDABLE
+            )
+            if voxels <= cheap or (is_all and length == longest):
                 return Tiling(length)
             ways.append((sum(self.costs.work(size_of(chunk)) for chunk in chunks), Tiling(length)))
         parts = extent.split(wanted.slices, longest)

@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ctcli.flags.orders import Orders
+from ctcli.flags.solving import Solving
 from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Box
 from ctcli.imaging.scan import ScanData
 from ctcli.measured import preparation, sampling
+from ctcli.measured.calibration.miniature import FINEST
+from ctcli.measured.plane import has_plane
 from ctcli.measured.preparation import Prepared
 from ctcli.reconstruction.extent import Extent
 
 # The survey keeps its sampled rows as measured and as corrected, and works on them in float64.
 _HELD_ROWS, _WORKING_ROWS = 50, 70
+_WORKING_FRAMES, _ALIGNING_COPIES = 24, 12
 _SUMMARIES = 60  # bytes for each row and view, and for each row and column
 _WRITTEN_SLICES = 6  # copies of a slice, on its way into a file
 
@@ -21,6 +25,7 @@ _WRITTEN_SLICES = 6  # copies of a slice, on its way into a file
 # a chunk, and to find their variance or take one flaw out of them.
 _SURVEY, _READ, _REPAIR = (2e-3, 2.7e-8), (2e-4, 1.2e-8), (5e-3, 1e-7)
 _LIKELY_FLAWS = 1.3  # between a flawless scan and one with rings, drift and outliers
+_ALIGNING = 1e-5  # for each voxel and ray of the small copy
 _FITS = 2e-5  # for each ray of one row, to look for flaws in the sampled rows
 
 
@@ -33,19 +38,19 @@ class Workload:
     is_examined: bool
     is_repaired: bool
     prepared: Prepared | None = field(default=None, repr=False)
+    is_aligned: bool = False  # its views' shifts are still to be found
 
     @classmethod
-    def expected(
-        cls, scan: ScanData, repair: str, binning: int | None, views: int | None
-    ) -> "Workload":
+    def expected(cls, scan: ScanData, flags: Solving, views: int | None) -> "Workload":
         """The workload as far as headers and flags tell, which is what `prepare` mostly gives."""
-        orders, stored = Orders.of(repair), sampling.upright(scan)
+        orders, stored, binning = Orders.of(flags.repair), sampling.upright(scan), flags.bin
         examining = preparation.is_examined(scan, orders)
         if scan.previewed or binning is None:
             binning = preparation.suitable_binning(stored, examining)
         scan = sampling.binned(stored, binning)
         scan = sampling.take_views(scan, views) if views else scan
-        return cls(scan, stored, examining, examining and orders.repair)
+        is_aligned = flags.align or (flags.center == "auto" and not has_plane(stored.geometry))
+        return cls(scan, stored, examining, examining and orders.repair, is_aligned=is_aligned)
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Workload":
@@ -102,7 +107,16 @@ class Workload:
     @cached_property
     def survey_bytes(self) -> float:
         """The further memory that examining the scan takes, before and after it is solved."""
-        return 4 * _WORKING_ROWS * self._surveyed_row * (1 if self.is_examined else 0.3)
+        rows = _WORKING_ROWS * self._surveyed_row * (1 if self.is_examined else 0.3)
+        frames = _WORKING_FRAMES * self.stored.slices * self.stored.geometry.detector_count
+        return 4 * max(rows, frames * self.is_examined, _ALIGNING_COPIES * self._aligned_values)
+
+    @property
+    def _aligned_values(self) -> int:
+        """The voxels and the rays of the small copy on which the views are aligned."""
+        geometry = self.stored.geometry
+        side = min(geometry.detector_count, FINEST)
+        return side * min(self.stored.slices, side) * (side + geometry.views) * self.is_aligned
 
     @property
     def is_slow_to_read(self) -> bool:
@@ -118,4 +132,5 @@ class Workload:
         flaws = len(self.prepared.survey.repaired()) if self.prepared else _LIKELY_FLAWS
         repair = (1 + flaws) * (_REPAIR[0] + _REPAIR[1] * row) * self.is_repaired
         each = self.stored.slices / self.scan.slices * (_READ[0] + _READ[1] * row + repair)
+        survey += _ALIGNING * self._aligned_values
         return survey + _FITS * surveyed * self.is_examined + rows * each

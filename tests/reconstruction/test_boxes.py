@@ -5,8 +5,15 @@ import pytest
 import torch
 
 import ctcli as api
+from ctcli.api.scans import prepared_scan
 from ctcli.geometry.boxes import Box, Window, boxed, largest_window
-from ctcli.reconstruction import budget, tiling
+from ctcli.models.methods import load_method
+from ctcli.reconstruction import tiling
+from ctcli.reconstruction.job import Job
+from ctcli.reconstruction.judging import ImageJudge
+from ctcli.reconstruction.planning import make_plan
+from ctcli.reconstruction.store import Store
+from ctcli.reconstruction.workload import Workload
 from tests.cone import BODIES, cone, measured, solid
 from tests.orbits import exact, free, helix, parallel, random_vectors
 from tests.support import distance, psnr
@@ -47,7 +54,7 @@ def test_a_box_off_the_axis_has_the_exact_projections_in_its_window(name):
         [truth[a : a + rows, view, b : b + columns] for view, (a, b) in enumerate(window.firsts)], 1
     )
     found = api.Projector(boxed(window.onto(g), box))(solid(ball, g)[box.cut])
-    assert distance(found, wanted) < 0.11
+    assert distance(found, wanted) < 0.08
     assert float(wanted.sum()) == pytest.approx(float(truth.sum()), rel=1e-4)
     assert columns < g.detector_count
     assert (np.array(largest_window(g.placed_views(), g.grid, box)) >= window.shape).all()
@@ -72,22 +79,17 @@ def test_boxes_join_into_the_whole_volume_on_any_orbit(name, monkeypatch):
         assert np.divide(*map(np.mean, errors)) < 1.7
 
 
-def test_surroundings_that_do_not_fit_have_surroundings_of_their_own(monkeypatch):
-    g = cone(image_size=96, pixel_size=1, slice_count=80, views=16)
+def test_surroundings_that_do_not_fit_have_surroundings_of_their_own():
+    g, device = cone(image_size=96, pixel_size=1, slice_count=80, views=16), torch.device("cpu")
     scan = api.Scan(measured(g=g), g, photons=1e6)
-    whole = api.solve(scan, "tv", iterations=30, units="mu", repair="none", region="30:54,50:74")
-    plans = []
-    monkeypatch.setattr(budget, "_BASE_BYTES", 0.085e9)
-    monkeypatch.setattr(
-        budget.Estimate,
-        "row",
-        lambda self, row=budget.Estimate.row: plans.append(self.plan) or row(self),
-    )
-    part = api.solve(
-        scan, "tv", iterations=30, units="mu", repair="none", region="30:54,50:74", memory=0.1
-    )
-    assert {chunk.slab.factor for chunk in plans[-1].surroundings} == {2, 4}
-    assert distance(part.image, whole.image) < 0.06
+    flags = {"region": "30:54,50:74", "slices": "32:48", "photons": 1e6}
+    whole = api.solve(scan, "tv", iterations=30, units="mu", repair="none", **flags)
+    prepared = prepared_scan(api.load_scan(scan.line_integrals, g, **flags), "none")
+    job = Job(load_method("tv", device, iterations=30), device)
+    plan = make_plan(Workload.of(prepared), job.method, device, 1.8e6, exact=False, whole=False)
+    assert {chunk.slab.factor for chunk in plan.surroundings} == {2, 4}
+    slices = job.start(prepared, plan, Store()).slices(ImageJudge(prepared, job.method, "mu"))
+    assert distance(np.stack([*slices]), whole.image) < 0.06
 
 
 def test_a_box_of_an_object_wider_and_taller_than_the_field(monkeypatch):

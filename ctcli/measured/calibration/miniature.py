@@ -23,7 +23,7 @@ from ctcli.projector.cone import slabs
 
 _VIEWS = 64  # from which the image is made
 _ITERATIONS, _STRENGTH = 25, 8.0  # of `tv`, whose image is then too smooth to follow any one view
-_FINEST, _COARSEST = 160, 28  # the most elements a side, and the fewest
+FINEST, _COARSEST = 160, 28  # the most elements a side, and the fewest
 _BLUR = 0.5  # binned elements, so that coarse voxels can hold what the data show
 _AIR = 0.02  # the share of a view's rays that is surely air, if the object is narrower than it
 _EMPTY = 0.02  # of the largest line integral: a row with less sees only air
@@ -94,7 +94,7 @@ class Miniature:
         return float((data - predicted).norm() / data.norm().clamp(min=1e-30))
 
 
-def copies(scan: ScanData, finest: int = _FINEST) -> list[Miniature]:
+def copies(scan: ScanData, finest: int = FINEST) -> list[Miniature]:
     """Binned copies of a scan, from the coarsest to the finest."""
     side = (scan.geometry.detector_count * min(scan.slices, scan.geometry.detector_count)) ** 0.5
     found = [Miniature.of(scan, int(np.ceil(max(side, scan.geometry.detector_count / 3) / finest)))]
