@@ -2,7 +2,6 @@
 
 import json
 import math
-import shutil
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -80,7 +79,7 @@ class Request:
             arrays = self._written(run, judge, record)
         # Chunks from other settings are outdated, unless several runs write one folder's slices.
         if self._output and not is_pattern(str(self._output)):
-            shutil.rmtree(store.folder_beside(str(self._output)), ignore_errors=True)
+            resuming.clear_outdated(store.folder_beside(str(self._output)))
         verdict = judge.verdict
         (progress.doubt if verdict.faults else progress.say)(f"{outline.name}: {verdict}")
         result = self._result(prepared.scan, record, estimate, run)

@@ -19,7 +19,7 @@ from ctcli.reconstruction.workload import Workload
 
 _BASE_BYTES = 0.5e9  # Python, PyTorch, Numba's compiler and the libraries' own buffers
 _SPARE = 1.08  # times the arrays, for the gaps that the allocator leaves between them
-_FREE_SHARE = 0.7
+_FREE_SHARE, _SMALL_JOB = 0.7, 0.2e9
 _CACHE_SHARE = 0.4  # of what is left on its disk, or in memory if it lies there
 _START_SECONDS = 4.0
 
@@ -106,7 +106,9 @@ class Budget:
     def limit(self) -> float:
         """The bytes that the job may take. Free memory counts in steps, so that plans repeat."""
         free = max(_FREE_SHARE * self._free, 1)
-        return self.memory or 1e9 * 2 ** (math.floor(4 * math.log2(free / 1e9)) / 4)
+        steps = 1e9 * 2 ** (math.floor(4 * math.log2(free / 1e9)) / 4)
+        # Most of the base is taken already, so a small job runs even where little is left.
+        return self.memory or max(steps, _BASE_BYTES + min(steps, _SMALL_JOB))
 
     def _fitted(self, work: Workload, room: float | None = None) -> Estimate | None:
         limit = self.limit()
@@ -215,7 +217,10 @@ class Budget:
         if waits_in_memory and replace(self, folder=Path.home())._fitted(work):
             yield "an output on a disk, since its folder lies in memory"
         for name in ("tv", "fbp"):
-            if replace(self, method=load_method(name, self.device))._fitted(work):
+            other = load_method(name, self.device)
+            if {*self.method.options} <= {*other.takes} and replace(self, method=other)._fitted(
+                work
+            ):
                 yield f"--model {name}"
                 break
 

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import os
+import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ctcli.base import progress
@@ -15,7 +16,8 @@ from ctcli.models.methods import Method
 from ctcli.reconstruction.records import Record
 from ctcli.reconstruction.running import Run
 
-_WORTH_KEEPING = 10.0  # seconds of solving
+# Seconds of solving that outlast a failure, and that outlast another run with the same output.
+_WORTH_KEEPING, _WORTH_ASKING = 10.0, 600.0
 
 
 def key_of(
@@ -33,6 +35,19 @@ def key_of(
     code = method.identity, dependencies.digests() if method.own else None, device_kind
     text = json.dumps([record, data, code], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def clear_outdated(folder: Path) -> None:
+    """Delete what runs with other settings have left for an output, unless it took them long."""
+    for run in folder.glob("*"):
+        with suppress(OSError):
+            times = [file.stat().st_mtime for file in run.iterdir()]
+            if max(times, default=0) - min(times, default=0) < _WORTH_ASKING:
+                shutil.rmtree(run)
+            else:
+                progress.say(f"{run} holds the chunks of another run. Delete it if you need none.")
+    with suppress(OSError):
+        folder.rmdir()
 
 
 @contextmanager

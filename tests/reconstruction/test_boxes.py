@@ -80,13 +80,13 @@ def test_boxes_join_into_the_whole_volume_on_any_orbit(name, monkeypatch):
 
 
 def test_surroundings_that_do_not_fit_have_surroundings_of_their_own():
-    g, device = cone(image_size=96, pixel_size=1, slice_count=80, views=16), torch.device("cpu")
+    g, device = cone(image_size=192, pixel_size=0.5, slice_spacing=1, views=16), torch.device("cpu")
     scan = api.Scan(measured(g=g), g, photons=1e6)
-    flags = {"region": "30:54,50:74", "slices": "32:48", "photons": 1e6}
+    flags = {"region": "70:94,50:74", "slices": "16:24", "photons": 1e6}
     whole = api.solve(scan, "tv", iterations=30, units="mu", repair="none", **flags)
     prepared = prepared_scan(api.load_scan(scan.line_integrals, g, **flags), "none")
     job = Job(load_method("tv", device, iterations=30), device)
-    plan = make_plan(Workload.of(prepared), job.method, device, 1.8e6, exact=False, whole=False)
+    plan = make_plan(Workload.of(prepared), job.method, device, 3e6, exact=False, whole=False)
     assert {chunk.slab.factor for chunk in plan.surroundings} == {2, 4}
     slices = job.start(prepared, plan, Store()).slices(ImageJudge(prepared, job.method, "mu"))
     assert distance(np.stack([*slices]), whole.image) < 0.06

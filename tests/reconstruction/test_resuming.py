@@ -1,6 +1,7 @@
 """Finished chunks outlive a kill, and shards spread them over several processes."""
 
 import json
+import os
 import signal
 import subprocess
 import time
@@ -118,6 +119,14 @@ def test_other_data_or_settings_take_no_chunk_of_an_earlier_run(ctcli, unbroken,
     assert hidden() == []
 
 
+def test_a_quick_look_at_the_same_output_leaves_hours_of_chunks_alone(ctcli, unbroken, solved):
+    interrupt(ctcli, solved, JOB)
+    os.utime(next(Path().glob(".out.npy.chunks/*/plan.json")), (0, time.time() - 7200))
+    assert "holds the chunks of another run" in ctcli(JOB, "--preview").err
+    assert "solved already" in ctcli(JOB, "--force").err
+    assert hidden() == []
+
+
 def test_a_damaged_chunk_is_solved_again(ctcli, unbroken, solved):
     first = interrupt(ctcli, solved, JOB, after=4)
     flipped, cut = sorted(path for path in chunk_files() if path.stem.startswith("1_"))[:2]
@@ -134,8 +143,7 @@ def test_a_run_goes_on_with_its_chunks_when_more_memory_is_free(
     ctcli, unbroken, solved, monkeypatch
 ):
     words = JOB.partition(" --memory")[0]
-    monkeypatch.setattr("ctcli.reconstruction.budget._BASE_BYTES", 0.495e9)
-    monkeypatch.setattr(runtime, "free_memory", lambda device: 0.72e9)
+    monkeypatch.setattr(runtime, "free_memory", lambda device: 8e6)
     first = interrupt(ctcli, solved, words)
     monkeypatch.setattr(runtime, "free_memory", lambda device: 16e9)
     assert "solved already" in ctcli(words).err
