@@ -23,6 +23,10 @@ BODIES = [
     (0.03, (4, 4, 4), (15, 45, 5)),
 ]
 _BEAM = 30_000
+_TWO_ROUNDS = """
+from ctcli.base import progress
+progress.steps = lambda count: range(min(count, 2))
+"""
 # The kernel's own record of the peak starts anew at exec, where that of getrusage does not.
 _WITH_PEAK = """
 import atexit, sys
@@ -95,12 +99,18 @@ class Finished:
     said: str
 
 
-def reconstruct(scan: list[object], output: Path, *flags: object) -> Finished:
-    """Run `ctcli reconstruct` in a process of its own."""
+def reconstruct(
+    scan: list[object], output: Path, *flags: object, is_cut_short: bool = False
+) -> Finished:
+    """Run `ctcli reconstruct` in a process of its own.
+
+    If it `is_cut_short`, each solver stops after two rounds, by which it has made all its arrays.
+    """
+    code = _TWO_ROUNDS * is_cut_short + _WITH_PEAK
     words = ["reconstruct", scan[0], output, *scan[1:], *flags, "--json", "--force"]
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", _WITH_PEAK, *map(str, words)], capture_output=True, text=True
+        [sys.executable, "-c", code, *map(str, words)], capture_output=True, text=True
     )
     seconds, (said, _, peak) = time.perf_counter() - began, done.stderr.strip().rpartition("\n")
     assert done.returncode in (0, 2), done.stderr

@@ -23,23 +23,21 @@ from ctcli.reconstruction import tiling
 
 WALNUT = {"beam": "cone", "detector_spacing": 0.4, "source_to_center": 210.66}
 WALNUT |= {"source_to_detector": 553.74}
-# (detector's side, its rows, views, limit in GB, flags). A few iterations reach the peak.
+# The detector's side, its rows, the views, the limit in GB, and more flags.
 MEMORY_CASES = [
-    (256, 256, 50, 1, "--model tv --iterations 3"),
-    (512, 512, 50, 1, "--model tv --iterations 3 --shard 0/12"),
-    (512, 512, 50, 2, "--model tv --iterations 3 --shard 0/3"),
-    (512, 512, 50, 4, "--model cgls --iterations 3"),
-    (256, 256, 50, 1, "--model sart --iterations 2"),
-    (256, 256, 50, 1.5, "--model admm-tv --iterations 2"),
-    (256, 256, 50, 1.5, "--model art-tv --iterations 2"),
+    (256, 256, 50, 1, "--model tv"),
+    (512, 512, 50, 1, "--model tv --shard 4/99"),
+    (512, 512, 50, 2, "--model tv --shard 0/99"),
+    (512, 512, 50, 4, "--model cgls"),
+    (256, 256, 50, 1, "--model sart"),
+    (256, 256, 50, 1.5, "--model admm-tv"),
+    (256, 256, 50, 1.5, "--model art-tv"),
     (256, 256, 50, 1.5, "--model interp-fbp"),
-    (256, 256, 50, 1, "--shard 0/99"),
-    (256, 256, 50, 2, "--quality fast"),
-    (256, 256, 50, 2, "--quality fast --no-repair"),
+    (256, 256, 50, 1, "--shard 1/99"),
+    (256, 256, 50, 2, "--no-repair"),
     (512, 512, 50, 1, "--model fdk"),
-    (1024, 1024, 50, 1, "--model fdk"),
-    (1024, 1024, 50, 4, "--model fdk"),
-    (2000, 32, 900, 2, "--model fdk"),
+    (1024, 1024, 50, 1, "--model fdk --shard 9/20"),
+    (2000, 32, 900, 2, "--model fdk --shard 0/9"),
 ]
 TIME_CASES = [
     (128, 128, 50, flags)
@@ -52,11 +50,11 @@ def frames(scratch: Path, side: int, views: int, rows: int = 0, is_empty: bool =
     return write_frames(scratch / name, scanner(side, views, rows), is_empty)
 
 
-def planned_and_run(scan: list, scratch: Path, flags: str) -> tuple[dict, Finished]:
+def planned_and_run(scan: list, scratch: Path, flags: str, **how: bool) -> tuple[dict, Finished]:
     output = scratch / f"out-{time.monotonic_ns()}" / "volume.npy"
     plan = reconstruct(scan, output, *flags.split(), "--dry-run")
     assert plan.row, plan.said
-    done = reconstruct(scan, output, *flags.split())
+    done = reconstruct(scan, output, *flags.split(), **how)
     assert done.row, done.said
     subprocess.run(["rm", "-r", output.parent], check=True)
     return plan.row, done
@@ -84,7 +82,7 @@ def memory(data: Path, scratch: Path, cases: list = MEMORY_CASES) -> list[Row]:
     rows = []
     for side, height, views, limit, flags in cases:
         scan = frames(scratch, side, views, height)
-        plan, done = planned_and_run(scan, scratch, f"{flags} --memory {limit}")
+        plan, done = planned_and_run(scan, scratch, f"{flags} --memory {limit}", is_cut_short=True)
         rows.append(
             {"scan": f"{views} views of {height} × {side}", "flags": flags, "limit": f"{limit:g}"}
             | {"chunks": plan["chunks"], "stated": f"{plan['memory_gb']:.2f}"}
@@ -93,12 +91,12 @@ def memory(data: Path, scratch: Path, cases: list = MEMORY_CASES) -> list[Row]:
                 "share": f"{done.gigabytes / plan['memory_gb']:.0%}",
             }
         )
-        print(rows[-1], f"{done.seconds:.0f} s, stated {plan['seconds']}", file=sys.stderr)
+        print(rows[-1], file=sys.stderr)
     return rows
 
 
 def first_chunk(data: Path, scratch: Path) -> list[Row]:
-    """The default model's first chunk of a real detector's scan, with all of its surroundings."""
+    """The default model's first chunk of a real detector's scan, with its surroundings."""
     return memory(data, scratch, [(2000, 2000, 100, 8, "--shard 0/9999")])
 
 

@@ -139,6 +139,15 @@ class Request:
             record, prepared.scan, job.method, job.device.type, self.read.values()
         )
         chunks = Store(budget.folder / key)
+        if (
+            chunks.is_new
+            and any(budget.folder.glob("*/*.npy"))
+            and not is_pattern(str(self._output))
+        ):
+            warn(
+                f"{budget.folder} holds the chunks of a run with other data or other flags, such "
+                "as another --memory. This run cannot use them, and begins anew."
+            )
         estimate = budget.estimate(work, chunks.begun_room())
         if estimate.waiting or self.shard:
             if (room := chunks.agreed_room(estimate.plan.room)) != estimate.plan.room:
@@ -149,7 +158,9 @@ class Request:
     def _say(self, estimate: Estimate, always: bool = False, after_survey: bool = False) -> None:
         scan = estimate.plan.workload.scan
         if always or scan.is_volume or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
-            opening = "now that its data are known, " * after_survey
+            opening = (
+                "now that its data are known, " * after_survey + "a preview's " * scan.previewed
+            )
             (progress.insist if always else progress.say)(f"{scan.name}: {opening}{estimate}.")
 
     def _solve_share(self, run: Run, judge: ImageJudge, shard: Shard) -> None:

@@ -53,10 +53,12 @@ class Estimate:
         return self.memory > 1.05 * other.memory or max(times) > 1.5 * min(times)
 
     def __str__(self) -> str:
-        plan, disk = self.plan, self.scratch + self.waiting
+        plan = self.plan
         kind = "boxes" if plan.is_joined else "slabs" if plan.workload.scan.is_volume else "chunks"
         parts = [f"about {_gigabytes(self.memory)} of memory"]
-        parts += [f"{_gigabytes(disk)} of temporary disk" if disk else "no temporary disk"]
+        places = {"in TMPDIR": self.scratch, "of chunks beside the output": self.waiting}
+        files = [f"{_gigabytes(size)} {place}" for place, size in places.items() if size]
+        parts += files or ["no temporary disk"]
         parts += [] if self.seconds is None else [_roughly(self.seconds)]
         return (
             f"{' x '.join(map(str, plan.workload.wanted.shape))} voxels by {plan.costs.method.name}"
@@ -89,9 +91,10 @@ class Budget:
             return found
         needed = self._least_memory(work)
         raise InputError(
-            f"{work.scan.name}: {self.method.name} needs {needed / 1e9:.1f} GB of memory even in "
-            f"its smallest chunks, and {self._described_limit()}. "
-            f"Try {', or '.join(self._remedies(work, needed))}."
+            f"{work.scan.name}: {self.method.name} needs about {needed / 1e9:.1f} GB of memory "
+            f"even in its smallest chunks, and {self._described_limit()}. "
+            f"Try {', or '.join(self._remedies(work, needed))}. More memory also saves time, and "
+            "--dry-run says how much."
         )
 
     def check_begun(self, estimate: Estimate) -> None:
@@ -217,12 +220,14 @@ class Budget:
         if waits_in_memory and replace(self, folder=Path.home())._fitted(work):
             yield "an output on a disk, since its folder lies in memory"
         for name in ("tv", "fbp"):
-            other = load_method(name, self.device)
-            if {*self.method.options} <= {*other.takes} and replace(self, method=other)._fitted(
-                work
-            ):
+            other = replace(self, method=load_method(name, self.device))
+            if name == self.method.name or not {*self.method.options} <= {*other.method.takes}:
+                continue
+            if other._fitted(work):
                 yield f"--model {name}"
-                break
+                return
+            if name == "fbp" and (less := other._least_memory(work)) < needed:
+                yield f"--model fbp with --memory {less / 1e9:.1f}"
 
 
 def _gigabytes(size: float) -> str:

@@ -64,10 +64,10 @@ def test_a_real_detector_is_planned_from_its_header_and_nothing_is_written(ctcli
 
 @pytest.mark.parametrize("flags", ["--memory 0.6", "--memory 2 --model interp-fbp"])
 def test_all_the_advice_of_a_refusal_works(ctcli, large, flags):
-    advice = re.findall(r"--\w+ [\w.]*\w", ctcli.refuses(LARGE, flags).partition("Try")[2])
-    assert advice
+    advice = ctcli.refuses(LARGE, flags).partition("Try ")[2].partition(". More")[0].split(", or ")
+    assert len(advice) > 1
     for remedy in advice:
-        assert planned(ctcli, flags, remedy)["chunks"]
+        assert planned(ctcli, flags, *re.findall(r"--\w+ \S+", remedy))["chunks"]
 
 
 def test_a_disk_without_the_room_is_refused_before_the_scan_is_read(ctcli, large, monkeypatch):

@@ -114,7 +114,8 @@ def test_other_data_or_settings_take_no_chunk_of_an_earlier_run(ctcli, unbroken,
         np.save("flat.npy", np.full((76, 72), 1.001e4))
     elif change == "geometry":
         Path("cone.yaml").write_text(json.dumps(TALL.replace(start_angle=1).to_dict()))
-    assert "already" not in ctcli(JOB, change * change.startswith("--")).err
+    said = ctcli(JOB, change * change.startswith("--")).err
+    assert ("already" in said, "begins anew" in said) == (False, True)
     assert len(solved) > len(first)
     assert hidden() == []
 
