@@ -108,11 +108,12 @@ class _Display:
         with self._lock:
             self.lines.remove(line)
             if line.task is not None:
-                self.live.remove_task(line.task)
-                line.task = None
-                if not self.live.tasks:
+                if len(self.live.tasks) > 1:
+                    self.live.remove_task(line.task)
+                else:
                     self.live.stop()
                     self.live = None
+                line.task = None
 
 
 def _started_display() -> Any:
@@ -140,7 +141,10 @@ _display = _Display()
 
 @contextmanager
 def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes how much is done. A terminal shows the bar after a second."""
+    """Yield a function that takes how much is done. A terminal shows the bar after a second.
+
+    The outermost bar shows at once if it has a total, since it is the one that users wait for.
+    """
     if not (_display.lines or sys.stderr.isatty()):
         yield lambda done: None
         return
@@ -150,6 +154,8 @@ def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], 
     _display.open(line)
     try:
         timer.start()
+        if total is not None and _display.lines == [line]:
+            _display.show(line)
         yield lambda done: _display.update(line, done)
     finally:
         timer.cancel()

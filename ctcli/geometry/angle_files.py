@@ -151,10 +151,10 @@ def _separator(path: Path, lines: dict[int, str]) -> str:
     if _ANGLE.search(header):
         return "," if "," in header else " "
     whole, fraction = np.array([word.rstrip("°").split(",") for word in words], dtype=float).T
-    if _is_counter(whole) and _is_even(fraction) and len(words) > 10:
+    if is_counter(whole) and _is_even(fraction) and len(words) > 10:
         return ","
     is_padded = any(re.search(r",0\d", word) for word in words)
-    if is_padded or not fraction.any() or (np.ptp(fraction) and not _is_counter(whole)):
+    if is_padded or not fraction.any() or (np.ptp(fraction) and not is_counter(whole)):
         return " "
     raise _ambiguous_comma(path, *next(iter(commas.items())))
 
@@ -166,7 +166,8 @@ def _ambiguous_comma(path: Path, line: int, text: str) -> InputError:
     )
 
 
-def _is_counter(values: np.ndarray) -> bool:
+def is_counter(values: np.ndarray) -> bool:
+    """Whether a column counts its lines, from 0 or from 1."""
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
@@ -199,14 +200,14 @@ def _column(path: Path, body: list[_Row], names: list[str]) -> int:
     values = {n: np.array([_number(row.cells[n]) for row in body]) for n in body[0].numeric}
     named = [n for n, name in enumerate(names) if _ANGLE.search(name)]
     columns = [n for n in values if n in named] or list(values)
-    is_index = names and _INDEX.fullmatch(names[columns[-1]]) and _is_counter(values[columns[-1]])
+    is_index = names and _INDEX.fullmatch(names[columns[-1]]) and is_counter(values[columns[-1]])
     if is_index or (named and not values.keys() & named and len(names) == len(body[0].cells)):
         raise InputError(
             f"{path}, line {body[0].line}: '{body[0].text[:40]}' has no number in a column of "
             "angles. Add them."
         )
     columns = [n for n in columns if (values[n] != values[n][0]).any()] or columns[:1]
-    if len(columns) == 2 and _is_counter(values[columns[0]]):
+    if len(columns) == 2 and is_counter(values[columns[0]]):
         del columns[0]
     if len(columns) > 1:
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from ctcli.base import limits
 from ctcli.base.errors import InputError, reading
 from ctcli.base.textfile import read_text
-from ctcli.geometry.angle_files import mapped_array
+from ctcli.geometry.angle_files import is_counter, mapped_array
 from ctcli.geometry.axes import Floats
 from ctcli.geometry.rtk import read_rtk
 from ctcli.geometry.vectors import refuse_view
@@ -59,16 +59,12 @@ def _shaped(values: Floats, key: str) -> Floats:
         return values.reshape(-1, width)
     if values.ndim == 3 and shape[1:] == (width // (line or 1), line):
         return values.reshape(-1, width)
-    if values.ndim == 2 and shape[1] == width + 1 and shape[0] > 2 and _is_counter(values[:, 0]):
+    if values.ndim == 2 and shape[1] == width + 1 and shape[0] > 2 and is_counter(values[:, 0]):
         return values[:, 1:]
     if (values.ndim == 2 and shape[1] == width) or (values.ndim == 1 and width in (1, *shape)):
         return values.reshape(-1, width)
     found = " x ".join(map(str, shape)) or "1"
     raise ValueError(f"it has {found} numbers, and needs a line of {width} a view: {meaning}")
-
-
-def _is_counter(values: Floats) -> bool:
-    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
 def read_table(path: Path, key: str) -> Floats:

@@ -93,8 +93,7 @@ class Budget:
         raise InputError(
             f"{work.scan.name}: {self.method.name} needs about {needed / 1e9:.1f} GB of memory "
             f"even in its smallest chunks, and {self._described_limit()}. "
-            f"Try {', or '.join(self._remedies(work, needed))}. More memory also saves time, and "
-            "--dry-run says how much."
+            f"Try {', or '.join(self._remedies(work, needed))}. More memory also saves time."
         )
 
     def check_begun(self, estimate: Estimate) -> None:
@@ -211,8 +210,11 @@ class Budget:
         return runtime.free_memory(self.device)
 
     def _remedies(self, work: Workload, needed: float) -> Iterator[str]:
-        """Changes to the command, each of which has been planned and fits."""
+        """Changes to the command. Each that names a value has been planned, and fits."""
         is_free = needed <= self._free + _BASE_BYTES
+        if self.exact:  # `evaluate` has no --memory
+            yield "a smaller --size, or a machine with more memory"
+            return
         yield f"--memory {needed / 1e9:.1f}" + " on a machine that has so much free" * (not is_free)
         if disks.is_in_memory(self._scratch) and replace(self, scratch=Path.home())._fitted(work):
             yield f"TMPDIR on a disk, since {self._scratch} lies in memory"

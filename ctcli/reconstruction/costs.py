@@ -19,6 +19,7 @@ from ctcli.projector.helix.weighted_fbp import HELD_RAYS
 
 # Bytes for each ray of one detector row: the kernels' tables, and what making them takes.
 _TABLES, _SLICE_TABLES = 160, 210
+_GAPS = 0.06e9  # the most bytes that lie unused between slices on the heap
 _SLICE_BUFFERS = 3  # copies of a slice, which its kernels pad and turn
 _RESAMPLED = 3  # further copies of the rays, where a detector that is not upright is resampled
 _FACES = 0.08e9  # bytes for the planes of the kernel for any view
@@ -121,7 +122,8 @@ class Costs:
         held = (cost.volumes + _SLICE_BUFFERS + features) * splits**2 * size.box.voxels
         held += cost.sinograms * self.method.capacity**0.5 * slices * views * columns
         held += min(min(views, cost.subsets) * size.area, cost.kept_values)
-        return 4 * held + _SLICE_TABLES * views * columns * (1 + (splits > 1) + bool(cost.subsets))
+        tables = _SLICE_TABLES * views * columns * (1 + (splits > 1) + bool(cost.subsets))
+        return 4 * held + min(2 * held, _GAPS) + tables
 
     def _volume_bytes(self, cost: Cost, size: Size) -> float:
         (rows, views, columns), voxels = self._rays(cost, size), size.box.voxels

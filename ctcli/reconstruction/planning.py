@@ -13,25 +13,20 @@ from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Box
 from ctcli.imaging.by_view import ByView
 from ctcli.measured.plane import has_plane
-from ctcli.models.methods import Method, load_method
+from ctcli.models.methods import Method
 from ctcli.projector.cone import slabs
+from ctcli.reconstruction import surroundings
 from ctcli.reconstruction.chunks import Chunk, Slab
 from ctcli.reconstruction.costs import Costs, Size
 from ctcli.reconstruction.extent import centred_cells
 from ctcli.reconstruction.tiling import THINNEST, Tiler, most_that_fits, size_of
 from ctcli.reconstruction.workload import Workload
 
-_SURROUNDINGS_ITERATIONS = 30
 # One of FDK's slabs has so many voxels, or else so many slices, where the memory allows.
 _STREAMED_VOXELS, _STREAMED_SLICES = 2**25, 64
 _STREAMED_BEAMS = 8  # times the beam's height, in one piece of a helix's FBP
 _SPARE_TURNS = 0.25  # for voxels that only an end row comes near
 _LEAST_CACHE = 0.25  # of a copy of the scan, which rows may take beside the reader's own copy
-
-
-def surroundings_method(device: torch.device) -> Method:
-    """The method that solves the surroundings of a box, whichever solves the box."""
-    return load_method("tv", device, iterations=_SURROUNDINGS_ITERATIONS)
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,7 @@ class Plan:
     @cached_property
     def _sized(self) -> list[tuple[Costs, Size, float]]:
         """The costs and the size of some of the chunks, and how many chunks each stands for."""
-        coarse = replace(self.costs, method=surroundings_method(self.costs.device))
+        coarse = replace(self.costs, method=surroundings.METHOD)
         return [
             (costs, size_of(chunk), len(chunks) / len(sample))
             for costs, chunks in ((self.costs, self.chunks), (coarse, self.surroundings))
@@ -191,7 +186,7 @@ def _batches(work: Workload, costs: Costs, room: float) -> list[Chunk]:
 
 def _tiles(work: Workload, costs: Costs, room: float, takes_boxes: bool) -> list[Chunk]:
     """A volume's chunks. They are those that its headers gave, unless the data rule them out."""
-    coarse = replace(costs, method=surroundings_method(costs.device)) if takes_boxes else None
+    coarse = replace(costs, method=surroundings.METHOD) if takes_boxes else None
     tiler, (assumed, *_), found = Tiler(costs, room, coarse), work.extents, work.extents[-1]
     tiling = tiler.choose(assumed, work.wanted)
     if found is not assumed and not (tiling and tiler.fits(found, work.wanted, tiling)):

@@ -19,11 +19,11 @@ from ctcli.projector import Projector
 from ctcli.reconstruction.blocks import Blocks
 from ctcli.reconstruction.chunks import Chunk, Solution
 from ctcli.reconstruction.judging import Fit, ImageJudge
-from ctcli.reconstruction.planning import Plan, surroundings_method
+from ctcli.reconstruction.planning import Plan
 from ctcli.reconstruction.solving import ChunkSolver
 from ctcli.reconstruction.store import Store
 from ctcli.reconstruction.streaming import StreamedFbp
-from ctcli.reconstruction.surroundings import parts_seen
+from ctcli.reconstruction.surroundings import METHOD, parts_seen
 from ctcli.reconstruction.tiling import size_of
 
 
@@ -155,4 +155,4 @@ class Run:
 
     @cached_property
     def _coarse_solver(self) -> ChunkSolver:
-        return self._solver_for(surroundings_method(self.plan.costs.device))
+        return self._solver_for(METHOD)

@@ -15,10 +15,14 @@ from torch.nn import functional
 from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Box, Window, boxed
 from ctcli.imaging.volume import Array
+from ctcli.models.classical.tv import tv
+from ctcli.models.methods import Method
 from ctcli.projector import Projector
 from ctcli.projector.cone import slabs
 from ctcli.reconstruction.chunks import Chunk
 
+# It solves the surroundings, whichever method solves the box. More iterations gain the box nothing.
+METHOD = Method("tv", tv, tv.traits).with_options(iterations=30)  # type: ignore[attr-defined]
 _UNEXPLAINED = 0.5  # the share of the squared residual that counts as variance
 _NEAR = 5  # elements a side, over which that residual is averaged
 

@@ -51,7 +51,7 @@ def test_nested_bars_show_as_lines_once_they_have_lasted(timers, capsys, monkeyp
         with progress.phase("brief"):
             pass
         timers[1]()
-        assert capsys.readouterr().err == ""
+        assert "brief" not in capsys.readouterr().err
         with progress.phase("inner"):
             timers[2]()
             shown = capsys.readouterr().err

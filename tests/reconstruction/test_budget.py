@@ -65,7 +65,7 @@ def test_a_real_detector_is_planned_from_its_header_and_nothing_is_written(ctcli
 @pytest.mark.parametrize("flags", ["--memory 0.6", "--memory 2 --model interp-fbp"])
 def test_all_the_advice_of_a_refusal_works(ctcli, large, flags):
     advice = ctcli.refuses(LARGE, flags).partition("Try ")[2].partition(". More")[0].split(", or ")
-    assert len(advice) > 1
+    assert advice[0].startswith("--memory")
     for remedy in advice:
         assert planned(ctcli, flags, *re.findall(r"--\w+ \S+", remedy))["chunks"]
 
@@ -143,9 +143,9 @@ def test_a_few_slices_repair_only_the_rows_that_they_need(monkeypatch):
 def test_a_stacks_batches_shrink_to_fit(ctcli):
     np.save("y.npy", np.zeros((32, 64, 512), np.float32))
     words = "reconstruct y.npy out.npy --model admm-tv --detector-spacing 1 --dry-run --json"
-    free, tight = (ctcli(words, flags).json()[0] for flags in ("", "--memory 0.7"))
+    free, tight = (ctcli(words, flags).json()[0] for flags in ("", "--memory 0.8"))
     assert tight["chunks"] > free["chunks"]
-    assert tight["memory_gb"] <= 0.7 < free["memory_gb"]
+    assert tight["memory_gb"] <= 0.8 < free["memory_gb"]
 
 
 class Allocations(TorchDispatchMode):
