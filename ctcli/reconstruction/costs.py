@@ -35,10 +35,10 @@ _STREAMED_VOLUMES, _STREAMED_COPIES, _REBINNED_COPIES = 2, 2.5, 1
 
 # Seconds on one core of a 2020s processor with AVX2: for a voxel and a view in a forward plus back
 # projection, for a ray in that and its filter, and for a voxel's arithmetic.
-_PAIR, _RAY, _VOXEL = 7e-10, 4e-8, 1.2e-8
+_PAIR, _RAY, _VOXEL = 5.25e-10, 3e-8, 9e-9
 _FREE_KERNEL = 2.0  # times as much for a pair, on a detector that is not upright
-_SLICE_PAIR, _IN_A_BATCH = 5e-10, 0.6  # the same for a slice, and its share among many
-_PROBE_PIXELS = 5e3  # of anyview's U-Net, which take as long as `_convolution_seconds`
+_SLICE_PAIR, _IN_A_BATCH = 3.75e-10, 0.6  # the same for a slice, and its share among many
+_PROBE_PIXELS = 6.5e3  # of anyview's U-Net, which take as long as `_convolution_seconds`
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Costs:
     def work(self, size: Size) -> float:
         """The time in a measure that is the same on every machine, as the chunks must be."""
         each = (self._work(cost, size) for cost in self._cases(size))
-        return statistics.mean(seconds + 1e-6 * pixels for seconds, pixels in each)
+        return statistics.mean(seconds + 7.5e-7 * pixels for seconds, pixels in each)
 
     def seconds(self, size: Size, is_real: bool | None = None) -> float:
         """The time that solving a chunk takes on this machine's CPU."""
