@@ -108,11 +108,27 @@ class Chunk:
     kept: Box
     solved: Box
     surroundings: tuple["Chunk", ...] = ()
+    overlapping: Box | None = None  # `kept` with the border in which it fades into its neighbours
 
     @classmethod
     def of(cls, slab: Slab, kept: Box) -> "Chunk":
         """The chunk that solves the whole slab."""
         return cls(slab, kept, slab.voxels)
+
+    @property
+    def given(self) -> Box:
+        """The voxels that its solution has."""
+        return self.overlapping or self.kept
+
+    def weights(self) -> NDArray[np.float32]:
+        """Its share of each pixel of `given`. Those of boxes side by side add up to one."""
+        ramps = []
+        for own, given in zip(self.kept[1:], self.given[1:], strict=True):
+            places, ramp = np.arange(len(given)) + 0.5, np.ones(len(given))
+            for border, way in ((own.start - given.start, 1), (given.stop - own.stop, -1)):
+                ramp *= (places[::way] / (2 * border)).clip(max=1) if border else 1
+            ramps.append(ramp)
+        return np.outer(*ramps).astype(np.float32)
 
     @property
     def name(self) -> str:

@@ -129,10 +129,11 @@ class Plan:
     def stored_bytes(self, keeps_all: bool) -> int:
         """The size of the chunks that wait on the disk: all, or only those that must."""
         coarse = 4 * sum(chunk.kept.voxels for chunk in self.surroundings)
+        fine = 4 * sum(chunk.given.voxels for chunk in self.chunks)
         if keeps_all and len(self.chunks) > 1:
-            return coarse + self.workload.result_bytes
+            return coarse + fine
         layer = max(len(chunk.kept.slices) for chunk in self.chunks) * self.is_joined
-        return coarse + 4 * layer * math.prod(self.workload.wanted.shape[1:])
+        return coarse + fine * layer // len(self.workload.wanted.slices)
 
 
 def _sample(chunks: list[Chunk]) -> list[Chunk]:

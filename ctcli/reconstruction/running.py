@@ -64,12 +64,12 @@ class Run:
 
     def _joined(self, layer: list[Chunk]) -> Iterator[Array]:
         """The slices that some stored chunks make up side by side."""
-        wanted = self.plan.workload.wanted
+        wanted, weights = self.plan.workload.wanted, [chunk.weights() for chunk in layer]
         for index in range(len(layer[0].kept.slices)):
-            values = np.empty(wanted.shape[1:], np.float32)
-            for chunk in layer:
+            values = np.full(wanted.shape[1:], -0.0, np.float32)  # which keeps the sign of a zero
+            for chunk, share in zip(layer, weights, strict=True):
                 part = self.store.read(chunk, range(index, index + 1))[0]
-                values[chunk.kept.within(wanted).cut[1:]] = part
+                values[chunk.given.within(wanted).cut[1:]] += share * part
             yield values
 
     def shard(self, part: int, parts: int, judge: ImageJudge) -> None:

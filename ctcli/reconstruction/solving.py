@@ -66,7 +66,7 @@ class ChunkSolver:
         data, hints = projector.masked(data), replace(hints, stripe_variance=stripes)
         began = time.perf_counter()
         images = self.images(prepared, projector, data, trust, hints)
-        kept = images.flatten(0, -3)[chunk.kept.within(chunk.solved).cut].cpu()
+        kept = images.flatten(0, -3)[chunk.given.within(chunk.solved).cut].cpu()
         seconds = time.perf_counter() - began
         return Solution(chunk, kept, seconds, projector, images, data, variance, level=level)
 

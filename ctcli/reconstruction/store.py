@@ -113,9 +113,9 @@ class Store:
             with writing(path, _NO_ROOM * self.is_lasting):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 with draft.open("wb") as file:
-                    depth, rows, columns = chunk.kept.shape
+                    depth, rows, columns = chunk.given.shape
                     npy.write(file, (depth, rows, columns), map(summed, slices))
-                    start = file.tell() - 4 * chunk.kept.voxels
+                    start = file.tell() - 4 * chunk.given.voxels
                     notes = self._label(chunk) | {"checksum": checksum, "fit": fit}
                     file.write(json.dumps(notes).encode())
                 draft.replace(path)
@@ -129,7 +129,7 @@ class Store:
             return None
         with suppress(OSError, ValueError, KeyError), self._path(chunk).open("rb") as file:
             npy.read_header(file, os.fstat(file.fileno()).st_size)
-            start, left, checksum = file.tell(), 4 * chunk.kept.voxels, 0
+            start, left, checksum = file.tell(), 4 * chunk.given.voxels, 0
             while left and (block := file.read(min(left, BLOCK))):
                 left, checksum = left - len(block), zlib.crc32(block, checksum)
             notes, wanted = (
@@ -147,7 +147,7 @@ class Store:
 
     def read(self, chunk: Chunk, slices: range) -> Array:
         """Some slices of a chunk that has been saved or checked, counted from its first."""
-        values = np.empty((len(slices), *chunk.kept.shape[1:]), "<f4")
+        values = np.empty((len(slices), *chunk.given.shape[1:]), "<f4")
         with self._path(chunk).open("rb", buffering=0) as file:
             stride = values[0].nbytes
             read_rows(file, self._starts[chunk.name] + slices.start * stride, stride, values)
@@ -176,5 +176,5 @@ class Store:
 
     @staticmethod
     def _label(chunk: Chunk) -> dict[str, Any]:
-        boxes = [[cells.start, cells.stop] for box in (chunk.kept, chunk.solved) for cells in box]
+        boxes = [[cells.start, cells.stop] for box in (chunk.given, chunk.solved) for cells in box]
         return {"format_version": FORMAT_VERSION, "voxels": boxes}

@@ -20,6 +20,7 @@ from ctcli.reconstruction.extent import Extent
 
 THINNEST = 4  # slices
 MARGINS = (8, 16, 16)  # voxels around a box, which are solved too so that no seam shows
+_FADE = (0, 4, 4)  # voxels on either side of the border between two boxes, where they are blended
 FULL_WIDTH = (8, 10**6, 10**6)
 _WIDER_MARGINS = ((8, 64, 64), (8, 32, 32))  # for a region that is small
 # Smaller boxes, or more of them, would spend most of their work on margins.
@@ -93,8 +94,15 @@ class Tiler:
         if not tiling.sides:
             return [Chunk.of(slab, wanted)]
         around, boxes = self._surroundings(slab), product(*map(runs, wanted, tiling.sides))
+        fade = _FADE if slab.factor == 1 else (0, 0, 0)
         return [
-            Chunk(slab, kept, kept.grown(tiling.margins, slab.voxels), around)
+            Chunk(
+                slab,
+                kept,
+                kept.grown(tiling.margins, slab.voxels),
+                around,
+                kept.grown(fade, wanted),
+            )
             for kept in (Box(*cells) for cells in boxes)
         ]
 

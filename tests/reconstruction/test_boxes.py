@@ -79,6 +79,20 @@ def test_boxes_join_into_the_whole_volume_on_any_orbit(name, monkeypatch):
         assert np.divide(*map(np.mean, errors)) < 1.7
 
 
+def test_the_shares_of_boxes_side_by_side_add_up_to_one(monkeypatch):
+    in_boxes(monkeypatch, (40, 17, 13))
+    g, device = cone(), torch.device("cpu")
+    work = Workload.of(prepared_scan(api.Scan(measured(), g), "none"))
+    plan, total = (
+        make_plan(work, load_method("tv", device), device, 1e9, False, False),
+        np.zeros((48, 48)),
+    )
+    for chunk in plan.chunks:
+        total[chunk.given.cut[1:]] += chunk.weights()
+    assert (len(plan.chunks), plan.chunks[0].weights().min() < 0.1) == (12, True)
+    assert np.allclose(total, 1)
+
+
 def test_surroundings_that_do_not_fit_have_surroundings_of_their_own():
     g, device = cone(image_size=192, pixel_size=0.5, slice_spacing=1, views=16), torch.device("cpu")
     scan = api.Scan(measured(g=g), g, photons=1e6)
