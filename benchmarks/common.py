@@ -47,6 +47,13 @@ def middle_slices(volumes: list[Volume]) -> list[Volume]:
     return [middle(volume) for volume in volumes]
 
 
+def calibration(plain: Row, doubted: Row) -> str:
+    """The scores of a map of the uncertainty, from the rows without it and with it."""
+    longer = doubted["seconds_per_slice"] / plain["seconds_per_slice"]
+    within, rank = doubted["within_two_deviations"], doubted["uncertainty_correlation"]
+    return f"{within:.1%} / {rank:.2f} / {longer:.1f}×"
+
+
 def hardware() -> str:
     return runtime.describe(torch.device("cpu"))
 

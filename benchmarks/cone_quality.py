@@ -1,16 +1,22 @@
-"""Scores in a cone beam: `tune` on validation volumes, and `test` and `rtk` on test volumes."""
+"""Scores on volumes: `stack` in a parallel beam, and the other parts in a cone beam.
+
+`tune` and the parts with `val` in their names take the validation volumes.
+"""
 
 import tempfile
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
 
-from benchmarks.common import arguments, show
+import ctcli
+from benchmarks.common import arguments, calibration, show
 from ctcli import Geometry
 from ctcli.base.rows import Row
 from ctcli.evaluation.experiment import Experiment
@@ -42,9 +48,9 @@ def load(path: Path) -> Volume:
     )
 
 
-def psnr(
+def scored(
     volume: Volume, methods: dict[str, Method], size: int | None, views: int, noise: Noise = NOISE
-) -> Row:
+) -> list[Row]:
     """Under the `realistic` protocol, on a detector whose elements are as wide as the voxels."""
     side = size or max(volume.shape[1:])
     pixel = max(np.multiply(volume.shape[1:], volume.pixel_size)) / side
@@ -58,8 +64,12 @@ def psnr(
     condition = Condition(scanner, noise, "realistic")
     with tempfile.TemporaryDirectory() as folder:
         experiment = Experiment([volume], methods, [condition], CPU, size=size)
-        rows = summarise(experiment.run(Journal(Path(folder, "journal"), keep=False)))
-    return {row["model"]: f"{row['psnr']:.2f}" for row in rows}
+        return summarise(experiment.run(Journal(Path(folder, "journal"), keep=False)))
+
+
+def psnr(*given: Any) -> Row:
+    """Each method's PSNR. The arguments are those of `scored`."""
+    return {row["model"]: f"{row['psnr']:.2f}" for row in scored(*given)}
 
 
 def tune(data: Path) -> list[Row]:
@@ -83,18 +93,56 @@ def tune(data: Path) -> list[Row]:
     return rows
 
 
-def test(data: Path, models: str) -> list[Row]:
+def scores(data: Path, models: str, folder: str = "test") -> list[Row]:
     """`tv`'s strengths are tried on these very scans, which favours it."""
-    methods = {"fdk": load_method("fdk", CPU)}
-    methods |= {f"tv at {s}": load_method("tv", CPU, strength=s) for s in STRENGTHS}
-    methods["anyview --quality fast"] = load_method("anyview", CPU, quality="fast")
-    methods["anyview"] = load_method("anyview", CPU)
-    methods = {name: method for name, method in methods.items() if name.split()[0] in models}
-    return [
-        {"volume": path.name, "views": views} | psnr(load(path), methods, None, views)
-        for path in sorted((data / "volumes/test").iterdir())
-        for views in (25, 50)
-    ]
+    methods = {name: load_method(name, CPU) for name in models.split(",") if name != "tv"}
+    if "tv" in models.split(","):
+        methods |= {f"tv at {s}": load_method("tv", CPU, strength=s) for s in STRENGTHS}
+    if "anyview" in methods:
+        methods["anyview --quality fast"] = load_method("anyview", CPU, quality="fast")
+    rows = []
+    for path in sorted((data / "volumes" / folder).iterdir()):
+        volume = load(path)
+        zoom = 1 if folder == "test" else max(volume.shape[1:]) / 256
+        for views in (round(25 * zoom), round(50 * zoom)):
+            rows.append({"volume": path.name, "views": views} | psnr(volume, methods, None, views))
+    return rows
+
+
+def uncertainty(data: Path, model: str, folder: str = "test") -> list[Row]:
+    """The errors within two deviations, the rank correlation, and the factor on the time."""
+    method, rows = load_method(model, CPU), []
+    methods = {"plain": method, "doubted": replace(method, with_uncertainty=True)}
+    for path in sorted((data / "volumes" / folder).iterdir()):
+        volume = load(path)
+        cells = {f"{n} views": calibration(*scored(volume, methods, None, n)) for n in (24, 128)}
+        rows.append({"volume": path.name} | cells)
+    return rows
+
+
+def stack(data: Path, models: str, folder: str = "test") -> list[Row]:
+    """The middle 48 slices in a parallel beam, as a volume and with --by-slice."""
+    rows = []
+    for path in sorted((data / "volumes" / folder).iterdir()):
+        volume = load(path)
+        middle, side = len(volume) // 2, max(volume.shape[1:])
+        hu = np.stack([volume.read(index) for index in range(middle - 24, middle + 24)])
+        assert volume.pixel_size
+        grid = {"pixel_size": volume.pixel_size[0], "detector_spacing": volume.pixel_size[0]}
+        for views in (round(side / 10.24), round(side / 5.12)):
+            scanner = Geometry.load("parallel", views=views, detector_count=3 * side // 2, **grid)
+            scan = ctcli.simulate(hu, scanner, photons=1e5, protocol="realistic")
+            frames, row = (
+                scan.line_integrals.transpose(1, 0, 2),
+                {"volume": path.name, "views": views},
+            )
+            for model, by_slice in product(models.split(","), (True, False)):
+                given = {"geometry": scan.geometry, "projections": True, "by_slice": by_slice}
+                result = ctcli.solve(frames, model, **given)
+                (score,) = ctcli.evaluate(hu, result.image)
+                row[model + " --by-slice" * by_slice] = f"{score['psnr']:.2f}"
+            rows.append(row)
+    return rows
 
 
 def rtk(data: Path) -> list[Row]:
@@ -123,11 +171,33 @@ def rtk(data: Path) -> list[Row]:
 
 def main() -> None:
     parser = arguments(__doc__, "the data folder")
-    parser.add_argument("part", choices=("tune", "test", "rtk"))
-    parser.add_argument("--model", default="fdk,tv,anyview", help="for `test`")
+    parser.add_argument(
+        "part",
+        choices=(
+            "tune",
+            "val",
+            "test",
+            "rtk",
+            "stack",
+            "stack-val",
+            "uncertainty",
+            "uncertainty-val",
+        ),
+    )
+    parser.add_argument("--model", help="names or weights, with commas between them")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    parts = {"tune": tune, "test": partial(test, models=given.model), "rtk": rtk}
+    cone, parallel = given.model or "fdk,tv,anyview", given.model or "tv,anyview"
+    parts = {
+        "tune": tune,
+        "val": partial(scores, models=cone, folder="val"),
+        "test": partial(scores, models=cone),
+        "rtk": rtk,
+        "stack": partial(stack, models=parallel),
+        "stack-val": partial(stack, models=parallel, folder="val"),
+        "uncertainty": partial(uncertainty, model=given.model or "anyview"),
+        "uncertainty-val": partial(uncertainty, model=given.model or "anyview", folder="val"),
+    }
     show(parts[given.part](given.data))
 
 

@@ -3,7 +3,7 @@
 It keeps a journal, so it can be stopped and run again. With --model, only those cells are replaced.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
@@ -13,7 +13,7 @@ import torch
 
 from benchmarks import peers
 from benchmarks.astra_peer import Astra
-from benchmarks.common import arguments, hardware, median_seconds, middle_slices
+from benchmarks.common import arguments, calibration, hardware, median_seconds, middle_slices
 from benchmarks.pages import updated
 from ctcli import Geometry, Projector, simulation
 from ctcli.base.rows import Row, to_markdown
@@ -22,6 +22,7 @@ from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
 from ctcli.evaluation.tables import for_reading, summarise
 from ctcli.evaluation.trial import Condition
+from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.volume import Volume
 from ctcli.io.volumes import open_volumes
@@ -180,6 +181,41 @@ class Page:
             f"test.\n\n{to_markdown(kept, shared + '.')}"
         )
 
+    def metal(self) -> str:
+        methods, slices = self.some("fbp", "tv", "anyview"), middle_slices(self.test)
+        plain = Condition(CLINICAL, Noise(photons=1e6), "realistic", beam=Beam(kvp=120))
+        implants = replace(plain, beam=Beam(kvp=120, metal=2))
+        cases = {
+            "no metal": (plain, "auto"),
+            "two implants, --repair none": (implants, "none"),
+            "two implants": (implants, "auto"),
+        }
+        table = {name: {"model": name} for name in methods}
+        for heading, (condition, repair) in cases.items():
+            for row in self.scores(methods, [condition], slices, repair=repair):
+                table[row["model"]][heading] = f"{row['psnr']:.2f}"
+        return (
+            "## Metal\n\nPSNR in dB outside the metal, on each patient's middle slice. The scans "
+            "have 64 views at 120 kVp with 1e6 photons a ray,\nunder the `realistic` protocol."
+            f"\n\n{to_markdown(list(table.values()))}"
+        )
+
+    def uncertainty(self) -> str:
+        methods, slices = self.some("fbp", "tv", "anyview"), middle_slices(self.test)
+        doubted = {name: replace(m, with_uncertainty=True) for name, m in methods.items()}
+        table = {name: {"model": name} for name in methods}
+        for views in (24, 64, 128):
+            condition = Condition(CLINICAL.replace(views=views), Noise(photons=1e6), "realistic")
+            both = (self.scores(these, [condition], slices) for these in (methods, doubted))
+            for plain, row in zip(*both, strict=True):
+                table[row["model"]][f"{views} views"] = calibration(plain, row)
+        return (
+            "## Uncertainty\n\nOn each patient's middle slice, under the `realistic` protocol with "
+            "1e6 photons a ray. Each cell gives the errors within two\ndeviations, the rank "
+            "correlation with the local error, and the time as a multiple of that without the map."
+            f"\n\n{to_markdown(list(table.values()))}"
+        )
+
     def peers(self) -> str:
         methods = {"ASTRA SART": peers.astra_sart(), "svmbir": peers.svmbir()} | self.some(
             "fbp", "tv", "anyview"
@@ -249,7 +285,17 @@ class Page:
         )
 
 
-PARTS = ("quality", "robustness", "dose", "lesions", "peers", "papers", "time")
+PARTS = (
+    "quality",
+    "robustness",
+    "dose",
+    "lesions",
+    "metal",
+    "uncertainty",
+    "peers",
+    "papers",
+    "time",
+)
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ DATA = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=Path)
-    parser.add_argument("--data", default=DATA, help="what they were trained on")
+    parser.add_argument("--data", help="what they were trained on, if the manifest says otherwise")
     parser.add_argument("--keep-range", action="store_true", help="after a run on volumes alone")
     arguments = parser.parse_args()
     loaded = files.load(arguments.weights)
@@ -32,7 +32,7 @@ def main() -> None:
         "file": target.name,
         "sha256": hashlib.sha256(target.read_bytes()).hexdigest(),
         "parameters": sum(parameter.numel() for parameter in loaded.network.parameters()),
-        "data": arguments.data,
+        "data": arguments.data or shipped.entries().get(header.model, {}).get("data", DATA),
         "minutes": round(sum(run.minutes for run in header.runs), 1),
         **header.model_dump(mode="json", exclude={"network"}),
     }

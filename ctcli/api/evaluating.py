@@ -26,10 +26,11 @@ from ctcli.models.methods import Model
 
 _MEASURED = Reading.model_fields.keys() - Trials.model_fields.keys() | {"repair"}
 _NEEDING_TRUE_IMAGES = (
-    *("protocol", "lesions", "input_units", "journal", "per_slice", "data_range", "window"),
+    *("protocol", "kvp", "metal", "input_units", "journal", "per_slice", "data_range", "window"),
     *("series", "sinograms"),
 )
-_SIMULATING = {"model", "views", "protocol", "weights", "sinograms", "photons", "lesions", "plot"}
+_OF_SIMULATION = {"photons", "protocol", "lesions", "kvp", "metal"}
+_SIMULATING = {"model", "views", "weights", "sinograms", "uncertainty", "plot"} | _OF_SIMULATION
 
 
 def evaluate(
@@ -45,7 +46,10 @@ def evaluate(
     photons: float | str | Sequence[float] | None = None,
     electronic_noise: float = 0.0,
     protocol: str | Sequence[str] | None = None,
+    kvp: float | None = None,
+    metal: int = 0,
     lesions: bool = False,
+    uncertainty: bool = False,
     estimate_noise: bool = False,
     seed: int = 0,
     series: str | int | None = None,
@@ -70,6 +74,7 @@ def evaluate(
     center: float | str | None = None,
     align: bool = False,
     remove_rings: bool = False,
+    by_slice: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
     arc: float | None = None,
@@ -110,7 +115,10 @@ def evaluate(
         photons: One or more doses, in photons a ray in the open beam. The default is no noise.
         electronic_noise: The variance of the electronic noise, in counts squared.
         protocol: `ideal`, which is the default, `realistic`, or both.
+        kvp, metal: As in `simulate`. The metal's own pixels are left out of the scores, and
+            `repair="none"` leaves its streaks in.
         lesions: Also insert faint discs, and report what becomes of them.
+        uncertainty: Also estimate each voxel's error, and score and draw that map.
         estimate_noise: Do not tell the models the dose.
         seed: The same seed gives the same noise.
         series, input_units: As in `load_images`.
@@ -118,7 +126,7 @@ def evaluate(
         journal: A file that keeps the results, from which those that it has are reused.
         take_views: Reconstruct a measured scan from so many views, and score on the others.
         repair, dataset, counts, flat, dark, projections, center, align, remove_rings, bin, slices,
-            arc,
+            by_slice, arc,
             start_angle, pixel_size, detector_count, detector_spacing, detector_offset, raw,
             rotate_frames, flip_frames, crop_rows, crop_columns, drop_views, invert, angles: For a
             measured scan, as in `solve`.
@@ -174,7 +182,7 @@ def _refuse_mixed_flags(given: dict[str, Any], is_scan: bool) -> None:
             raise InputError(
                 f"--{flag} applies to true images, and --take-views to a measured scan."
             )
-    elif is_scan or given.keys() & _MEASURED:
+    elif is_scan or given.keys() & _MEASURED - ({"repair"} if "metal" in given else set()):
         raise InputError(
             "a measured scan and the settings for one need --take-views. To simulate with another "
             "scanner or pixel size, put that in --geometry."
@@ -188,7 +196,9 @@ def _refuse_mixed_flags(given: dict[str, Any], is_scan: bool) -> None:
         raise InputError(
             "--series chooses the reference of finished images. Models are scored on every series."
         )
-    elif "sinograms" in given and given.keys() & {"photons", "protocol", "lesions"}:
+    elif "sinograms" in given and (flags := sorted(given.keys() & _OF_SIMULATION)):
         raise InputError(
-            "with --sinograms nothing is simulated. Leave out --photons, --protocol and --lesions."
+            f"with --sinograms nothing is simulated. Leave out --{', --'.join(flags)}."
         )
+    elif given.keys() >= {"lesions", "metal"}:
+        raise InputError("--lesions and --metal are separate tests. Pass one.")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ctcli.api import uncertainty_files
 from ctcli.api.result import Result
 from ctcli.api.scans import Scan, flags_of, outline_of, prepared_scan
 from ctcli.base import inputs, progress
@@ -77,6 +78,7 @@ class Request:
             progress.say(f"{outline.name}: {done} of its {count} chunks are solved already.")
         with resuming.kept_until_done(run):
             arrays = self._written(run, judge, record)
+            arrays |= self._uncertainty(run, record)
         # Chunks from other settings are outdated, unless several runs write one folder's slices.
         if self._output and not is_pattern(str(self._output)):
             resuming.clear_outdated(store.folder_beside(str(self._output)))
@@ -126,13 +128,19 @@ class Request:
         to, share = self.destination, 1.0
         if to.dtype:
             share = np.dtype(to.dtype).itemsize / 4 + (to.window is None)
-        return work.result_bytes * _FILE_SHARES.get(format_of(to.name), share)
+        share = _FILE_SHARES.get(format_of(to.name), share)
+        return work.result_bytes * (share + isinstance(self.flags.uncertainty, str))
 
     def _settled(
         self, prepared: Prepared, budget: Budget, record: records.Record
     ) -> tuple[Estimate, Store]:
         """The plan for the surveyed scan, or the one that another run of this command has begun."""
         work, job = Workload.of(prepared), self.job
+        is_unasked = work.has_metal and "metal" not in prepared.survey.orders.flaws
+        if is_unasked and not budget.fits(work):
+            progress.say(f"{work.scan.name}: its metal is left in, for want of memory.")
+            prepared.survey.leave_metal_in()
+            work = Workload.of(prepared)
         if not budget.folder:
             return budget.estimate(work), Store()
         key = resuming.key_of(
@@ -157,11 +165,17 @@ class Request:
 
     def _say(self, estimate: Estimate, always: bool = False, after_survey: bool = False) -> None:
         scan = estimate.plan.workload.scan
-        if always or scan.is_volume or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
+        is_volume = estimate.plan.chunks[0].slab.whole.detector_rows
+        if always or is_volume or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
             opening = (
                 "now that its data are known, " * after_survey + "a preview's " * scan.previewed
             )
             (progress.insist if always else progress.say)(f"{scan.name}: {opening}{estimate}.")
+        if estimate.plan.is_split_for_memory:
+            warn(
+                f"{scan.name}: its rows are solved one at a time, since no slab of them fits in "
+                "memory. More --memory gives a better image."
+            )
 
     def _solve_share(self, run: Run, judge: ImageJudge, shard: Shard) -> None:
         chunks, name = run.plan.chunks, run.prepared.scan.name
@@ -191,6 +205,19 @@ class Request:
                 return {}
             plane = np.dtype((np.float32, scan.result_shape[1:]))
             return {"image": np.fromiter(slices(), plane, prepared.slices)}
+
+    def _uncertainty(self, run: Run, record: records.Record) -> dict[str, Array]:
+        """Write the expected error if it has a file. It is returned unless both arrays have one."""
+        deviations, scan, flags = run.uncertainty, run.prepared.scan, self.flags
+        if deviations is None:
+            return {}
+        if isinstance(flags.uncertainty, str):
+            uncertainty_files.write(deviations, scan, flags, record)
+            if self.destination:
+                return {}
+        plane = np.dtype((np.float32, scan.result_shape[1:]))
+        slices = uncertainty_files.slices(deviations, scan, flags.units)
+        return {"uncertainty": np.fromiter(slices, plane, run.prepared.slices)}
 
     def _result(
         self, scan: ScanData, record: records.Record, estimate: Estimate, run: Run | None = None

@@ -29,6 +29,8 @@ class Result:
 
     Attributes:
         image: The array (slices, rows, columns), in `units`.
+        uncertainty: Each voxel's expected error as one standard deviation, in the image's shape and
+            units. It is None unless `solve` was asked for it.
         units: `hu`, or `mu` for attenuation per mm.
         geometry: The geometry of the views and elements that were used, with the whole grid.
             That of the whole scan is `record["geometry"]`.
@@ -74,6 +76,10 @@ class Result:
                 "load_images, or leave out --output."
             )
         return self.arrays["image"]
+
+    @property
+    def uncertainty(self) -> Array | None:
+        return self.arrays.get("uncertainty")
 
     @property
     def units(self) -> str:

@@ -139,6 +139,7 @@ def load_scan(
     center: float | str | None = None,
     align: bool = False,
     remove_rings: bool = False,
+    by_slice: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
     region: RegionLike | None = None,
@@ -176,6 +177,8 @@ def load_scan(
         center: The rotation axis in detector elements from 0, or `auto` to find it.
         align: Find each view's shifts from the data. They become the geometry's `shifts`.
         remove_rings: Level out the elements' gains.
+        by_slice: Solve the rows of a measured parallel beam one at a time. Without it, anyview
+            and tv take 16 or more as a volume.
         bin: Average so many detector columns, and in a cone beam as many rows.
         slices: Only these slices, as "200:264", a slice or a range.
         region: Only these rows and columns of the image, as "100:356,0:256" or as two slices.

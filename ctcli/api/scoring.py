@@ -18,6 +18,7 @@ from ctcli.evaluation.comparison import compare, shrunk
 from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.holdout import Holdout
 from ctcli.evaluation.journal import Journal
+from ctcli.evaluation.measured_lesions import MeasuredLesions
 from ctcli.evaluation.metrics import Scoring
 from ctcli.evaluation.pictures import Pictures
 from ctcli.evaluation.presenting import Table
@@ -82,7 +83,9 @@ class Scorer:
         scanners = [Geometry.from_document(document, views=count) for count in counts]
         doses: list[Any] = list(dict.fromkeys(trials.photons or [None]))
         conditions = [
-            Condition(scanner, noise_from(dose, trials.electronic_noise), protocol)
+            Condition(
+                scanner, noise_from(dose, trials.electronic_noise), protocol, beam=trials.beam
+            )
             for protocol in dict.fromkeys(trials.protocol or ["ideal"])
             for scanner in scanners
             for dose in doses
@@ -101,7 +104,8 @@ class Scorer:
             documents.warn_of_lost_angles(document, views=count)
         warn_of_truncation(volumes, conditions[0].scanner)
         shared = {
-            key: getattr(trials, key) for key in ("size", "seed", "lesions", "estimate_noise")
+            key: getattr(trials, key)
+            for key in ("size", "seed", "lesions", "estimate_noise", "repair")
         }
         experiment = Experiment(
             volumes,
@@ -124,6 +128,7 @@ class Scorer:
             )
         setting = f"geometry: {document.name.removeprefix('preset ')}"
         setting += f"; size: {trials.size}" * bool(trials.size)
+        setting += "; not repaired" * (trials.repair == "none")
         setting += "; dose not told" * trials.estimate_noise
         pictures = experiment.pictures.values()
         rows = self._by_slice(experiment.run(journal), len(experiment), setting, pictures)
@@ -147,6 +152,8 @@ class Scorer:
         jobs = {label: Job(method, self.device, self.backend) for label, method in methods.items()}
         counts = list(dict.fromkeys(self.trials.take_views))
         holdout = Holdout(dense, jobs, counts, self.presenting.pictured(dense.slices))
+        if self.trials.lesions:
+            holdout.lesions = MeasuredLesions.of(dense, next(iter(jobs.values())), self.trials.seed)
         rows = list(progress.tracked(holdout.run(), "scoring", len(holdout)))
         setting = f"repaired: {', '.join(sorted(dense.survey.repaired())) or 'nothing'}"
         title, pictures = f"Scores on {scan.name}", holdout.pictures.values()
@@ -154,7 +161,10 @@ class Scorer:
 
     def _methods(self, geometry: Geometry) -> dict[str, Method]:
         trials, volumes = self.trials, bool(geometry.slice_count)
-        return load_methods(trials.model, trials.weights, self.device, trials.quality, volumes)
+        methods = load_methods(trials.model, trials.weights, self.device, trials.quality, volumes)
+        return {
+            label: replace(m, with_uncertainty=trials.uncertainty) for label, m in methods.items()
+        }
 
     def _by_slice(
         self, rows: Iterable[Row], count: int, setting: str, pictures: Iterable[Pictures]

@@ -35,6 +35,8 @@ def simulate(
     size: int | None = None,
     photons: float | None = None,
     electronic_noise: float = 0.0,
+    kvp: float | None = None,
+    metal: int = 0,
     seed: int = 0,
     protocol: str = "ideal",
     series: str | int | None = None,
@@ -60,7 +62,9 @@ def simulate(
         size: The image's longer side in pixels, over the same field.
         photons: The photons a ray in the open beam. The default is no noise.
         electronic_noise: The variance of the electronic noise, in counts squared.
-        seed: The same seed gives the same noise.
+        kvp: The tube's peak voltage in kV. The default is one energy.
+        metal: The number of titanium implants in each slice, or in a volume.
+        seed: The same seed gives the same noise and the same implants.
         protocol: `ideal` uses the projector that reconstructs. `realistic` uses a finer grid,
             and three rays an element.
         series, input_units: As in `load_images`.
@@ -85,7 +89,9 @@ def simulate(
         volume = images_of(images, flags.series, flags.input_units)
         fitted = simulation.geometry_for(volume, scanner, flags.size, flags.pixel_size)
         project = simulation.forward_model(Projector(fitted, flags.backend), flags.protocol)
-        scan = simulation.simulate(volume, fitted, project, noise, flags.seed, where)
+        scan = simulation.simulate(
+            volume, fitted, project, noise, flags.seed, where, beam=flags.beam
+        )
         scan = scan if write else sampling.kept(scan)
         slices = progress.tracked(scan, f"projecting {scan.name}", scan.slices)
         if write:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ctcli.api import uncertainty_files
 from ctcli.api.arguments import (
     ArrayLike,
     Device,
@@ -47,6 +48,7 @@ def solve(
     filter: str | None = None,
     iterations: int | None = None,
     strength: float | None = None,
+    uncertainty: bool | PathName | None = None,
     memory: float | None = None,
     dry_run: bool = False,
     shard: str | None = None,
@@ -75,6 +77,7 @@ def solve(
     center: float | str | None = None,
     align: bool = False,
     remove_rings: bool = False,
+    by_slice: bool = False,
     bin: int | None = None,
     slices: str | slice | range | None = None,
     region: RegionLike | None = None,
@@ -111,6 +114,8 @@ def solve(
         filter: For FBP, `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
         iterations: For an iterative method, the number of iterations.
         strength: For a TV method, a factor on the automatic weight.
+        uncertainty: True also estimates each voxel's expected error, as `Result.uncertainty`. A
+            file's name writes it there too. That takes two or three times as long.
         memory: The most GB that the job may take, beside what the program holds itself and the
             image that is returned. The default is most of what is free.
         dry_run: Only plan the job, from the scan's headers. The result has a `plan` and no image.
@@ -123,8 +128,8 @@ def solve(
         geometry, dataset, counts, flat, dark, projections, center, remove_rings, bin, slices,
             take_views, photons, electronic_noise, views, size, arc, start_angle, pixel_size,
             detector_count, detector_spacing, detector_offset, raw, rotate_frames, flip_frames,
-            crop_rows, crop_columns, drop_views, invert, angles, align, region, preview: As in
-            `load_scan`. They override those with which a `Scan` was loaded.
+            crop_rows, crop_columns, drop_views, invert, angles, align, by_slice, region, preview:
+            As in `load_scan`. They override those with which a `Scan` was loaded.
         device: `auto`, `cpu`, `cuda`, `mps` or a torch device.
         backend: The projector's implementation.
         threads: The CPU threads for this call. The default is PyTorch's number.
@@ -165,6 +170,7 @@ def solve(
 def _method_of(flags: Solving, device: torch.device) -> Method:
     """The method that the flags name, with its options."""
     method = load_method(flags.model, device, flags.weights)
+    method = replace(method, with_uncertainty=bool(flags.uncertainty))
     return method.with_options(**flags.options(method.takes))
 
 
@@ -172,6 +178,8 @@ def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | N
     """Refuse, before the work starts, a file that could not be written."""
     if flags.save_settings:
         atomic.Target(flags.save_settings, flags.force).check()
+    if isinstance(flags.uncertainty, str):
+        uncertainty_files.check(flags, None if output is None else output_name(output))
     if output is None:
         if flags.like:
             raise InputError("--like applies to a file. Pass it with --output or to Result.save.")

@@ -74,6 +74,10 @@ class Measured(FlagGroup):
     remove_rings: Annotated[
         bool, _flag("--remove-rings", help="Level out the elements' gains.")
     ] = False
+    by_slice: Annotated[
+        bool,
+        _flag("--by-slice", help="Solve a parallel beam's rows one at a time, not as a volume."),
+    ] = False
     repair: Annotated[
         str | None,
         _flag(

@@ -88,6 +88,12 @@ ElectronicNoise = Annotated[
     float, typer.Option(metavar="VAR", help="Variance of the electronic noise, in counts squared.")
 ]
 
+Kvp = Annotated[
+    float | None,
+    typer.Option(metavar="KV", help="Simulate a tube of this peak voltage. Default: one energy."),
+]
+Metal = Annotated[int, typer.Option(metavar="N", help="Put N titanium implants into each image.")]
+
 Geometry = Annotated[
     str, typer.Option(help="The scanner: a preset (`ctcli presets`) or a YAML file.")
 ]

@@ -97,6 +97,13 @@ def reconstruct(
             help="Store --window's range, or else the image's, as integers. Default: float32.",
         ),
     ] = None,
+    uncertainty: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Also write each voxel's expected error. That takes two or three times as long.",
+        ),
+    ] = None,
     photons: Annotated[
         float | None,
         typer.Option(

@@ -76,14 +76,12 @@ class _Reconstruction(Work):
             raise InputError(
                 f"{rows_flag} and the output - both write to stdout. Name an output file."
             )
-        if (
-            NAME in output
-            and flags.save_settings
-            and not naming.has_name(typed.get("save_settings"))
-        ):
-            raise InputError(
-                f"--save-settings writes a file for each scan. Put {NAME} in its name."
-            )
+        for flag in ("save_settings", "uncertainty"):
+            if NAME in output and getattr(flags, flag) and not naming.has_name(typed.get(flag)):
+                name = flag.replace("_", "-")
+                raise InputError(f"--{name} writes a file for each scan. Put {NAME} in its name.")
+        if flags.uncertainty is True:
+            raise InputError("--uncertainty needs a file's name, such as error.nii.gz.")
         images.Destination(output, like=shared.get("like"))
         runtime.configure(flags.threads)
         self._device(flags.device)
@@ -106,7 +104,9 @@ class _Reconstruction(Work):
     def _parts_present(self, task: Task) -> list[bool]:
         try:
             slices = Solving.of(naming.fixed(self.flags.shared)).slices
-            return images.parts_present(task.output, slices)
+            error_map = naming.filled(self.flags.shared, task.source).get("uncertainty")
+            outputs = [task.output, *([str(error_map)] if error_map else [])]
+            return [part for name in outputs for part in images.parts_present(name, slices)]
         except InputError:  # solving the scan reports this
             return [False]
 

@@ -41,6 +41,8 @@ class Trials(FlagGroup):
     ] = None
     size: options.Size = None
     electronic_noise: options.ElectronicNoise = 0.0
+    kvp: options.Kvp = None
+    metal: options.Metal = 0
     protocol: Annotated[
         str | None,
         typer.Option(
@@ -54,6 +56,12 @@ class Trials(FlagGroup):
         typer.Option(
             "--lesions",
             help="Also insert faint discs of 4 to 12 mm, and report what becomes of them.",
+        ),
+    ] = False
+    uncertainty: Annotated[
+        bool,
+        typer.Option(
+            "--uncertainty", help="Also estimate each voxel's error, and score and draw that map."
         ),
     ] = False
     estimate_noise: Annotated[

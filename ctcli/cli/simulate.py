@@ -35,6 +35,8 @@ def simulate(
     size: options.Size = None,
     photons: options.Photons = None,
     electronic_noise: options.ElectronicNoise = 0.0,
+    kvp: options.Kvp = None,
+    metal: options.Metal = 0,
     seed: options.Seed = 0,
     protocol: options.Protocol = options.ProtocolName.ideal,
     series: options.Series = None,

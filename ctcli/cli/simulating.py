@@ -32,6 +32,7 @@ class _Simulation(Work):
         shared = Simulating.of(naming.fixed(self.flags))
         self._scanner = None if naming.has_name(typed.get("geometry")) else scanner_of(shared)
         self.noise = noise_from(shared.photons, shared.electronic_noise)
+        self.beam = shared.beam
 
     def scanner(self, source: str) -> Geometry:
         """The scanner for one input."""
@@ -41,7 +42,8 @@ class _Simulation(Work):
         return list(filter(volumes.could_be_volume, entries))
 
     def difference(self, task: Task) -> str | None:
-        ours = provenance.of_simulation(self.scanner(task.source).counted_views, self.noise.photons)
+        views = self.scanner(task.source).counted_views
+        ours = provenance.of_simulation(views, self.noise.photons, self.beam)
         return flag_difference(provenance.of_sinogram(task.output), ours)
 
     def run(self, task: Task) -> None:

@@ -87,6 +87,8 @@ def train(
     views: Annotated[
         str | None, typer.Option(metavar="N[,M]", help="Train for N views, or for N to M.")
     ] = None,
+    kvp: options.Kvp = None,
+    metal: options.Metal = 0,
     seed: options.Seed = 0,
     input_units: options.InputUnits = None,
     force: options.Force = False,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +16,10 @@ from ctcli.base.rows import Row
 from ctcli.evaluation import lesions
 from ctcli.evaluation.identity import identify
 from ctcli.evaluation.journal import Journal, fingerprint
-from ctcli.evaluation.metrics import Scoring
+from ctcli.evaluation.metrics import Scoring, score_uncertainty
 from ctcli.evaluation.pictures import Picture, Pictures
 from ctcli.evaluation.trial import Condition, Trial, TrialSettings
-from ctcli.imaging.units import to_hu
+from ctcli.imaging.units import WATER, to_hu
 from ctcli.imaging.volume import Array, Volume
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import Method
@@ -26,6 +27,14 @@ from ctcli.projector import Projector
 from ctcli.reconstruction.job import Job
 
 _KEPT_SLICES = 32  # of the images, so that all conditions share one reading of a file
+
+
+class Solved(NamedTuple):
+    """Some slices in HU, their expected error if it was asked for, and the seconds for each."""
+
+    images: Array
+    deviations: Array | None
+    seconds: float
 
 
 @dataclass
@@ -92,17 +101,19 @@ class Experiment(TrialSettings):
             *(prepared.solver_geometry(), scan.noise, self.scoring, self.device.type, self.backend),
             self.lesions and (self.seed, number, condition),
         )
+        if condition.beam.metal:
+            given = fingerprint(given, self.repair)
         shown = None if self.pictured is None else self.pictured - number
         shown = shown if shown in range(len(slices)) else None
         for label, method in self.methods.items():
             keys = [fingerprint(given, self._identity(label, trial), index) for index in slices]
             if shown is not None or not journal.known.keys() >= set(keys):
-                results, images = self.score(label, trial, slices)
+                results, solved = self.score(label, trial, slices)
                 for key, result in zip(keys, results, strict=True):
                     if key not in journal.known:
                         journal.add(key, result)
                 if shown is not None:
-                    self._draw(label, trial, trial.reference(slices), images, shown, results)
+                    self._draw(label, trial, trial.reference(slices), solved, shown, results)
             named = {"model": label, **method.labels(), **condition.labels()}
             for index, key in zip(slices, keys, strict=True):
                 yield named | {"volume": trial.volume.name, "slice": index} | journal.known[key]
@@ -115,42 +126,53 @@ class Experiment(TrialSettings):
             self._identities[key] = identify(self.methods[label], projector, self.device)
         return self._identities[key]
 
-    def _solve(self, label: str, prepared: Prepared, slices: range) -> tuple[Array, float]:
-        """Some slices in HU, and the seconds that the method took for each."""
-        job = self.jobs[label]
-        solved = [(s.slices, s.seconds) for s in job.solve(prepared, job.plan(prepared, slices))]
-        parts, seconds = zip(*solved, strict=True)
-        return to_hu(torch.cat(parts)).numpy(), sum(seconds) / len(slices)
+    def _solve(self, job: Job, prepared: Prepared, slices: range) -> Solved:
+        parts = job.solve(prepared, job.plan(prepared, slices))
+        images, maps, seconds = zip(
+            *((s.slices, s.deviations, s.seconds) for s in parts), strict=True
+        )
+        deviations = None if maps[0] is None else (torch.cat(maps) * 1000 / WATER).numpy()
+        return Solved(to_hu(torch.cat(images)).numpy(), deviations, sum(seconds) / len(slices))
 
-    def score(self, label: str, trial: Trial, slices: range) -> tuple[list[Row], Array]:
+    def score(self, label: str, trial: Trial, slices: range) -> tuple[list[Row], Solved]:
         """A method's scores on some slices, and its images of them."""
+        job = self.jobs[label]
         if len(slices) == 1 and label not in self._warm:
             self._warm.add(label)  # the first call loads compiled code, which is not to be timed
-            self._solve(label, trial.prepared, slices)
-        images, seconds = self._solve(label, trial.prepared, slices)
+            self._solve(job, trial.prepared, slices)
+        solved = self._solve(job, trial.prepared, slices)
         references, spacing = trial.reference(slices), trial.geometry.pixel_size
+        in_metal = trial.in_metal(slices)
+        images = (
+            solved.images if in_metal is None else np.where(in_metal, references, solved.images)
+        )
         pairs = (torch.from_numpy(stack).to(self.device) for stack in (references, images))
         results: list[Row] = [
-            self.scoring(*pair) | {"seconds_per_slice": seconds}
+            self.scoring(*pair) | {"seconds_per_slice": solved.seconds}
             for pair in zip(*pairs, strict=True)
         ]
+        if solved.deviations is not None:
+            stacks = references, images, solved.deviations
+            for result, *planes in zip(results, *stacks, strict=True):
+                result |= score_uncertainty(*planes)
         if self.lesions:
             planned = trial.lesions_in(slices.start)
-            marked = self._solve(label, trial.with_lesions, slices)[0] if planned else images
-            shares = np.array(lesions.recovered(marked[0], images[0], planned, spacing))
-            results[0] |= {
-                "lesions": len(shares),
-                "lesion_contrast": float(shares.mean()) if planned else np.nan,
-                "lesions_kept": float(np.mean(shares >= 0.5)) if planned else np.nan,
-                "false_spots_per_slice": lesions.false_spots(images[0], references[0], spacing),
-            }
-        return results, images
+            plain = job.without_uncertainty()
+            marked = self._solve(plain, trial.with_lesions, slices).images if planned else images
+            shares = lesions.recovered(marked[0], images[0], planned, spacing)
+            spots = lesions.false_spots(images[0], references[0], spacing)
+            results[0] |= lesions.summary(shares) | {"false_spots_per_slice": spots}
+        return results, solved
 
     def _draw(
-        self, label: str, trial: Trial, truth: Array, images: Array, shown: int, results: list[Row]
+        self, label: str, trial: Trial, truth: Array, solved: Solved, shown: int, results: list[Row]
     ) -> None:
-        true, own = (Picture(shown, trial.geometry).add(stack) for stack in (truth, images))
+        true, own = (Picture(shown, trial.geometry).add(stack) for stack in (truth, solved.images))
         psnr = np.mean([row["psnr"] for row in results if np.isfinite(row["psnr"])] or np.nan)
         pictures = Pictures(trial.condition.title(), true.planes(), true.spacings)
         pictures = self.pictures.setdefault(trial.condition, pictures)
         pictures.images[label] = own.planes(), f"{psnr:.2f} dB"
+        if solved.deviations is not None:
+            pictures.deviations[label] = (
+                Picture(shown, trial.geometry).add(solved.deviations).planes()
+            )

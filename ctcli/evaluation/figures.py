@@ -20,7 +20,7 @@ from ctcli.imaging.units import AIR_HU
 Zoom = tuple[int, int, int]  # the centre's column and row, and the side, in pixels
 
 _PANEL = 2.6  # inches
-_ACCENT = "#ffb000"
+_ACCENT, _DOUBT = "#ffb000", "magma"
 _PLOTTED = {"psnr": "PSNR (dB)", "ssim": "SSIM", "unseen_error": "Error on unseen views (%)"}
 
 
@@ -59,7 +59,7 @@ def _region(reference: np.ndarray, window: Window, zoom: Zoom | None) -> tuple[s
 
 
 def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = None) -> Figure:
-    """Images side by side, a zoomed region, each one's error, and a profile through that region.
+    """Images side by side, a zoomed region, each one's error and uncertainty, and a profile.
 
     With no `window`, HU get the soft-tissue window and other units one that suits the reference.
     """
@@ -74,9 +74,10 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
     panels: list[tuple[str, np.ndarray, str | None]] = [(pictures.reference_name, reference, None)]
     for name, (images, label) in pictures.images.items():
         panels.append((name, images[0].clip(min=floor), label))
-    figure = Figure((_PANEL * len(panels), 4 * _PANEL), layout="constrained")
-    grid = figure.add_gridspec(4, len(panels), height_ratios=[1, 1, 1, 0.75])
-    profile = figure.add_subplot(grid[3, :], xlabel=f"column, along row {line}", ylabel=unit)
+    lines = 3 + bool(pictures.deviations)
+    figure = Figure((_PANEL * len(panels), (lines + 1) * _PANEL), layout="constrained")
+    grid = figure.add_gridspec(lines + 1, len(panels), height_ratios=[1] * lines + [0.75])
+    profile = figure.add_subplot(grid[lines, :], xlabel=f"column, along row {line}", ylabel=unit)
 
     def show(
         row: int, column: int, values: np.ndarray, low: float, high: float, colours: str = "gray"
@@ -98,10 +99,11 @@ def comparison(pictures: Pictures, window: Window | None, zoom: Zoom | None = No
             near.axhline(line - rows.start, color=_ACCENT, lw=0.6, ls="--")
         else:
             scale = show(2, column, hu - reference, -error, error, "RdBu_r").images[0]
-    corner = figure.add_subplot(grid[2, 0])
-    corner.axis("off")
-    bar = corner.inset_axes((0.75, 0.05, 0.05, 0.9))
-    figure.colorbar(scale, bar, label=f"image − reference ({unit})", location="left")
+    _colour_bar(figure.add_subplot(grid[2, 0]), scale, f"image − reference ({unit})")
+    for column, (deviations,) in enumerate(pictures.deviations.values(), 1):
+        scale = show(3, column, deviations, 0, _highest_deviation(pictures), _DOUBT).images[0]
+    if pictures.deviations:
+        _colour_bar(figure.add_subplot(grid[3, 0]), scale, f"expected error ({unit})")
     names = [_short(name) for name, *_ in panels]
     _legend(profile, names, loc="outside lower center", ncols=len(panels))
     return _titled(figure, pictures, window)
@@ -112,16 +114,35 @@ def _three_planes(pictures: Pictures, window: Window) -> Figure:
     panels = {pictures.reference_name: (pictures.reference, "")} | pictures.images
     sizes = np.multiply([plane.shape for plane in pictures.reference], pictures.spacings)
     heights = (sizes[:, 0] / sizes[:, 1]).clip(0.2, 2)
-    figure = Figure((_PANEL * len(panels), _PANEL * heights.sum() + 1.1), layout="constrained")
-    grid = figure.subplots(3, len(panels), squeeze=False, height_ratios=heights.tolist())
-    for column, (name, (images, score)) in zip(grid.T, panels.items(), strict=True):
-        column[0].set_title(f"{_short(name)}\n{score}", parse_math=False)
+    columns = []
+    for name, (images, score) in panels.items():
+        columns.append((f"{_short(name)}\n{score}", images, "gray", window))
+        if name in pictures.deviations:
+            high = _highest_deviation(pictures)
+            title = f"its expected error\n0 to {high:.3g} {pictures.unit}"
+            columns.append((title, pictures.deviations[name], _DOUBT, (0, high)))
+    figure = Figure((_PANEL * len(columns), _PANEL * heights.sum() + 1.1), layout="constrained")
+    grid = figure.subplots(3, len(columns), squeeze=False, height_ratios=heights.tolist())
+    for column, (title, images, colours, (low, high)) in zip(grid.T, columns, strict=True):
+        column[0].set_title(title, parse_math=False)
         for axes, image, (down, across) in zip(column, images, pictures.spacings, strict=True):
-            axes.imshow(image, "gray", vmin=window[0], vmax=window[1], aspect=down / across)
+            axes.imshow(image, colours, vmin=low, vmax=high, aspect=down / across)
             axes.set(xticks=[], yticks=[])
     for axes, name in zip(grid[:, 0], planes.NAMES, strict=True):
         axes.set_ylabel(name)
     return _titled(figure, pictures, window)
+
+
+def _highest_deviation(pictures: Pictures) -> float:
+    """The end of the one scale that all maps share. It suits the surest method."""
+    highs = (np.percentile(planes[0], 99.5) for planes in pictures.deviations.values())
+    return 1.5 * float(min(highs)) or 1.0
+
+
+def _colour_bar(corner: Any, scale: Any, label: str) -> None:
+    corner.axis("off")
+    bar = corner.inset_axes((0.75, 0.05, 0.05, 0.9))
+    corner.figure.colorbar(scale, bar, label=label, location="left")
 
 
 def _titled(figure: Figure, pictures: Pictures, window: Window) -> Figure:

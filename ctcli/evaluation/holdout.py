@@ -8,6 +8,8 @@ import numpy as np
 
 from ctcli.base.errors import InputError
 from ctcli.base.rows import Row
+from ctcli.evaluation import lesions
+from ctcli.evaluation.measured_lesions import MeasuredLesions
 from ctcli.evaluation.pictures import Picture, Pictures
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array
@@ -32,6 +34,7 @@ class Holdout:
     counts: list[int]
     pictured: int | None = None
     pictures: dict[int, Pictures] = field(default_factory=dict)
+    lesions: MeasuredLesions | None = None
 
     def __post_init__(self) -> None:
         scan = self.dense.scan
@@ -54,7 +57,7 @@ class Holdout:
         for count in self.counts:
             if reference is not None:
                 title = f"{self.dense.scan.name}, {count} views"
-                self.pictures[count] = replace(reference, title=title, images={})
+                self.pictures[count] = replace(reference, title=title, images={}, deviations={})
             for label, job in self.jobs.items():
                 yield {"model": label, **job.method.labels(), "views": count} | self._score(
                     label, job, count
@@ -76,8 +79,11 @@ class Holdout:
         given = sampling.taken_views(scan.geometry, count)
         left_out = sampling.with_views(scan, np.setdiff1d(np.arange(scan.geometry.views), given))
         job.check(few.scan)
-        picture = Picture(self.pictured, scan.geometry, not scan.simulated)
-        error = total = seconds = 0.0
+        picture, doubt = (
+            Picture(self.pictured, scan.geometry, not scan.simulated) for _ in range(2)
+        )
+        error = total = seconds = deviation = 0.0
+        plain: dict[int, Array] = {}
         blocks = Blocks(left_out, (left_out.slices, left_out.geometry.views))
         for solution in job.solve(few, job.plan(few, whole=True)):
             for predicted, measured in _unseen_rays(job, solution, left_out, blocks):
@@ -85,14 +91,24 @@ class Holdout:
                 total += float(np.square(measured, dtype=np.float64).sum())
             seconds += solution.seconds
             picture.add(solution.slices.numpy())
+            if solution.deviations is not None:
+                doubt.add(solution.deviations.numpy())
+                deviation += float(solution.deviations.mean((1, 2)).sum()) / few.slices
+            plain |= self.lesions.kept(solution) if self.lesions else {}
         share = math.sqrt(error / total) if total else math.nan
         if self.pictured is not None:
             self.pictures[count].images[label] = picture.planes(), f"unseen error {share:.2%}"
-        return {
+            if job.method.with_uncertainty:
+                self.pictures[count].deviations[label] = doubt.planes()
+        row: Row = {
             "slices": few.slices,
             "seconds_per_slice": seconds / few.slices,
             "unseen_error": share,
         }
+        row |= {"mean_uncertainty": deviation} if job.method.with_uncertainty else {}
+        return row | (
+            lesions.summary(self.lesions.recovered(job, few, plain)) if self.lesions else {}
+        )
 
 
 def _unseen_rays(

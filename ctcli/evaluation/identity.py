@@ -1,6 +1,7 @@
 """What tells one version of a method from another, so that no stale score is reused."""
 
 import uuid
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ def identify(method: Method, projector: Projector, device: torch.device) -> str:
     A user's own method may depend on anything. Its files are hashed, and what they cannot show,
     such as weights that compiled code reads, shows in its image of a fixed scan of random values.
     """
+    if method.with_uncertainty:
+        return identify(replace(method, with_uncertainty=False), projector, device) + " uncertainty"
     if method.own is None:
         return f"{method.identity} {method.options}"
     image = np.random.default_rng(0).random((1, *projector.domain_shape), np.float32)

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from ctcli.base.rows import Row
 from ctcli.imaging.volume import Array
 
 DIAMETERS = (4.0, 12.0)  # mm
 CONTRASTS = (20.0, 100.0)  # HU, brighter or darker
 A_SLICE = 6
-_SOFT_TISSUE = (-20.0, 200.0)
+SOFT_TISSUE = (-20.0, 200.0)
 _SPOT_DIAMETERS = (4.0, 8.0, 12.0)
 _MARGIN = 3.0  # mm of soft tissue around a lesion
 _APART = 30.0  # mm
@@ -40,7 +41,7 @@ def _disc(distance: NDArray[np.floating], diameter: float, spacing: Spacing) -> 
 
 def _depth_in_soft_tissue(reference: Array, spacing: Spacing) -> NDArray[np.float64]:
     smooth = ndimage.gaussian_filter(reference, [1.5 / step for step in spacing])
-    soft = np.pad((smooth > _SOFT_TISSUE[0]) & (smooth < _SOFT_TISSUE[1]), 1)
+    soft = np.pad((smooth > SOFT_TISSUE[0]) & (smooth < SOFT_TISSUE[1]), 1)
     return ndimage.distance_transform_edt(soft, spacing)[1:-1, 1:-1]
 
 
@@ -75,6 +76,15 @@ def recovered(
         float((change * m).sum() / (lesion.contrast * (m * m).sum()))
         for lesion, m in zip(lesions, masks, strict=True)
     ]
+
+
+def summary(shares: list[float]) -> Row:
+    """The scores of some lesions, from the share of each one's contrast that came back."""
+    return {
+        "lesions": len(shares),
+        "lesion_contrast": float(np.mean(shares)) if shares else np.nan,
+        "lesions_kept": float(np.mean(np.array(shares) >= 0.5)) if shares else np.nan,
+    }
 
 
 def false_spots(image: Array, reference: Array, spacing: Spacing) -> int:

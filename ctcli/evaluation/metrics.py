@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -10,6 +12,8 @@ from torch.nn import functional
 from ctcli.evaluation.fsim import fsim
 from ctcli.imaging.display import Window
 from ctcli.imaging.units import AIR_HU
+from ctcli.imaging.volume import Array
+from ctcli.reconstruction.uncertainty import SMOOTHING
 
 NAMES = ("psnr", "ssim", "fsim", "rmse_hu", "mae_hu", "nmse", "rrmse")
 _SSIM_SIDE, _SSIM_SIGMA = 11, 1.5
@@ -67,3 +71,18 @@ def ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
     luminance = (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
     covariance, variances = product - mean_a * mean_b, squares - mean_a**2 - mean_b**2
     return (luminance * (2 * covariance + c2) / (variances + c2)).mean()
+
+
+def score_uncertainty(reference: Array, image: Array, deviations: Array) -> dict[str, float]:
+    """How well a map of the expected error describes a slice's true error. All three are in HU.
+
+    The correlation is Spearman's, with the root mean square of the error near each pixel.
+    """
+    error = image.clip(min=AIR_HU) - reference.clip(min=AIR_HU)
+    local = scipy.ndimage.gaussian_filter(error**2, SMOOTHING)
+    varies = np.ptp(local) > 0 and np.ptp(deviations) > 0
+    rank = scipy.stats.spearmanr(local.ravel(), deviations.ravel())[0] if varies else np.nan
+    return {
+        "within_two_deviations": float(np.mean(np.abs(error) <= 2 * deviations)),
+        "uncertainty_correlation": float(rank),
+    }

@@ -20,6 +20,7 @@ class Pictures:
     images: dict[str, tuple[list[Array], str]] = field(default_factory=dict)
     unit: str = "HU"
     reference_name: str = "reference"
+    deviations: dict[str, list[Array]] = field(default_factory=dict)  # each result's expected error
 
 
 class Picture:

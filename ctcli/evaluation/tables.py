@@ -8,9 +8,20 @@ from dataclasses import dataclass
 from ctcli.base.rows import Row, text
 from ctcli.evaluation.metrics import NAMES
 
-_LABELS = ("model", "weights", "image", "views", "photons", "electronic_noise", "protocol")
+_LABELS = (
+    "model",
+    "weights",
+    "image",
+    "views",
+    "photons",
+    "electronic_noise",
+    "kvp",
+    "metal",
+    "protocol",
+)
 _PER_LESION = ("lesion_contrast", "lesions_kept")
-_AVERAGED = (*NAMES, "seconds_per_slice", *_PER_LESION, "false_spots_per_slice")
+_OF_UNCERTAINTY = ("within_two_deviations", "uncertainty_correlation")
+_AVERAGED = (*NAMES, "seconds_per_slice", *_PER_LESION, "false_spots_per_slice", *_OF_UNCERTAINTY)
 _SHOWN = {
     "psnr": ("PSNR (dB)", ".2f"),
     "ssim": ("SSIM", ".4f"),
@@ -24,11 +35,24 @@ _SHOWN = {
     "lesion_contrast": ("contrast back", ".0%"),
     "lesions_kept": ("lesions kept", ".0%"),
     "false_spots_per_slice": ("false spots a slice", ".2f"),
+    "within_two_deviations": ("within 2 deviations", ".1%"),
+    "uncertainty_correlation": ("rank correlation", ".2f"),
+    "mean_uncertainty": ("uncertainty (1/mm)", ".2g"),
 }
 BEST = " *"
 _BETTER = {"psnr": max, "ssim": max, "fsim": max, "rmse_hu": min, "unseen_error": min}
 _SAME_SCAN = ("views", "photons", "electronic_noise", "protocol", "volume", "slice")
-_SHARED = ("protocol", "photons", "electronic_noise", "views", "slices", "volume", "lesions")
+_SHARED = (
+    "protocol",
+    "photons",
+    "electronic_noise",
+    "kvp",
+    "metal",
+    "views",
+    "slices",
+    "volume",
+    "lesions",
+)
 
 
 @dataclass
@@ -87,6 +111,8 @@ def for_reading(
     def cell(row: Row, key: str) -> object:
         if key == "photons":
             return re.sub(r"\.?0*e\+0?", "e", f"{row[key]:.3e}") if row[key] else "no noise"
+        if key == "kvp":
+            return f"{row[key]:g}"
         if key not in _SHOWN:
             return row[key]
         if math.isnan(row[key]):

@@ -6,12 +6,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor
 
 from ctcli import simulation
 from ctcli.base.rows import Row
 from ctcli.evaluation import lesions
 from ctcli.geometry import Geometry
+from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.units import to_hu
@@ -19,6 +22,8 @@ from ctcli.imaging.volume import Array, Volume
 from ctcli.measured.pairs import Pairs
 from ctcli.measured.preparation import Prepared, prepare
 from ctcli.projector import Projector
+
+_RIM = 2  # pixels around an implant, into which its own value is blurred
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Condition:
     forward_model: Callable[[Projector, str], Callable[[Tensor], Tensor]] = field(
         default=simulation.forward_model, repr=False
     )
+    beam: Beam = field(default_factory=Beam, repr=False)  # a journal's keys hold the others' text
 
     @property
     def views(self) -> int:
@@ -40,13 +46,15 @@ class Condition:
 
     def title(self) -> str:
         dose = f"{self.noise.photons:g} photons" if self.noise.photons else "no noise"
-        return f"{self.views} views, {dose}, {self.protocol} protocol"
+        tube = f", {self.beam.kvp:g} kVp" if self.beam.kvp else ""
+        implants = f", implants: {self.beam.metal}" * bool(self.beam.metal)
+        return f"{self.views} views, {dose}{tube}{implants}, {self.protocol} protocol"
 
     def labels(self) -> Row:
         noise = self.noise
         electronic = {"electronic_noise": noise.electronic_noise} if noise.electronic_noise else {}
         dose = {"photons": noise.photons, **electronic}
-        return {"views": self.views, **dose, "protocol": self.protocol}
+        return {"views": self.views, **dose, **self.beam.labels(), "protocol": self.protocol}
 
 
 @dataclass(kw_only=True)
@@ -57,6 +65,7 @@ class TrialSettings:
     seed: int = 0
     lesions: bool = False
     estimate_noise: bool = False
+    repair: str = "auto"
     backend: str = "auto"
     pairs: Pairs | None = None  # measured scans, in place of simulated ones
 
@@ -83,6 +92,18 @@ class Trial:
         return to_hu(
             simulation.attenuation_of_slices(self.volume, slices, self.geometry, cpu)
         ).numpy()
+
+    def in_metal(self, slices: range) -> NDArray[np.bool_] | None:
+        """Which pixels of some slices lie in an implant or touch one, if there are implants."""
+        if not (beam := self.condition.beam).metal:
+            return None
+        geometry, first = self.geometry, self.first + slices.start
+        images = simulation.attenuation_of_slices(self.volume, slices, geometry, self.device)
+        images = images.view(-1, *geometry.image_shape)
+        metal = simulation.implants_in(images, geometry, beam, self.settings.seed, first)
+        assert metal is not None
+        grown = [ndimage.binary_dilation(m > 0, iterations=_RIM) for m in metal.cpu().numpy()]
+        return np.reshape(grown, (len(slices), *geometry.image_size))
 
     def lesions_in(self, index: int) -> list[lesions.Lesion]:
         """The lesions that a slice gets, which are the same under every condition."""
@@ -113,10 +134,9 @@ class Trial:
         settings, condition = self.settings, self.condition
         projector = Projector(self.geometry, settings.backend)
         project = condition.forward_model(projector, condition.protocol)
-        scan = simulation.simulate(
-            volume, self.geometry, project, condition.noise, settings.seed, self.device, self.first
-        )
-        return prepare(self._told(scan), True, True)
+        given = condition.noise, settings.seed, self.device, self.first, condition.beam
+        scan = simulation.simulate(volume, self.geometry, project, *given)
+        return prepare(self._told(scan), settings.repair, True)
 
     def _told(self, scan: ScanData) -> ScanData:
         """The scan with the dose that `reconstruct` would know. Without one, noise is estimated."""

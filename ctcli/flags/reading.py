@@ -69,6 +69,7 @@ class Reading(Scanner, Framing):
     center: Annotated[float | str, BeforeValidator(_center)] | None = None
     align: bool = False
     remove_rings: bool = False
+    by_slice: bool = False
     photons: Real | None = None
     electronic_noise: Real = 0.0
     slices: Span | None = None

@@ -17,6 +17,7 @@ from ctcli.flags.values import (
     Quality,
     Seed,
     Series,
+    Spectrum,
     Window,
     as_text,
 )
@@ -31,7 +32,7 @@ def _protocols(value: Any) -> list[str]:
     return words
 
 
-class Trials(Flags):
+class Trials(Spectrum):
     """The flags that say which models are scored, and on which scans."""
 
     model: Any = None
@@ -44,6 +45,7 @@ class Trials(Flags):
     electronic_noise: Real = 0.0
     protocol: Annotated[tuple[str, ...], BeforeValidator(_protocols)] = ()
     lesions: bool = False
+    uncertainty: bool = False
     estimate_noise: bool = False
     seed: Seed = 0
     series: Series | None = None

@@ -2,7 +2,7 @@
 
 from ctcli.base.settings import Real
 from ctcli.flags.reading import Scanner
-from ctcli.flags.values import Computing, Flags, InputUnits, Protocol, Seed, Series
+from ctcli.flags.values import Computing, Flags, InputUnits, Protocol, Seed, Series, Spectrum
 
 
 class Opening(Flags):
@@ -12,7 +12,7 @@ class Opening(Flags):
     input_units: InputUnits | None = None
 
 
-class Simulating(Scanner, Opening, Computing):
+class Simulating(Scanner, Opening, Spectrum, Computing):
     """All flags for one stack of images."""
 
     photons: Real | None = None

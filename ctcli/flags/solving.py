@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Real, Whole
@@ -24,6 +24,10 @@ def _one_model(value: Any) -> Any:
     if not (isinstance(value, str | os.PathLike) or callable(value)):
         raise InputError("--model must be one name, function or module.")
     return value
+
+
+def _switch_or_name(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 Repair = Annotated[str, BeforeValidator(lambda value: str(Orders.of(value)))]
@@ -58,6 +62,7 @@ class Solving(Reading, Tuning, Writing, Computing):
     memory: Annotated[Real, Field(ge=0.1)] | None = None
     save_settings: Path | None = None
     dry_run: bool = False
+    uncertainty: Annotated[StrictBool | str, BeforeValidator(_switch_or_name)] = False
 
     def options(self, takes: list[str]) -> dict[str, Any]:
         """The options for a method that `takes` these. A preview is fast unless told otherwise."""

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Natural, Real
 from ctcli.flags.reading import GeometrySource
-from ctcli.flags.values import Computing, Counts, InputUnits, Seed, flag_of
+from ctcli.flags.values import Computing, Counts, InputUnits, Seed, Spectrum, flag_of
 
 
 def _time(value: Any, info: ValidationInfo) -> Any:
@@ -22,7 +22,7 @@ Minutes = Annotated[Real, Field(gt=0), BeforeValidator(_time)]
 NameOrPath = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 
 
-class Request(Computing):
+class Request(Spectrum, Computing):
     """All arguments of a run. `data` and `val` may be images too, and `model` a torch module."""
 
     data: Any
@@ -50,6 +50,8 @@ class Request(Computing):
             raise InputError(
                 "--epochs, --steps and --total-minutes each give the run's length. Pass one."
             )
+        if self.sinograms and self.beam:
+            raise InputError("with --sinograms nothing is simulated. Leave out --kvp and --metal.")
         return self
 
     @property

@@ -11,6 +11,7 @@ from ctcli.base.errors import InputError
 from ctcli.base.settings import AnyCase, Settings, Whole, validate
 from ctcli.base.textfile import Document
 from ctcli.imaging import display
+from ctcli.imaging.beam import Beam, Implants, Kvp
 
 
 class Flags(Settings):
@@ -78,6 +79,17 @@ Quality = Annotated[Literal["fast", "default", "best"], AnyCase]
 Protocol = Annotated[Literal["ideal", "realistic"], AnyCase]
 Seed = Annotated[Whole, Field(ge=0, lt=2**31)]
 Series = Annotated[str, BeforeValidator(str)]
+
+
+class Spectrum(Flags):
+    """The flags that give a simulated scan a tube's spectrum, and implants."""
+
+    kvp: Kvp | None = None
+    metal: Implants = 0
+
+    @property
+    def beam(self) -> Beam:
+        return Beam(kvp=self.kvp, metal=self.metal)
 
 
 class Computing(Flags):

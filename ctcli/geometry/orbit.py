@@ -61,6 +61,15 @@ class Orbit:
         """The same orbit, with views at other angles."""
         return replace(self, angles=tuple(np.asarray(angles, np.float64).reshape(-1).tolist()))
 
+    def turned(self, degrees: float) -> "Orbit":
+        """The same orbit with every view turned further about the z axis."""
+        orbit = self.at(np.add(self.angles, degrees))
+        if not self.poses:
+            return orbit
+        x, y, z = np.moveaxis(self.poses.values.reshape(-1, 4, 3), -1, 0)
+        poses = np.stack([*_turned(x, y, -degrees), z], axis=-1)
+        return replace(orbit, poses=Table(poses.reshape(-1, 12)))
+
     @property
     def is_circle(self) -> bool:
         """Whether the angles and the distances say everything."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctcli.geometry import Geometry
+from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.units import WATER
 from ctcli.imaging.volume import Array, Pixels, Placement, finite
@@ -64,6 +65,8 @@ class ScanData:
     copied_bytes: int = 0  # of the temporary files that reading it makes
     held_bytes: int = 0  # of the memory that its reader keeps
     fields_digest: str = ""  # of the flat and dark fields that are used
+    row_spacing: float = 0.0  # mm between a stack's slices, if they are adjacent rows of a detector
+    beam: Beam = field(default_factory=Beam)  # the spectrum and the implants that were simulated
 
     @property
     def is_volume(self) -> bool:

@@ -11,7 +11,7 @@ NAME = "{name}"
 # The flags that take a path. `--model` does so when it names weights.
 PATH_FLAGS = (
     *("geometry", "flat", "dark", "angles", "model", "weights"),
-    *("settings", "like", "save_settings"),
+    *("settings", "like", "save_settings", "uncertainty"),
 )
 
 

@@ -10,6 +10,7 @@ from ctcli.base import inputs
 from ctcli.base.errors import InputError, reading
 from ctcli.base.textfile import parse_json
 from ctcli.imaging import units
+from ctcli.imaging.beam import Beam
 from ctcli.io import images, sinograms
 
 # A flag, and its value as text. A flag that the output does not record is left out.
@@ -52,17 +53,17 @@ def of_images(output: str) -> Flags:
     return ({"--model": model[1]} if model else {}) | ({"--units": unit} if unit else {})
 
 
-def of_simulation(views: int, photons: float | None) -> Flags:
+def of_simulation(views: int, photons: float | None, beam: Beam) -> Flags:
     """The flags by which simulated scans are compared."""
-    return {"--views": str(views), "--photons": f"{photons:g}" if photons else "none"}
+    numbers = {"--views": views, "--photons": photons, "--kvp": beam.kvp, "--metal": beam.metal}
+    return {flag: f"{value:g}" if value else "none" for flag, value in numbers.items()}
 
 
 def of_sinogram(output: str) -> Flags:
-    """`--views` and `--photons`, from the JSON beside it."""
+    """Those flags, from the JSON beside it."""
     path = Path(output)
     with suppress(InputError), inputs.recording(False):
         if path.suffix.lower() == ".npy" and (found := sinograms.read_description(path)):
-            return of_simulation(
-                found.geometry.counted_views, found.noise.photons if found.noise else None
-            )
+            photons = found.noise.photons if found.noise else None
+            return of_simulation(found.geometry.counted_views, photons, found.beam)
     return {}

@@ -12,13 +12,14 @@ from ctcli.base.errors import InputError
 from ctcli.base.settings import Count, Settings, check_version, validate
 from ctcli.base.textfile import Document, parse_json, read_text
 from ctcli.geometry import Geometry
+from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, Placement
 from ctcli.io import atomic, npy
 from ctcli.io.folders import suffix
 
-FORMAT_VERSION = 3  # that of its geometry
+FORMAT_VERSION = 3  # which adds orbits that are no circle, and a spectrum and implants
 
 
 class Description(Settings):
@@ -28,6 +29,7 @@ class Description(Settings):
     noise: Noise | None = None
     slices: Annotated[Count, Field(le=limits.SLICES)] | None = None
     placement: Placement | None = None
+    beam: Beam = Beam()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -42,12 +44,12 @@ class Description(Settings):
 def describe(scan: ScanData) -> dict[str, Any]:
     """The keys of a scan's JSON."""
     return {
-        "format_version": scan.geometry.format_version,
+        "format_version": max(scan.geometry.format_version, 3 * bool(scan.beam)),
         "geometry": scan.geometry.to_dict(),
         "noise": scan.noise and scan.noise.model_dump(),
         "slices": len(scan.image_slices),
         "placement": scan.placement and scan.placement.model_dump(),
-    }
+    } | ({"beam": scan.beam.labels()} if scan.beam else {})
 
 
 def parse_description(document: Document) -> Description:

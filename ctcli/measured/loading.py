@@ -134,7 +134,8 @@ def _chosen(
         kept = preview.selection(scan, kept, wanted, how.bin)
         cost += binning_cost(frames, preview.with_end_views(kept, scan.geometry))
         noise = scan.noise and scan.noise.averaged(kept.rows.step * kept.columns.step)
-        scan = replace(scan, noise=noise, streamed=False, previewed=True)
+        spacing = scan.row_spacing * kept.rows.step
+        scan = replace(scan, noise=noise, streamed=False, previewed=True, row_spacing=spacing)
         wanted = range(len(kept.rows))
     elif not measurement.corrections:  # whose projections are read by view, and never all copied
         cost += frames.rows.cost(len(rows_around(wanted, len(kept.rows))))
@@ -195,6 +196,8 @@ def _stated(standing: Standing, how: Reading) -> ScanData:
     if measurement.description:
         scan = _described(scan, measurement.description)
     else:
+        if standing.has_adjacent_rows and whole.beam == "parallel" and not how.by_slice:
+            scan = replace(scan, row_spacing=whole.detector_spacing * (not scan.is_volume))
         centred = how.center is not None or measurement.unsure
         fitting.say_assumptions(scan.name, standing.stated, whole, centred)
     if str(how.geometry).lower().endswith(".xml") and "detector_spacing" not in standing.stated:
@@ -242,6 +245,7 @@ def _described(scan: ScanData, described: Description) -> ScanData:
         placement=placed and placed.regridded(source_grid, grid(scan.geometry)),
         source_field=None if described.geometry.fit_to_field else (rows * height, columns * width),
         simulated=True,
+        beam=described.beam,
     )
 
 

@@ -12,6 +12,8 @@ from ctcli.geometry import Geometry
 from ctcli.imaging.scan import ScanData
 from ctcli.measured import plane, sampling
 from ctcli.measured.repairs import truncation
+from ctcli.measured.repairs.finding import Sinogram
+from ctcli.measured.repairs.noise import blur_factor
 from ctcli.measured.repairs.rings import Gains
 from ctcli.measured.survey import Survey
 from ctcli.models.problem import Hints
@@ -34,6 +36,7 @@ class Prepared:
     survey: Survey
     is_cut: bool = False
     binning: int = 1
+    noise_blur: float = 1.0  # as `Hints` has it, after the binning
 
     def with_views(self, count: int | None) -> "Prepared":
         return replace(self, scan=sampling.take_views(self.scan, count)) if count else self
@@ -84,11 +87,19 @@ class Prepared:
         return truncation.widened(geometry, self.radius) if self.radius else geometry
 
     def hints(self) -> Hints:
-        gains = self.survey.detector.corrections.get("rings")
-        if not (self.survey.repairing and isinstance(gains, Gains)):
-            return Hints(self.survey.real_detector)
-        elements = self.binning ** (1 + self.scan.is_volume)
-        return Hints(self.survey.real_detector, gains.leftover_variance / elements)
+        gains, hints = (
+            self.survey.detector.corrections.get("rings"),
+            Hints(self.survey.real_detector),
+        )
+        if self.survey.repairing and isinstance(gains, Gains):
+            elements = self.binning ** (1 + self.scan.is_volume)
+            hints = replace(hints, stripe_variance=gains.leftover_variance / elements)
+        return replace(hints, noise_blur=self.noise_blur)
+
+    @property
+    def unseen_noise(self) -> float:
+        """The factor by which the rays' variance is too low, where no repair has corrected it."""
+        return 1.0 if self.scan.noise or self.scan.variance else self.noise_blur
 
     def extension(self, geometry: Geometry) -> truncation.Extension | None:
         """The extrapolation of views past this detector's ends, if the object is truncated."""
@@ -122,7 +133,15 @@ def prepare(
     scan = sampling.binned(survey.repaired_scan() if survey.repairing else scan, binning)
     if kept_bytes(scan.geometry) and not scan.corrected and (survey.repairing or binning > 1):
         scan = sampling.kept(scan)
-    return Prepared(scan, survey, bool(cut_rows.any()), binning)
+    return Prepared(scan, survey, bool(cut_rows.any()), binning, _noise_blur(survey, binning))
+
+
+def _noise_blur(survey: Survey, binning: int) -> float:
+    """It is measured whatever the flags say, so that none changes how a volume is solved."""
+    scan, row = survey.scan, survey.sample.rows[0].values
+    if scan.simulated or not (scan.is_volume or scan.row_spacing) or row.shape[1] < 8 * binning:
+        return 1.0
+    return blur_factor(Sinogram(sampling.bin_columns(row, binning)))
 
 
 def is_examined(scan: ScanData, orders: Orders, examine: bool = True) -> bool:

@@ -54,6 +54,13 @@ class Standing:
     def geometry(self) -> Geometry:
         return self.fitted()
 
+    @property
+    def has_adjacent_rows(self) -> bool:
+        """Whether the slices are known to be one detector's rows, not just an array's planes."""
+        measurement = self.measurement
+        has_frames = self.frames.pages is not None or measurement.by_projection
+        return not self.streamed and (has_frames or bool(measurement.flat or measurement.counts))
+
 
 def stand_up(measurement: Measurement, how: Reading) -> Standing:
     """Lay out, turn and invert the frames. With --center auto, a horizontal axis is turned up.

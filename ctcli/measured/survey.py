@@ -47,12 +47,15 @@ class Survey:
             self.detector, sample = fit_detector_flaws(sample, orders.flaws, self._unjudged())
         self._corrected = dict(zip(indices, sample.rows, strict=True))
         self._streamed_repairs: set[str] = set()
-        self.noise = noise.NoiseModel(noise.blur_factor(sample.rows[0]) if examining else 1.0)
+        self.noise_blur = noise.blur_factor(sample.rows[0]) if examining else 1.0
+        self.noise = noise.NoiseModel(1.0 if scan.noise else self.noise_blur)
         strongest = int(self.overview.spreads.argmax())
         self.cut = truncation.Cut.of(self.overview.ends, self.geometry, self._values, strongest)
         self.sample = self._with_level_plane(sample)
         self.pilot = Pilot.of(self.geometry, bool(self.cut))
         self.spectrum = self._fit_spectrum() if examining else Chain()
+        if scan.beam.metal and "metal" not in self.spectrum.corrections:
+            self.spectrum = self.spectrum.then("metal", metal.simulated(scan.water))
         if "hardening" in self.spectrum.corrections.keys() - orders.flaws and self.check.is_wrong:
             # The curvature would have been fitted to the mistake.
             self.spectrum = self.spectrum.then("hardening", Finding(Status.UNCHECKED))
@@ -127,7 +130,7 @@ class Survey:
         found = metal.fit(self.sample, sketches, "metal" in self.orders.flaws)
         chain, sample, sketch = Chain({"metal": found}), self.sample, sketches[0]
         if ordered := "hardening" in self.orders.flaws:
-            sample = replace(sample, rows=[chain.apply(sample.rows[0])])
+            sample = replace(sample, rows=[metal.without_metal(sample, found)])
             sketch = replace(sketch, sinogram=sample.rows[0].values)
         elif found.status is Status.FOUND:
             return chain.then("hardening", Finding(Status.UNCHECKED))
@@ -167,12 +170,24 @@ class Survey:
     def real_detector(self) -> bool:
         """Whether the scan has the marks of a real detector: blurred noise, or several flaws."""
         several = {"rings", "drift"} <= self.detector.corrections.keys()
-        return self.repairing and (self.noise.factor > 1 or several)
+        return self.repairing and (self.noise_blur > 1 or several)
 
     def repaired(self) -> set[str]:
         """The flaws that are taken out."""
         flaws = {*self.detector.corrections, *self.spectrum.corrections, *self._streamed_repairs}
-        return flaws if self.repairing else set()
+        return flaws if self.repairing else {"metal"} if self.metal_repair else set()
+
+    @property
+    def metal_repair(self) -> metal.Metal | None:
+        """The metal that the solver is to take out and put back."""
+        found = self.spectrum.corrections.get("metal")
+        return found if self.orders.repair and isinstance(found, metal.Metal) else None
+
+    def leave_metal_in(self) -> None:
+        """Give up a repair of metal that the user has not asked for."""
+        self.spectrum = self.spectrum.then(
+            "metal", replace(self.findings["metal"], correction=None)
+        )
 
     def repaired_scan(self) -> ScanData:
         """The scan, with each row corrected as it is read."""

@@ -46,12 +46,20 @@ class Preconditioner:
     """An approximate inverse of A Aᵀ + diag(damping): a filter between two scalings of each ray.
 
     `stripes` is the damping of a column's offset common to all views, as `damping` is of a ray.
+    The filter suits the mean damping. If it is to be `robust`, or some rays are made up, those that
+    count for nothing are left out of that mean.
     """
 
-    def __init__(self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, damping: Tensor, stripes: Tensor | float = 0.0, robust: bool = False
+    ) -> None:
         damping = damping.detach()
         spectrum = problem.projector.spectrum(problem.y.device)
         mean, usual = problem.mean(damping), 2 * problem.width * problem.sampling.rows_a_slice
+        if robust or problem.hints.noisiest is not None:
+            counts = problem.ray_lengths() / (usual + damping)
+            mean = problem.dot(counts, damping) / problem.dot(counts).clamp(min=1e-30)
+            del counts
         self.response = 1 / (spectrum + mean)
         self.common = None
         if problem.hints.stripe_variance:

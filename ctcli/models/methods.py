@@ -27,9 +27,6 @@ from ctcli.models.weights.training_range import TrainingRange
 from ctcli.projector import Projector
 from ctcli.projector.sampling import Sampling
 
-# A network draws what it cannot explain as structure, so a real detector's variance is raised.
-_REAL_VARIANCE_FACTOR = 2.0
-
 
 @dataclass(frozen=True)
 class Method:
@@ -46,6 +43,7 @@ class Method:
     own: OwnModel | None = None  # the function or module, if the user wrote it
     is_repeatable: bool = True  # `identity` tells it from others, as it cannot an object in Python
     capacity: float = 1.0  # a network's parameters, as a multiple of those that its costs are for
+    with_uncertainty: bool = False  # each image is to come with its expected error
 
     def __call__(self, projector: Projector, sinogram: Tensor, noise: Noise | None) -> Tensor:
         """Reconstruct a batch of sinograms. With no `noise`, it is estimated."""
@@ -59,9 +57,9 @@ class Method:
         if self.trained_for is None:
             problem = Problem.of(projector, sinogram, variance, hints)
             return problem.attenuation(self.solve(problem))
-        if hints and hints.real_detector:
-            variance = _REAL_VARIANCE_FACTOR * variance
         problem = Problem.of(projector, sinogram, variance, hints)
+        if problem.hints.real_detector and not self.traits.knows_detectors:
+            problem = problem.distrusted()
         problem = replace(problem, excess_views=self.trained_for.excess_views(projector.sampling))
         return problem.attenuation(self.solve(problem)).clamp(min=0)
 

@@ -22,10 +22,11 @@ RESIDUAL_GAIN = 0.1  # on a branch's output, so that weights of ordinary size ma
 class Network(nn.Module):
     """`forward` takes a Problem and gives an image (slices, 1, rows, columns) in its units."""
 
-    traits: ClassVar[Traits] = Traits(takes_volumes=False)
+    traits: Traits = Traits(takes_volumes=False)
     CONFIG: ClassVar[type[Settings]]
     PHASES: ClassVar[tuple[str, ...]] = ("whole",)
     ADDED: ClassVar[tuple[str, ...]] = ()  # parts that trained weights can gain without a change
+    replaced: tuple[str, ...] = ()  # parts of trained weights whose place a new part has taken
     # Keys that a run takes from the weights that it starts with, unless its configuration has them.
     INHERITED: tuple[str, ...] = ()
 
@@ -76,6 +77,10 @@ class Unrolled(Network):
 
     def advance(self, problem: Problem, state: State, stage: int) -> State:
         raise NotImplementedError
+
+    def side_loss(self, state: State, target: Tensor) -> Tensor | float:
+        """A term for what a state holds beside its image. It is added to the loss as it is."""
+        return 0.0
 
     def forward(self, problem: Problem) -> Tensor:
         state = self.start(problem)

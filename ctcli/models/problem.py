@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctcli.projector import Projector
+from ctcli.projector.coarsening import Coarsening
 from ctcli.projector.sampling import Sampling
 from ctcli.projector.scale import typical_attenuation
 
 _AT_ONCE = 2**19  # values, which then stay in the cache
+_REAL_VARIANCE_FACTOR = 2.0
 
 
 def _pieces(values: Tensor) -> tuple[Tensor, ...]:
@@ -33,6 +35,11 @@ class Hints:
     stripe_variance: float = 0.0  # the variance of a column's offset common to all views
     first_guess: Tensor | None = None  # attenuation per mm, for a scan that leaves much open
     scale: float | None = None  # the typical attenuation, where a scan is solved in slabs
+    # How far a scintillator has blurred the noise: its power over a few elements, divided by its
+    # power between neighbours. White noise has 1.
+    noise_blur: float = 1.0
+    # The largest variance of a measured ray, where some others are made up and hardly trusted.
+    noisiest: float | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,19 @@ class Problem:
         projector, variance = self.projector.refined(factor), self.variance * factor**2
         return replace(self, projector=projector, y=self.y * factor, variance=variance)
 
+    def distrusted(self) -> "Problem":
+        """A copy with more variance, or a network draws a real detector's errors as structure."""
+        return replace(self, variance=_REAL_VARIANCE_FACTOR * self.variance)
+
+    def coarsened(self) -> "Problem":
+        """A copy of a volume's problem on voxels twice as large, with its detector binned."""
+        coarse = Coarsening.of(self.projector)
+        zoom = self.sampling.pixel / coarse.projector.sampling.pixel
+        y = coarse.projector.masked(coarse.rays(self.y) * zoom)
+        variance = coarse.rays(self.variance) * (zoom**2 / coarse.elements)
+        hints = replace(self.hints, stripe_variance=self.hints.stripe_variance / coarse.elements)
+        return replace(self, projector=coarse.projector, y=y, variance=variance, hints=hints)
+
     @property
     def sampling(self) -> Sampling:
         return self.projector.sampling
@@ -90,19 +110,25 @@ class Problem:
         """The axes of x and of y that one system spans."""
         return tuple(range(-len(self.projector.domain_shape), 0))
 
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        """Each system's inner product, of two images or two sinograms. It has no gradient."""
-        pieces = zip(*(_pieces(v.detach()) for v in torch.broadcast_tensors(a, b)), strict=True)
-        return reduce(torch.add, ((p * q).sum(self.axes, keepdim=True) for p, q in pieces))
+    def dot(self, *factors: Tensor) -> Tensor:
+        """Each system's sum over a product of images or of sinograms. It has no gradient."""
+        pieces = zip(*(_pieces(v.detach()) for v in torch.broadcast_tensors(*factors)), strict=True)
+        return reduce(torch.add, (reduce(torch.mul, p).sum(self.axes, True) for p in pieces))
 
     def mean(self, values: Tensor) -> Tensor:
         """Each system's mean."""
         return values.mean(self.axes, keepdim=True)
 
+    def noise(self) -> Tensor:
+        """Each ray's variance, without the distrust of those that are made up."""
+        if self.hints.noisiest is None:
+            return self.variance
+        return self.variance.minimum(self.hints.noisiest / (self.scale * self.sampling.pixel) ** 2)
+
     def noise_level(self) -> Tensor:
         """The noise of a ray through the object in each system, expressed as noise in a pixel."""
         weights = self.y.clamp(min=0) + 1e-12
-        variance = self.mean(self.variance * weights) / self.mean(weights)
+        variance = self.mean(self.noise() * weights) / self.mean(weights)
         return (variance / self.width / self.sampling.rows_a_slice).sqrt()
 
     def zeros(self) -> Tensor:

@@ -37,10 +37,11 @@ class Traits:
 
     cost: Cost = field(default_factory=Cost)
     slice_cost: Cost | None = None  # on slices, if that differs
-    real_cost: Cost | None = None  # on a volume from a real detector, if that differs
     takes_volumes: bool = True
+    joins_rows: bool = False  # it gains by taking a parallel beam's rows as a volume
     needs_circle: bool = False  # it makes up views between those of a circle
     takes_first_guess: bool = False  # it begins at `Problem.start()`, and has no FBP in it
+    knows_detectors: bool = False  # a network that allows for a real detector's errors itself
     is_direct: bool = False  # it inverts by a formula, and never compares its image with the data
     streams_views: bool = False  # it is FDK, which needs only a few views in memory at a time
 

@@ -80,6 +80,12 @@ class Projector(nn.Module):
         part = Projector(self.geometry.with_views(views), self.backend)
         return part.with_rays(None if self.rays is None else self.rays[:, views])
 
+    def between_views(self) -> "Projector":
+        """The operator whose views are turned halfway to the next direction that this one has."""
+        sampling = self.sampling
+        orbit = self.geometry.orbit.turned(min(sampling.arc, 180) / sampling.directions / 2)
+        return Projector(self.geometry.with_parts(orbit), self.backend).with_rays(self.rays)
+
     def with_rays(self, rays: np.ndarray | None) -> "Projector":
         """The operator for only the (detector rows, views) that are true. The rest give zeros."""
         if rays is None or rays.all():

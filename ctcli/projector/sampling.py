@@ -36,6 +36,10 @@ class Sampling:
     slices_a_pixel: float = 1.0  # how many slices are as high as a pixel is wide
     rows_a_slice: float = 1.0  # how many detector rows see a slice at the rotation axis
     is_circle: bool = True
+    # The share of the views that add a direction of their own. It is a half where opposite views
+    # see nearly the same lines, as an even number of them in a narrow fan does.
+    distinct_share: float = 1.0
+    axis_tilt: float = 0.0  # by which the rays leave the slices' plane
 
     @classmethod
     def of(cls, geometry: Geometry) -> "Sampling":
@@ -58,7 +62,14 @@ class Sampling:
             slices_a_pixel=geometry.pixel / slices.spacing if slices else 1.0,
             rows_a_slice=slices.spacing / geometry.row_pitch if slices else 1.0,
             is_circle=is_circle,
+            distinct_share=_distinct_share(geometry),
+            axis_tilt=abs(geometry.axis_tilt),
         )
+
+    @property
+    def effective_directions(self) -> float:
+        """The number of evenly spread directions that would sample the image about as well."""
+        return self.views * self.distinct_share
 
     def spectrum(self) -> Tensor:
         """The approximate eigenvalues of A Aᵀ, by frequency along the detector.
@@ -73,6 +84,20 @@ class Sampling:
         floor = 0.6 * self.width if self.ray_spacing > 1 else 0  # rays that share no pixel
         eigenvalues = (torch.hypot(together, alone) / self.ray_spacing).clamp(min=floor)
         return eigenvalues * self.rows_a_slice
+
+
+def _distinct_share(geometry: Geometry) -> float:
+    """Count each line by the gap to the next direction, and in full from half the mean gap on.
+
+    This is done for the lines at several distances from the axis, which two rays of a view have.
+    """
+    radius = min(geometry.field_width / 2, geometry.image_radius / math.sqrt(2))
+    sines = np.linspace(0.05, 0.8, 16)[:, None] * radius / geometry.source_distance
+    fan, angles = np.degrees(np.arcsin(sines.clip(max=1))), geometry.view_angles()
+    lines = np.sort(np.hstack([angles - fan, angles + 180 + fan]) % 360, axis=1)
+    gaps = np.diff(lines, axis=1, append=lines[:, :1] + 360)
+    mean = min(float(coverage(angles).widths.sum()), 180) / len(angles)
+    return float((2 * gaps / mean).clip(max=1).mean())
 
 
 def _as_a_voxel_sees_it(geometry: Geometry) -> Geometry:

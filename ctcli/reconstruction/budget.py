@@ -54,7 +54,13 @@ class Estimate:
 
     def __str__(self) -> str:
         plan = self.plan
-        kind = "boxes" if plan.is_joined else "slabs" if plan.workload.scan.is_volume else "chunks"
+        kind = (
+            "boxes"
+            if plan.is_joined
+            else "slabs"
+            if plan.chunks[0].slab.whole.detector_rows
+            else "chunks"
+        )
         parts = [f"about {_gigabytes(self.memory)} of memory"]
         places = {"in TMPDIR": self.scratch, "of chunks beside the output": self.waiting}
         files = [f"{_gigabytes(size)} {place}" for place, size in places.items() if size]
@@ -95,6 +101,10 @@ class Budget:
             f"even in its smallest chunks, and {self._described_limit()}. "
             f"Try {', or '.join(self._remedies(work, needed))}. More memory also saves time."
         )
+
+    def fits(self, work: Workload) -> bool:
+        """Whether any plan fits."""
+        return self._fitted(work) is not None
 
     def check_begun(self, estimate: Estimate) -> None:
         """Refuse a plan that another run has begun with more memory than this one has."""
@@ -143,6 +153,7 @@ class Budget:
             return None
         stored = plan.stored_bytes(self.folder is not None)
         scratch = work.scan.copied_bytes + stored * (self.folder is None)
+        scratch += work.result_bytes * self.method.with_uncertainty
         waiting = stored * (self.folder is not None)
         # The cache only saves time, so it takes no more than the disk or the memory can spare.
         spare = _CACHE_SHARE * max(self._scratch_room(waiting) - scratch, 0)
@@ -222,7 +233,10 @@ class Budget:
         if waits_in_memory and replace(self, folder=Path.home())._fitted(work):
             yield "an output on a disk, since its folder lies in memory"
         for name in ("tv", "fbp"):
-            other = replace(self, method=load_method(name, self.device))
+            wanted = self.method.with_uncertainty
+            other = replace(
+                self, method=replace(load_method(name, self.device), with_uncertainty=wanted)
+            )
             if name == self.method.name or not {*self.method.options} <= {*other.method.takes}:
                 continue
             if other._fitted(work):

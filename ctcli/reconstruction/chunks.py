@@ -109,6 +109,7 @@ class Chunk:
     solved: Box
     surroundings: tuple["Chunk", ...] = ()
     overlapping: Box | None = None  # `kept` with the border in which it fades into its neighbours
+    array: str = ""  # the name of what it holds, if that is not the image
 
     @classmethod
     def of(cls, slab: Slab, kept: Box) -> "Chunk":
@@ -134,7 +135,12 @@ class Chunk:
     def name(self) -> str:
         """A name that no other chunk of its plan has."""
         places = self.slab.factor, self.slab.box.slices.start, *(part.start for part in self.kept)
-        return "_".join(map(str, places))
+        return "_".join(map(str, places)) + f"_{self.array}" * bool(self.array)
+
+    @property
+    def of_uncertainty(self) -> "Chunk":
+        """The same voxels of the map of the expected error."""
+        return replace(self, array="uncertainty")
 
     def window(self) -> Window:
         """The elements of the slab's detector that it needs."""
@@ -159,3 +165,4 @@ class Solution:
     variance: Tensor
     misfit: Misfit | None = None  # of `slices`, where they are not a part of `images`
     level: float | None = None  # the data's root mean square before the surroundings were taken out
+    deviations: Tensor | None = None  # the expected error of `slices`, if it was asked for

@@ -1,9 +1,8 @@
 """The memory and the time that a method takes for a chunk. `benchmarks/large.py` checks both."""
 
 import math
-import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import torch
@@ -25,6 +24,8 @@ _RESAMPLED = 3  # further copies of the rays, where a detector that is not uprig
 _FACES = 0.08e9  # bytes for the planes of the kernel for any view
 _CONTINUED = 12  # copies of the rays, while the first guess at a cut object is made
 _AROUND = 1  # a box's variances, with the error of its surroundings
+# The volumes and sinograms that finding metal holds, and its pairs with few views and with many.
+_METAL, _METAL_PAIRS = (9.5, 13), (110, 4)
 _PLANE_PIXELS = 2**18  # the fewest that a network takes from a volume at a time
 _MOST_VOLUME_SUBSETS, _MOST_SPLITS = 16, 4
 # The plain tensor kernels hold further copies of the volume and of the rays, and some for each
@@ -74,40 +75,43 @@ class Size:
 class Costs:
     """A method on a device. With `is_streamed` it is FDK, which holds a few views at a time.
 
-    If the scan `may_be_real`, it may prove to have a real detector's marks. The chunks then suit
-    either case, so that they do not depend on which it is.
+    A scan that `has_metal` is sketched twice first. The uncertainty of one that `is_measured` takes
+    two more runs of the method, and that of a simulated one a single run.
     """
 
     method: Method
     device: torch.device
     is_streamed: bool = False
-    may_be_real: bool = False
+    has_metal: bool = False
+    is_measured: bool = False
 
     def bytes(self, size: Size) -> float:
         """The most memory that solving and judging a chunk takes."""
         taken = self._volume_bytes if size.geometry.detector_rows else self._slice_bytes
-        return max(taken(cost, size) for cost in self._cases(size))
+        return taken(self._cost(size), size)
 
     def work(self, size: Size) -> float:
         """The time in a measure that is the same on every machine, as the chunks must be."""
-        each = (self._work(cost, size) for cost in self._cases(size))
-        return statistics.mean(seconds + 7.5e-7 * pixels for seconds, pixels in each)
+        seconds, pixels = self._work(self._cost(size), size)
+        return seconds + 7.5e-7 * pixels
 
-    def seconds(self, size: Size, is_real: bool | None = None) -> float:
+    def seconds(self, size: Size) -> float:
         """The time that solving a chunk takes on this machine's CPU."""
-        cases, threads, times = self._cases(size), torch.get_num_threads(), []
-        for cost in cases if is_real is None else [cases[-is_real]]:
-            seconds, pixels = self._work(cost, size)
-            is_shared = size.geometry.detector_rows or len(size.box.slices) > 1
-            network = pixels and pixels / _PROBE_PIXELS * _convolution_seconds(threads)
-            times.append(seconds / threads ** (0.85 if is_shared else 0.4) + network)
-        return statistics.geometric_mean(times)
+        (seconds, pixels), threads = self._work(self._cost(size), size), torch.get_num_threads()
+        is_shared = size.geometry.detector_rows or len(size.box.slices) > 1
+        network = pixels and pixels / _PROBE_PIXELS * _convolution_seconds(threads)
+        return float(seconds / threads ** (0.85 if is_shared else 0.4) + network)
 
-    def _cases(self, size: Size) -> list[Cost]:
+    def _cost(self, size: Size) -> Cost:
+        """The method's own cost, with what the repair of metal and the uncertainty hold."""
         traits = self.method.traits
-        if not size.geometry.detector_rows:
-            return [traits.slice_cost or traits.cost]
-        return [traits.cost, *filter(None, [traits.real_cost] * self.may_be_real)]
+        cost = traits.cost if size.geometry.detector_rows else traits.slice_cost or traits.cost
+        volumes, sinograms = cost.volumes, cost.sinograms
+        if self.has_metal:
+            volumes, sinograms = max(volumes + 1, _METAL[0]), max(sinograms + 2, _METAL[1])
+        if self.method.with_uncertainty:
+            volumes, sinograms = max(volumes + 1, 5), sinograms + (4 if self.is_measured else 1)
+        return replace(cost, volumes=volumes, sinograms=sinograms)
 
     def _rays(self, cost: Cost, size: Size) -> tuple[int, int, int]:
         """The rays with those that the method makes up: between the views, and past their ends."""
@@ -162,8 +166,12 @@ class Costs:
         iterations = options.get("iterations", cost.iterations)
         iterations *= cost.depth(size.area**0.5 / size.seeing) if cost.depth else 1
         effort = cost.qualities.get(options.get("quality", ""), 1)
+        effort *= (3 if self.is_measured else 2) if self.method.with_uncertainty else 1
         pixels = effort * iterations * cost.passes * self.method.capacity * voxels
-        return effort * (cost.first_pairs + iterations * cost.pairs) * pair, pixels
+        pairs = effort * (cost.first_pairs + iterations * cost.pairs)
+        if self.has_metal:
+            pairs += _METAL_PAIRS[size.seeing >= size.area**0.5 / 2]
+        return pairs * pair, pixels
 
 
 def _splits(cost: Cost, size: Size) -> int:

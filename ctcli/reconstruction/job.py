@@ -49,6 +49,10 @@ class Job:
         judge = ImageJudge(prepared, self.method, units)
         return self.start(prepared, plan, Store()).slices(judge), judge
 
+    def without_uncertainty(self) -> "Job":
+        """The same job, for the image alone."""
+        return replace(self, method=replace(self.method, with_uncertainty=False))
+
     def start(self, prepared: Prepared, plan: Plan, store: Store) -> Run:
         """The run of a plan, which takes finished chunks from `store` and leaves new ones there."""
         return Run(prepared, plan, store, self.operator)

@@ -1,9 +1,8 @@
 """Cutting a scan into chunks that fit in memory, and what solving them will take."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
 
 import numpy as np
 import torch
@@ -15,10 +14,9 @@ from ctcli.imaging.by_view import ByView
 from ctcli.measured.plane import has_plane
 from ctcli.models.methods import Method
 from ctcli.projector.cone import slabs
-from ctcli.reconstruction import surroundings
+from ctcli.reconstruction import stacks, surroundings
 from ctcli.reconstruction.chunks import Chunk, Slab
 from ctcli.reconstruction.costs import Costs, Size
-from ctcli.reconstruction.extent import centred_cells
 from ctcli.reconstruction.tiling import THINNEST, Tiler, most_that_fits, size_of
 from ctcli.reconstruction.workload import Workload
 
@@ -59,7 +57,7 @@ class Plan:
     @cached_property
     def _sized(self) -> list[tuple[Costs, Size, float]]:
         """The costs and the size of some of the chunks, and how many chunks each stands for."""
-        coarse = replace(self.costs, method=surroundings.METHOD)
+        coarse = Costs(surroundings.METHOD, self.costs.device)
         return [
             (costs, size_of(chunk), len(chunks) / len(sample))
             for costs, chunks in ((self.costs, self.chunks), (coarse, self.surroundings))
@@ -75,9 +73,7 @@ class Plan:
     @property
     def seconds(self) -> float:
         """The time on this machine's CPU, from the first row that is read to the last slice."""
-        prepared = self.workload.prepared
-        is_real = prepared.survey.real_detector if prepared else None
-        solving = sum(count * costs.seconds(size, is_real) for costs, size, count in self._sized)
+        solving = sum(count * costs.seconds(size) for costs, size, count in self._sized)
         scan, (cached, views) = self.workload.scan, self.cache
         rows = sum(count * size.rays[0] * size.rays[1] for _, size, count in self._sized)
         rows /= scan.geometry.views
@@ -122,6 +118,12 @@ class Plan:
         return math.prod(self.cache) * self._line_bytes
 
     @property
+    def is_split_for_memory(self) -> bool:
+        """Whether a stack is solved by slice only because no slab of it fits in the memory."""
+        is_by_slice = not self.chunks[0].slab.whole.detector_rows
+        return is_by_slice and stacks.can_join(self.workload.scan, self.costs.method)
+
+    @property
     def is_joined(self) -> bool:
         """Whether a slice has parts in several chunks."""
         return self.chunks[0].kept[1:] != self.workload.wanted[1:]
@@ -130,6 +132,7 @@ class Plan:
         """The size of the chunks that wait on the disk: all, or only those that must."""
         coarse = 4 * sum(chunk.kept.voxels for chunk in self.surroundings)
         fine = 4 * sum(chunk.given.voxels for chunk in self.chunks)
+        fine *= 1 + self.costs.method.with_uncertainty
         if keeps_all and len(self.chunks) > 1:
             return coarse + fine
         layer = max(len(chunk.kept.slices) for chunk in self.chunks) * self.is_joined
@@ -154,9 +157,10 @@ def make_plan(
     An `exact` plan has no boxes. In a `whole` one, each chunk's images explain all of its rays.
     """
     is_streamed = work.scan.is_volume and method.traits.streams_views and not whole
-    costs = Costs(method, device, is_streamed, work.is_repaired)
+    is_streamed &= not (work.has_metal or method.with_uncertainty)  # which need all views at once
+    costs = Costs(method, device, is_streamed, work.has_metal, not work.scan.simulated)
     if not work.scan.is_volume:
-        chunks = _batches(work, costs, room)
+        chunks = stacks.chunks_of(work, costs, room)
     elif is_streamed:
         chunks = _streamed(work, costs, room)
     else:
@@ -166,28 +170,9 @@ def make_plan(
     return Plan(work, chunks, costs, room) if chunks else None
 
 
-def _batches(work: Workload, costs: Costs, room: float) -> list[Chunk]:
-    """Batches of slices. Only those that the detector cuts off are solved on the wider grid."""
-    scan, wanted, chunks = work.scan, work.wanted, []
-    for is_cut, group in groupby(wanted.slices, work.is_cut):
-        alike, geometry = list(group), work.solver_geometry(is_cut)
-        plane = centred_cells(scan.geometry.image_size, geometry.image_size)
-
-        def batch(rows: range, plane: list[range] = plane, is_cut: bool = is_cut) -> Chunk:
-            slab = Slab(scan.geometry, Box(rows, *plane), rows, rows, is_cut)
-            return Chunk.of(slab, Box(rows, *wanted[1:]))
-
-        most = 1 if scan.streamed else costs.method.slices_at_once(geometry, costs.device)
-        most = most_that_fits(most, 1, lambda n: costs.bytes(size_of(batch(range(n)))) <= room)
-        if not most:
-            return []
-        chunks += [batch(range(n, min(n + most, alike[-1] + 1))) for n in alike[::most]]
-    return chunks
-
-
 def _tiles(work: Workload, costs: Costs, room: float, takes_boxes: bool) -> list[Chunk]:
     """A volume's chunks. They are those that its headers gave, unless the data rule them out."""
-    coarse = replace(costs, method=surroundings.METHOD) if takes_boxes else None
+    coarse = Costs(surroundings.METHOD, costs.device) if takes_boxes else None
     tiler, (assumed, *_), found = Tiler(costs, room, coarse), work.extents, work.extents[-1]
     tiling = tiler.choose(assumed, work.wanted)
     if found is not assumed and not (tiling and tiler.fits(found, work.wanted, tiling)):

@@ -32,7 +32,12 @@ def key_of(
     )
     noise = scan.noise and scan.noise.model_dump()
     data = scan.digest(), scan.fields_digest, noise, scan.water, scan.simulated, stamps
-    code = method.identity, dependencies.digests() if method.own else None, device_kind
+    code: tuple[object, ...] = (
+        method.identity,
+        dependencies.digests() if method.own else None,
+        device_kind,
+    )
+    code += ("uncertainty",) * method.with_uncertainty
     text = json.dumps([record, data, code], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 

@@ -13,6 +13,7 @@ from ctcli.base import progress, runtime
 from ctcli.base.errors import InputError
 from ctcli.geometry import Geometry
 from ctcli.imaging.volume import Array
+from ctcli.io.spool import Spool
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import Method
 from ctcli.projector import Projector
@@ -50,17 +51,29 @@ class Run:
 
     def slices(self, judge: ImageJudge) -> Generator[Array, None, None]:
         """The result's slices in order. `judge` has seen every chunk before the last one comes."""
-        chunks = self._tracked(self.plan.chunks)
+        chunks, done = self._tracked(self.plan.chunks), 0
         try:
             for _, group in groupby(self.plan.chunks, lambda chunk: chunk.kept.slices):
                 layer = list(group)
                 for _ in layer:
                     held = self._finish(next(chunks), judge)
-                yield from self._joined(layer) if held is None else map(np.array, held)
+                if self.uncertainty:
+                    maps = [chunk.of_uncertainty for chunk in layer]
+                    for values in held[1] if held else self._joined(maps):
+                        self.uncertainty.write(values[None], done)
+                        done += 1
+                    self.store.release(maps)
+                yield from map(np.array, held[0]) if held else self._joined(layer)
                 del held  # before the next chunk is solved
                 self.store.release(layer)
         finally:
             chunks.close()
+
+    @cached_property
+    def uncertainty(self) -> Spool | None:
+        """The expected error of the slices that have been given so far, if it is asked for."""
+        slices, rows, columns = self.plan.workload.wanted.shape
+        return Spool((slices, rows, columns)) if self.plan.costs.method.with_uncertainty else None
 
     def _joined(self, layer: list[Chunk]) -> Iterator[Array]:
         """The slices that some stored chunks make up side by side."""
@@ -78,19 +91,23 @@ class Run:
         for chunk in self._tracked(self.plan.chunks[part::parts]):
             self._finish(chunk, judge, is_shard=True)
 
-    def _finish(self, chunk: Chunk, judge: ImageJudge, is_shard: bool = False) -> Array | None:
-        """Judge a chunk. Its slices are returned, unless they are to be read from the store."""
-        if (saved := self.store.fit(chunk)) is not None:
-            judge.add(Fit.of(saved))
-            return None
+    def _finish(self, chunk: Chunk, judge: ImageJudge, is_shard: bool = False) -> list[Array]:
+        """Judge a chunk. Its arrays are returned, unless they are to be read from the store."""
+        parts = [chunk, *[chunk.of_uncertainty] * self.plan.costs.method.with_uncertainty]
+        if None not in (saved := [self.store.fit(part) for part in parts]):
+            judge.add(Fit.of(saved[0] or {}))
+            return []
         began, solution = time.perf_counter(), self._solve(chunk)
         with progress.phase("checking the fit"):
             judge.add(fit := judge.measure(solution))
         self.solved += 1
+        arrays = [a for a in (solution.slices, solution.deviations) if a is not None]
         is_one_of_many = self.store.is_lasting and len(self.plan.chunks) > 1
         if is_shard or is_one_of_many or self.plan.is_joined:
-            self._save(chunk, solution.slices, fit, began)
-        return None if self.plan.is_joined else solution.slices.numpy()
+            for part, values in reversed([*zip(parts, arrays, strict=True)]):
+                self._save(part, values, fit, began)
+                began = time.perf_counter()
+        return [] if self.plan.is_joined else [values.numpy() for values in arrays]
 
     def _save(self, chunk: Chunk, slices: Tensor, fit: Fit | None, began: float) -> None:
         self.store.save(chunk, slices.numpy(), fit.as_dict() if fit else {})
@@ -98,7 +115,7 @@ class Run:
 
     def _solve(self, chunk: Chunk) -> Solution:
         self._surround([*parts_seen(chunk)])
-        if self.prepared.scan.is_volume:
+        if chunk.slab.whole.detector_rows:
             size = size_of(chunk)
             smaller = min(size.box.voxels, math.prod(size.rays))
             runtime.release_memory(self.plan.costs.device, 4 * smaller)

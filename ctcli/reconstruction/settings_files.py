@@ -30,9 +30,10 @@ _HEADING = """\
 """
 _FINDINGS = (
     *("version", "weights_digest", "geometry", "found", "binning", "water", "input_digest"),
-    *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked"),
+    *("verdict", "causes", "repaired", "misfit", "suspected", "unchecked", "quantity"),
 )
-_WRITING = ("force", "like", "save_settings", "dry_run")
+_WRITING = ("force", "like", "save_settings", "dry_run", "uncertainty")
+_OUTPUTS = ("save_settings", "uncertainty")
 _BATCHING = {field.alias or key for key, field in Batching.model_fields.items()}
 _PATHS = set(naming.PATH_FLAGS) - {"model", "settings"}
 
@@ -144,7 +145,7 @@ class SettingsFile:
         path = os.path.expanduser(value)
         named = file.parent / path
         is_word = flag == "geometry" and documents.is_preset(str(value))
-        there = os.path.exists(named) or naming.has_name(value) or flag == "save_settings"
+        there = os.path.exists(named) or naming.has_name(value) or flag in _OUTPUTS
         there = there or (flag in ("flat", "dark") and any(glob.iglob(path, root_dir=file.parent)))
         return str(named) if there and not is_word else value
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Window, boxed
 from ctcli.imaging.volume import Array
 from ctcli.measured.preparation import Prepared
+from ctcli.measured.repairs.metal_trace import Trace
 from ctcli.measured.sampling import bin_columns
 from ctcli.models.methods import Method
 from ctcli.models.problem import Hints
@@ -22,9 +24,12 @@ from ctcli.projector.cone import slabs
 from ctcli.reconstruction.blocks import Blocks
 from ctcli.reconstruction.chunks import Chunk, Slab, Solution
 from ctcli.reconstruction.surroundings import project_surroundings, subtract_surroundings
+from ctcli.reconstruction.uncertainty import Bootstrap
 
 _GUESS = 0.02  # how far off a made-up ray is taken to be, as a share of its value
 _RAYS_AT_ONCE = 2**22
+_METAL_ERROR = 0.25  # a share of its value, which a hardened beam lowers
+_SEED = 2**20  # which keeps the seed of a row before the first from being negative
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,51 @@ class ChunkSolver:
             v.view(-1, *projector.range_shape) for v in (data, variance, trust)
         )
         data, hints = projector.masked(data), replace(hints, stripe_variance=stripes)
-        began = time.perf_counter()
-        images = self.images(prepared, projector, data, trust, hints)
-        kept = images.flatten(0, -3)[chunk.given.within(chunk.solved).cut].cpu()
-        seconds = time.perf_counter() - began
-        return Solution(chunk, kept, seconds, projector, images, data, variance, level=level)
+        if projector.sampling.is_volume and prepared.unseen_noise > 1:
+            trust = trust + (prepared.unseen_noise - 1) * variance
+        return replace(
+            self._solution(chunk, prepared, projector, (data, variance, trust), hints), level=level
+        )
+
+    def _solution(
+        self,
+        chunk: Chunk,
+        prepared: Prepared,
+        projector: Projector,
+        rays: tuple[Tensor, Tensor, Tensor],
+        hints: Hints,
+    ) -> Solution:
+        """Solve the systems. `rays` are their data, their noise, and the variance to solve with."""
+        began, (data, variance, trust), trace = time.perf_counter(), rays, None
+        # Surroundings keep their metal, whose rays then fit badly and are distrusted in the box.
+        if (metal := prepared.survey.metal_repair) and chunk.slab.factor == 1:
+            with progress.phase("outlining the metal"):
+                guessed = self._with_first_guess(prepared, projector, data, hints)
+                trace = Trace.of(projector, data, trust, guessed, metal.body)
+            hints = replace(hints, scale=hints.scale and min(hints.scale, metal.body))
+        if trace:
+            data, trust = trace.data, trace.variance
+            hints = replace(hints, noisiest=trace.noisiest)
+        solve = partial(self.images, prepared, hints=hints)
+        images, deviations = solve(projector, data, trust), None
+        if self.method.with_uncertainty:
+            seeds = range(first := chunk.slab.rows.start + _SEED, first + len(data))
+            bootstrap = Bootstrap(solve, projector, data, variance, trust, seeds)
+            with progress.phase("estimating the uncertainty"), progress.watched(lambda share: None):
+                kinds = not prepared.scan.simulated, self.method.traits.is_direct
+                deviations = bootstrap.deviations(images, *kinds)
+        if trace:
+            body, images = images, trace.put_back(images)
+            data, variance = data + projector(images - body), trust
+            deviations = None if deviations is None else deviations + _METAL_ERROR * trace.metal
+
+        def kept(values: Tensor) -> Tensor:
+            return values.flatten(0, -3)[chunk.given.within(chunk.solved).cut].cpu()
+
+        solution = Solution(
+            chunk, kept(images), time.perf_counter() - began, projector, images, data, variance
+        )
+        return solution if deviations is None else replace(solution, deviations=kept(deviations))
 
     def _read(self, slab: Slab, window: Window) -> list[Array]:
         """The values in a window of a slab's detector, and their variances."""
@@ -110,7 +155,7 @@ class ChunkSolver:
         """
         extension = prepared.extension(projector.geometry)
         if extension and self.method.traits.takes_first_guess:
-            hints = replace(hints, first_guess=extension.first_guess(data, projector.geometry))
+            hints = self._with_first_guess(prepared, projector, data, hints)
         elif extension:
             longer = self.operator(extension.lengthened(projector.geometry))
             projector = longer.with_rays(projector.rays)
@@ -119,6 +164,14 @@ class ChunkSolver:
             variance = functional.pad(variance, extension.margins) + made_up * (_GUESS * data) ** 2
             del made_up
         return self.method.with_variance(projector, data, variance, hints)
+
+    @staticmethod
+    def _with_first_guess(
+        prepared: Prepared, projector: Projector, data: Tensor, hints: Hints
+    ) -> Hints:
+        extension = prepared.extension(projector.geometry)
+        guess = extension.first_guess(data, projector.geometry) if extension else None
+        return replace(hints, first_guess=guess)
 
 
 def _used_rays(slab: Slab, window: Window) -> np.ndarray | None:

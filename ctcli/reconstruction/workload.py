@@ -39,6 +39,7 @@ class Workload:
     is_repaired: bool
     prepared: Prepared | None = field(default=None, repr=False)
     is_aligned: bool = False  # its views' shifts are still to be found
+    has_metal: bool = False  # which is to be repaired
 
     @classmethod
     def expected(cls, scan: ScanData, flags: Solving, views: int | None) -> "Workload":
@@ -50,12 +51,16 @@ class Workload:
         scan = sampling.binned(stored, binning)
         scan = sampling.take_views(scan, views) if views else scan
         is_aligned = flags.align or (flags.center == "auto" and not has_plane(stored.geometry))
-        return cls(scan, stored, examining, examining and orders.repair, is_aligned=is_aligned)
+        has_metal = "metal" in orders.flaws or bool(orders.repair and scan.beam.metal)
+        return cls(
+            scan, stored, examining, examining and orders.repair, None, is_aligned, has_metal
+        )
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Workload":
         survey = prepared.survey
-        return cls(prepared.scan, survey.scan, survey.examining, survey.repairing, prepared)
+        given = prepared.scan, survey.scan, survey.examining, survey.repairing, prepared
+        return cls(*given, has_metal=survey.metal_repair is not None)
 
     @property
     def wanted(self) -> Box:

@@ -11,11 +11,14 @@ from ctcli.base import limits
 from ctcli.base.errors import warn
 from ctcli.geometry import Geometry
 from ctcli.imaging import plausibility
+from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
 from ctcli.imaging.scan import ScanData, grid
 from ctcli.imaging.units import WATER, to_attenuation
 from ctcli.imaging.volume import Array, Volume
+from ctcli.simulation import implants
 from ctcli.simulation.grids import attenuation_of, geometry_for, resize_stack
+from ctcli.simulation.spectrum import line_integrals
 
 
 def attenuation_of_slices(
@@ -38,6 +41,20 @@ def warn_of_truncation(volumes: list[Volume], scanner: Geometry) -> None:
         warn(found[0] + f" The same holds for {len(found) - 1} more." * (len(found) > 1))
 
 
+def implants_in(
+    images: Tensor, geometry: Geometry, beam: Beam, seed: int, first: int
+) -> Tensor | None:
+    """The share of each voxel that is metal, in a batch whose images count on from `first`."""
+    if not beam.metal:
+        return None
+    spacing = tuple(axis.spacing for axis in geometry.grid.axes)
+    placed = [
+        implants.place(image, spacing, beam.metal, np.random.default_rng([seed, number, 2]))
+        for number, image in enumerate(images.cpu().numpy(), first)
+    ]
+    return torch.from_numpy(np.stack(placed)).to(images.device)
+
+
 def simulate(
     volume: Volume,
     geometry: Geometry,
@@ -46,6 +63,7 @@ def simulate(
     seed: int,
     device: torch.device,
     first: int | None = None,
+    beam: Beam = Beam(),  # noqa: B008
 ) -> ScanData:
     """A scan whose slices are projected as they are read.
 
@@ -72,7 +90,11 @@ def simulate(
         ):
             warned = True
             warn(f"{volume.name}: {cut}")
-        return project(attenuation.view(-1, *geometry.image_shape)).flatten(0, -3).cpu().numpy()
+        images = attenuation.view(-1, *geometry.image_shape)
+        if not beam:
+            return project(images).flatten(0, -3).cpu().numpy()
+        metal = implants_in(images, geometry, beam, seed, (first or 0) + start)
+        return line_integrals(project, images, metal, beam.kvp).flatten(0, -3).cpu().numpy()
 
     def read(index: int) -> Array:
         random = np.random.default_rng([seed, (first or 0) + index])
@@ -83,6 +105,5 @@ def simulate(
         placement = placement.regridded(
             (volume.shape[1:], volume.pixel_size or geometry.pixel_size), grid(geometry)
         ).resliced(geometry.slice_count or len(volume))
-    return ScanData(
-        volume.name, geometry, count, read, noise, placement, volume.streamed, simulated=True
-    )
+    given = volume.name, geometry, count, read, noise, placement, volume.streamed
+    return ScanData(*given, simulated=True, beam=beam)

@@ -20,6 +20,7 @@ from ctcli.base.settings import (
     validate,
 )
 from ctcli.base.textfile import Document, read_yaml
+from ctcli.imaging.beam import Implants, Kvp
 from ctcli.models import registry
 
 FORMAT_VERSION = 1
@@ -49,6 +50,11 @@ class Samples(Settings):
     truncated: Share = 0.0
     volumes: Share = 0.0  # slabs in a cone beam, where the data have adjacent slices
     varied_volumes: bool = False  # thicker slabs, more views, and sparse and grown objects too
+    every_orbit: bool = False  # slabs of any thickness, on every kind of orbit, in place of those
+    distrusted: Share = 0.0  # slabs with bands of rays that count for little, as behind metal
+    kvp: Kvp | None = None
+    metal: Implants = 0
+    with_metal: Share = 1.0  # the scans that get those implants
     balanced: bool = False  # a long stack counts as much as 20 slices
 
     @model_validator(mode="after")

@@ -39,9 +39,15 @@ def lasting_shading(projector: Projector, error: Tensor, image: Tensor) -> Tenso
 
 def measured(clean: Array, noise: Noise, random: Generator) -> Array:
     """With noise that a scintillator may have blurred, and with stripes and stray rays."""
-    peak, grain = float(clean.max()), noise.add(clean, random) - clean
+    grain = noise.add(clean, random) - clean
     if random.random() < 0.6:
         grain = ndimage.gaussian_filter1d(grain, random.uniform(0.4, 1.2))
+    return with_marks(clean, grain, random)
+
+
+def with_marks(clean: Array, grain: Array, random: Generator) -> Array:
+    """With the noise `grain`, and at times with stripes, stray rays and a wobbling stage."""
+    peak = float(clean.max())
     if random.random() < 0.6:
         stripes = random.normal(size=(*clean.shape[:-2], 1, clean.shape[-1]))
         stripes = ndimage.gaussian_filter1d(stripes, log_uniform(random, 0.2, 4))

@@ -1,16 +1,19 @@
 """These functions turn an image and its clean line integrals into a training example."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn import functional
 
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.measured.repairs import truncation
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
-from ctcli.training import detectors
+from ctcli.training import detectors, spectral
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,33 @@ class Example:
 
     problem: Problem
     target: Tensor  # (slices, 1, rows, columns), in the problem's units
+    counted: Tensor | None = None  # what each pixel counts for in the loss, if they differ
+
+    def converted(self, convert: Callable[[Any], Any], projector: Any) -> "Example":
+        """A copy with a function applied to each of its arrays, and with another operator."""
+
+        def of(holder: Any, *names: str) -> dict[str, Any]:
+            values = {name: getattr(holder, name) for name in names}
+            return {name: convert(value) for name, value in values.items() if value is not None}
+
+        hints = replace(self.problem.hints, **of(self.problem.hints, "first_guess"))
+        arrays = of(self.problem, "y", "variance", "scale")
+        problem = replace(self.problem, projector=projector, hints=hints, **arrays)
+        return replace(self, problem=problem, **of(self, "target", "counted"))
+
+    def on(self, device: torch.device, backend: str) -> "Example":
+        """A copy on a device, from one that holds tensors or arrays."""
+        projector = self.problem.projector
+        projector = (
+            projector if projector.backend == backend else Projector(projector.geometry, backend)
+        )
+        return self.converted(lambda values: torch.as_tensor(values, device=device), projector)
+
+    def error(self, image: Tensor) -> Tensor:
+        """An image's mean squared error."""
+        if self.counted is None:
+            return functional.mse_loss(image, self.target)
+        return ((image - self.target).square() * self.counted).sum() / self.counted.sum()
 
     def denser(self, factors: list[float]) -> "Example":
         """Multiply each image's attenuation by a factor. Only the problem's `scale` changes."""
@@ -34,10 +64,14 @@ def make_example(
     noise: Noise,
     told: Noise | None,
     random: Generator,
+    has_metal: bool = False,
 ) -> Example:
-    """Add noise to clean line integrals. The network is told the dose in `told`."""
+    """Add noise to clean line integrals, and repair any metal. The network is told `told`."""
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
-    problem = Problem.of(projector, sinogram, ray_variance(sinogram, told))
+    rays = sinogram, ray_variance(sinogram, told), Hints()
+    problem = Problem.of(
+        projector, *(spectral.repaired(projector, attenuation, *rays) if has_metal else rays)
+    )
     return Example(problem, attenuation[:, None] / problem.scale)
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ctcli.models.network import Network, State, Unrolled
 from ctcli.training.config import Phase, Training
@@ -69,11 +68,11 @@ class Objective(nn.Module):
             end += 1
         for stage in range(entry.stage, end):
             state = network.advance(entry.example.problem, state, stage)
-        loss = functional.mse_loss(state["x"], entry.example.target)
+        loss = entry.example.error(state["x"])
         if end < entry.stages and loss.isfinite():
             entry.stage, entry.state = end, {key: value.detach() for key, value in state.items()}
             self.pool[slot] = entry
-        return self._shaped(loss)
+        return self._shaped(loss) + network.side_loss(state, entry.example.target)
 
     def pool_tensors(self) -> dict[str, Tensor]:
         tensors = {}

@@ -7,13 +7,11 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from ctcli.base.errors import InputError
-from ctcli.models.problem import Hints, Problem
-from ctcli.projector import Projector
 from ctcli.training.examples import Example
 from ctcli.training.samples import Sampler
 
@@ -38,12 +36,10 @@ def _start(sampler: Sampler, parent: int) -> None:
     threading.Thread(target=outlive_nobody, daemon=True).start()
 
 
-def _draw(draw: Draw) -> tuple[Any, ...]:
-    """As arrays, because tensors would travel through shared memory, which containers limit."""
+def _draw(draw: Draw) -> Example:
+    """With arrays, because tensors would travel through shared memory, which containers limit."""
     example = _sampler.draw(*draw)
-    problem = example.problem
-    tensors = problem.y, problem.variance, problem.scale, example.target, problem.hints.first_guess
-    return problem.projector.geometry, *(t.numpy() for t in tensors if t is not None)
+    return example.converted(Tensor.numpy, example.problem.projector)
 
 
 class Prefetcher:
@@ -55,7 +51,7 @@ class Prefetcher:
         self.sampler, self.ahead = sampler, 2 * workers
         context = multiprocessing.get_context("fork")
         self._pool = ProcessPoolExecutor(workers, context, _start, (sampler, os.getpid()))
-        self._pending: dict[Draw, Future[tuple[Any, ...]]] = {}
+        self._pending: dict[Draw, Future[Example]] = {}
 
     def expect(self, draws: Iterable[Draw]) -> None:
         """Start on these, and drop all others."""
@@ -66,17 +62,9 @@ class Prefetcher:
             future.cancel()
 
     def draw(self, seed: Sequence[int], size: int, batch: int) -> Example:
-        geometry, *arrays = self._pending[tuple(seed), size, batch].result()
-        y, variance, scale, target, *guess = (
-            torch.from_numpy(array).to(self.sampler.device) for array in arrays
-        )
-        projector: Projector = self.sampler.projector(geometry)
-        return Example(
-            Problem(
-                projector, y, variance, scale, hints=Hints(first_guess=next(iter(guess), None))
-            ),
-            target,
-        )
+        example = self._pending[tuple(seed), size, batch].result()
+        projector = self.sampler.projector(example.problem.projector.geometry)
+        return example.converted(lambda v: torch.from_numpy(v).to(self.sampler.device), projector)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -221,6 +221,7 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
     views = request.view_range or ((scanner.views,) * 2 if scanner and request.geometry else None)
     if views:
         samples = samples.changed(views=views, usual_views=None)
+    samples = samples.changed(**request.beam.labels())
     record = Record(
         model=configuration.model,
         configuration=configuration.name,
@@ -238,7 +239,8 @@ def _fresh(request: Request) -> tuple[Record, dict[str, torch.Tensor]]:
 
 
 def _fan_of(scanner: Geometry, configuration: config.Configuration) -> Geometry:
-    if scanner.slice_count and getattr(configuration.network, "volume_network", False):
+    keys = configuration.network.model_dump()
+    if scanner.slice_count and (keys.get("fine_stages") or keys.get("volume_network")):
         warn(
             "a run for one scanner teaches only the network for slices. "
             "Leave out --geometry to teach the one for volumes."
@@ -257,8 +259,11 @@ def _check_fit(request: Request, configuration: config.Configuration, start: fil
     shapes = [
         {name: t.shape for name, t in n.state_dict().items()} for n in (wanted, start.network)
     ]
-    kept = {name: shape for name, shape in shapes[0].items() if not name.startswith(wanted.ADDED)}
-    if kept | shapes[1] != shapes[1] or not shapes[1].items() <= shapes[0].items():
+    compared = {name for name in shapes[0] if not name.startswith(wanted.ADDED)}
+    compared |= {
+        name for name in shapes[1] if name in shapes[0] or not name.startswith(wanted.replaced)
+    }
+    if any(shapes[0].get(name) != shapes[1].get(name) for name in compared):
         raise InputError(
             f"{request.weights}: the weights do not fit --config {request.config}. Leave out one "
             "of the two."

@@ -16,10 +16,11 @@ from ctcli.models.problem import Problem
 from ctcli.models.weights.training_range import TrainingRange
 from ctcli.projector import Projector
 from ctcli.simulation import geometry_for, resize
-from ctcli.training import objects, scanners, slabs, solids
+from ctcli.training import objects, scanners, slabs, solids, spectral
 from ctcli.training.config import Samples
 from ctcli.training.examples import Example, flawed_example, make_example, truncated_example
 from ctcli.training.slices import Epochs, Slices
+from ctcli.training.volumes import examples as volumes
 
 
 class Sampler:
@@ -62,6 +63,9 @@ class Sampler:
             return self.measured([choose() for _ in range(batch)], views)
         if self.slices.solids and drawn(samples.volumes):
             size = max(16, size // 2)
+            if samples.every_orbit:
+                example = volumes.draw(self.slices, size, samples, random)
+                return example.on(self.device, self.backend)
             slices = slabs.VARIED_SLICES if samples.varied_volumes else slabs.SLICES
             projector = self.projector(scanners.random_cone(size, slices, samples, random))
             pick = slabs.varied_object if samples.varied_volumes else slabs.any_object
@@ -83,15 +87,16 @@ class Sampler:
             unit = random.uniform(2.5, 8) / deepest.clamp(min=1)
         target, sinogram = target * unit, sinogram * unit
         scale = size / scanners.FULL_SIZE if self.scanner is None else 1
-        if drawn(samples.flawed):
+        sinogram, has_metal = spectral.with_beam(projector, target, sinogram, samples, random)
+        if not has_metal and drawn(samples.flawed):
             return flawed_example(
                 projector, target, sinogram, self._noise(scale, random, 0.85), random
             )
         noise = self._noise(scale, random, samples.noisy)
         told = noise if random.random() < 0.6 else None
-        if sinogram.ndim == 3 and drawn(samples.truncated):
+        if sinogram.ndim == 3 and not has_metal and drawn(samples.truncated):
             return truncated_example(projector, target, sinogram, noise, random)
-        example = make_example(projector, target, sinogram, noise, told, random)
+        example = make_example(projector, target, sinogram, noise, told, random, has_metal)
         # One scanner has true units, which a user's module will meet again when it is used.
         return example.denser([*map(self.slices.density, chosen)]) if self.scanner else example
 

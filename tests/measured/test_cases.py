@@ -97,15 +97,15 @@ def test_a_wide_end_of_a_stack_is_solved_as_it_is_alone(slices):
     assert np.allclose(whole[:18], slices("wide-end", "--model fbp --slices 0:18")[0], atol=1e-6)
 
 
-def test_hips_are_named_as_metal_and_lose_their_band_on_request(cases, solve):
+def test_hips_lose_their_band(cases, solve):
     def band(name, flags=""):
         file, geometry = cases / "repair" / name, cases / "repair/hips.yaml"
         image, row = solve(file, "--geometry", geometry, flags)
         return image[0, 128:135, 118:138].mean(), row
 
-    row = band("hips.npy")[1]
+    row = band("hips.npy", "--no-repair")[1]
     assert (row["verdict"], row["causes"], row["repaired"]) == ("doubtful", "metal", "")
-    mended, row = band("hips.npy", "--repair metal")
+    mended, row = band("hips.npy")
     assert mended == pytest.approx(band("hips-absent.npy")[0], abs=40)
     assert (row["causes"], row["repaired"]) == ("metal", "metal")
 
@@ -175,7 +175,7 @@ def test_scaled_line_integrals_give_a_warning_that_all_is_air(cases, solve):
     ],
 )
 def test_frames_as_labs_save_them_give_the_right_volume(cases, volume, name, flags, most):
-    _, row = volume(name, "--quality fast", flags.format(cone=cases / "cone"))
+    _, row = volume(name, flags.format(cone=cases / "cone"))
     assert (row["verdict"], row["error"] < most) == ("good", True), row
 
 

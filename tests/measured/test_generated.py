@@ -31,6 +31,7 @@ def test_a_flawless_scan_passes_unchanged_and_is_not_bad(seed):
     y = trial.measured()
     prepared = prepare(ScanData("y", trial.geometry, len(y), y.__getitem__), True, True)
     assert np.abs(np.stack(list(prepared.scan)) - y).max() <= 0.002 * y.max(), trial
+    assert prepared.survey.metal_repair is None, trial
     assert judge_scan(prepared).grade != "bad", trial
 
 

@@ -32,7 +32,7 @@ def test_the_error_is_that_of_the_images_projections_on_the_other_views(ctcli):
 def test_flags_that_cannot_apply_are_refused(ctcli):
     np.save("y.npy", measure())
     assert "left out" in ctcli.refuses(SCAN, "--take-views 90")
-    assert "--lesions" in ctcli.refuses(SCAN, "--take-views 9 --lesions")
+    assert "--metal" in ctcli.refuses(SCAN, "--take-views 9 --metal 2")
     assert "need --take-views" in ctcli.refuses("evaluate y.npy --center auto")
 
 

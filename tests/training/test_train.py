@@ -278,7 +278,7 @@ def test_a_dense_volume_of_attenuation_adapts_the_shipped_weights(ctcli):
     ctcli("train dense.tif --input-units mu --weights shipped --steps 8 --out run")
     before, after = (files.load(p).network for p in (shipped.verified_path("anyview"), Path("run")))
     assert not torch.equal(before.unet.tail.weight, after.unet.tail.weight)
-    assert not torch.equal(before.volumes.unet.tail.weight, after.volumes.unet.tail.weight)
+    assert not torch.equal(before.for_volumes.unet.tail.weight, after.for_volumes.unet.tail.weight)
     assert (
         ctcli("evaluate images.npy --geometry small.yaml --model run --json").json()[0]["psnr"] > 30
     )
@@ -314,6 +314,27 @@ def test_a_network_for_volumes_starts_from_the_one_for_slices_and_learns_alone(c
     assert_same(before.unet.state_dict(), after.unet.state_dict())
     assert 0 < distance(after.volumes.unet.head.weight.data, before.unet.head.weight.data) < 0.05
     assert after.volumes.unet.exchanges[0].above.weight.any()
+
+
+def test_the_network_for_volumes_takes_over_from_the_one_pass_and_resumes_exactly(ctcli):
+    tifffile.imwrite("dense.tif", 30 * solid(BODIES, cone()).numpy(), photometric="minisblack")
+    earlier = TINY.replace("stages: 4", "stages: 4, volume_network: true, neighbours: 2")
+    Path("earlier.yaml").write_text(earlier)
+    later = TINY.replace("stages: 4", "fine_stages: 3, volume_network: false, neighbours: 0")
+    Path("later.yaml").write_text(later.replace("noisy: 0", "volumes: 1, every_orbit: true"))
+    ctcli("train images.npy --config earlier.yaml --out earlier --steps 2")
+    command = "train dense.tif --input-units mu --config later.yaml --weights earlier --steps 4"
+    ctcli(command, "--out run")
+    before, after = (files.load(Path(name)).network for name in ("earlier", "run"))
+    assert after.volumes is None
+    assert_same(before.unet.state_dict(), after.unet.state_dict())
+    weights = (
+        net.unet.encoders[0].first.weight.data for net in (after.for_volumes, before.volumes)
+    )
+    assert 0 < distance(*weights) < 0.05
+    ctcli(command, "--out parts --minutes 1e-6")
+    ctcli("train dense.tif --input-units mu --out parts --resume")
+    assert_same(files.load(Path("parts")).network.state_dict(), after.state_dict())
 
 
 def test_a_run_for_one_cone_beam_says_that_volumes_learn_nothing(ctcli):

@@ -128,6 +128,22 @@ def from_views(sample: Sample) -> Estimate:
     return replace(whole, slight=bool(small and sample.stripe_variance))
 
 
+def behind(sample: Sample, part: Floats) -> Estimate:
+    """Estimate the hardening behind one dense part alone, whose own line integrals are given.
+
+    A few views may carry the evidence here, as those do in which two implants line up.
+    """
+    y, geometry = sample.rows[0].values.astype(np.float64), sample.geometry
+    conditions = Consistency(geometry)
+    is_whole = sample.exact and truncation.sees_whole_object(sample.rows[0].values, geometry)
+    if not is_whole or conditions.freedom < _FEWEST_SPARE:
+        return Estimate()
+    body = scipy.ndimage.uniform_filter1d(y - part, 9, axis=1).clip(min=0)
+    product = part * (part + body) / _longest(part + body)
+    linear, quadratic = conditions.residuals(np.stack([y, product]))[:, 0]
+    return _regression(linear, quadratic, min(conditions.freedom / 2, _INDEPENDENT_VIEWS))
+
+
 def _regression(linear: Floats, quadratic: Floats, independent: float) -> Estimate:
     """Fit the multiple of `quadratic` whose addition minimises the norm of `linear`."""
     power, total = float(quadratic @ quadratic) + 1e-60, float(linear @ linear) + 1e-60

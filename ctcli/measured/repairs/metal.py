@@ -1,11 +1,10 @@
-"""Metal: small, very dense parts, behind which the beam hardens or starves.
+"""Finding metal: small, very dense parts, behind which the beam hardens or starves.
 
-No curvature suits both the metal and the body around it, so such a scan is never straightened by
-itself. On the user's word, the rays through the metal are interpolated from those beside them
-(Kalender, Hebel and Ebersberger, 1987), and the metal is put back as one energy would see it.
+No curvature suits both the metal and the body around it, so such a scan is never straightened.
+The solver takes the metal out instead, as `metal_trace` describes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -15,51 +14,78 @@ from ctcli.geometry import Geometry
 from ctcli.measured.pilot import Sketch
 from ctcli.measured.repairs import hardening
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
-from ctcli.measured.repairs.outliers import fill
+from ctcli.measured.repairs.metal_trace import DENSE, Trace
+from ctcli.models.problem import Hints
 from ctcli.projector import Projector
 
-_DENSE = 4.5  # times the body's attenuation. Bone in soft tissue stays below that.
 _THICK = 0.8  # the line integral of the metal alone, below which it hardly changes the spectrum
 _BODY_SHARE = 0.25  # a share of the mass: with less around it, the dense part is the object itself
 _SMALL = 0.15  # a share of the body's area, which metal takes up at most
 _OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for metal
-_WIDEST_GRID = 512  # pixels a side, on which the metal is outlined
+# The least hardening that is repaired unasked, and its least multiple of its standard error. On
+# 278 generated scans of dense pins under one energy, that multiple was never over 2.3.
+_WEAKEST, _SIGMAS = 0.1, 4.0
+_WIDEST_GRID = 256  # pixels a side, on which one row's metal is outlined
+_EVIDENCE = "The object holds metal, which can draw bands and streaks around it."
+_REMAINDER = "The rays through the metal are made up, so detail beside it may be lost."
 
 
 @dataclass(frozen=True)
-class TraceInterpolation:
-    """A correction that interpolates the rays through anything denser than `threshold` per mm."""
+class Metal:
+    """The repair of metal in a body of this attenuation per mm."""
 
-    projector: Projector
-    threshold: float
+    body: float
 
     def apply(self, row: Sinogram) -> Sinogram:
-        image = self.projector.fbp(row.values, "hann")
-        metal = image > max(self.threshold, _OF_PEAK * image.max())
-        if not metal.any():
-            return row
-        margin = scipy.ndimage.binary_dilation(metal, iterations=2).astype(np.float32)
-        trace = self.projector(margin) > self.projector.geometry.pixel / 4
-        body, variance = fill(row.values, trace)
-        dense = self.projector((image - self.projector.fbp(body, "hann")).clip(min=0) * metal)
-        # Each ray is distrusted by its whole path through the metal. Less leaves bands.
-        return row.changed(body + dense, row.variance + variance + dense**2)
+        """The row as it is. No single row of a volume shows where the metal lies."""
+        return row
 
 
 def fit(sample: Sample, sketches: list[Sketch], ordered: bool = False) -> Finding:
-    """Look for metal in a sketch of each row. It is found unless the views prove it harmless."""
-    bodies = [body for sketch in sketches if (body := _body_around_metal(sketch))]
+    """Look for metal in a sketch of each row. It is found unless the views prove it harmless.
+
+    It is repaired on the user's word, or where the views disagree as a hardened beam makes them.
+    """
+    bodies = [_body_around_metal(sketch) for sketch in sketches]
+    found = [body for body in bodies if body]
+    repair = Metal(float(np.median(found or [sketches[0].material])))
     if ordered:
-        body = min(bodies or [sketches[0].material])
-        correction = TraceInterpolation(_on_field(sample.geometry), _DENSE * body)
-        remainder = "The rays through the metal are made up, so detail beside it may be lost."
-        return Finding(Status.FOUND, "", correction, remainder=remainder if bodies else "")
-    if not bodies:
+        return Finding(Status.FOUND, "", repair, remainder=_REMAINDER if found else "")
+    if not found:
         return Finding()
-    text = "The object holds metal, which can draw bands and streaks around it."
-    if _body_around_metal(sketches[0]) and hardening.from_views(sample).is_ruled_out:
-        return Finding(Status.SUSPECTED, text)
-    return Finding(Status.FOUND, text, serious=True)
+    for number, body in enumerate(bodies):
+        # Of a cone beam's rows, only the first can lie in the orbit's plane.
+        row = sample.rows[number]
+        is_plane = not number or row.neighbours is None
+        if body and is_plane and _hardens(replace(sample, rows=[row]), sketches[number], body):
+            return Finding(Status.FOUND, _EVIDENCE, repair, True, _REMAINDER)
+    if bodies[0] and hardening.from_views(sample).is_ruled_out:
+        return Finding(Status.SUSPECTED, _EVIDENCE)
+    return Finding(Status.FOUND, _EVIDENCE, serious=True)
+
+
+def simulated(water: float) -> Finding:
+    """The finding for a scan into which `simulate` has put implants."""
+    return Finding(Status.FOUND, _EVIDENCE, Metal(water), True, _REMAINDER)
+
+
+def without_metal(sample: Sample, finding: Finding) -> Sinogram:
+    """The sample's first row as the solver will see it, if it is taken as a fan."""
+    row, repair = sample.rows[0], finding.correction
+    if not isinstance(repair, Metal):
+        return row
+    rays = (torch.from_numpy(values)[None] for values in (row.values, row.variance))
+    trace = Trace.of(_on_field(sample.geometry), next(rays), next(rays), Hints(), repair.body)
+    return row.changed(trace.data[0].numpy(), trace.variance[0].numpy()) if trace else row
+
+
+def _hardens(sample: Sample, sketch: Sketch, body: float) -> bool:
+    """Whether the views' sums prove that the beam hardens behind the first row's metal."""
+    dense = sketch.image > _OF_PEAK * sketch.image.max()
+    metal = (sketch.image - body).clip(min=0) * scipy.ndimage.binary_dilation(dense)
+    projector = Projector(sample.geometry.with_parts(sketch.pilot.geometry.grid))
+    found = hardening.behind(sample, projector(metal))
+    return found.strength > max(_WEAKEST, _SIGMAS * found.error)
 
 
 def _on_field(geometry: Geometry) -> Projector:
@@ -78,7 +104,7 @@ def _body_around_metal(sketch: Sketch) -> float:
         return 0.0
     body = float(np.median(image[around]))
     outside = image[~near].sum() + body * near.sum()
-    if body <= 0 or image.max() < _DENSE * body or outside < _BODY_SHARE * image.sum():
+    if body <= 0 or image.max() < DENSE * body or outside < _BODY_SHARE * image.sum():
         return 0.0
     if dense.sum() > _SMALL * np.count_nonzero(image > body / 2):
         return 0.0

@@ -36,9 +36,11 @@ class NoiseModel:
 
 
 def blur_factor(row: Sinogram) -> float:
-    """The factor by which a row's variance is too low. It is 1 where the noise is not blurred."""
-    if row.noise is not None:
-        return 1.0
+    """The factor by which a row's variance is too low. It is 1 where the noise is not blurred.
+
+    It is the factor on the variance as fine differences estimate it, whatever dose is stated.
+    """
+    row = row if row.noise is None else Sinogram(row.values)
     air = find_air(row.values)
     return _in_air(row, air) if air else _in_object(row)
 

@@ -75,7 +75,7 @@ class _Judge:
 
     def flaws(self) -> None:
         for flaw, finding in self.survey.findings.items():
-            applied = self.survey.repairing and finding.correction
+            applied = flaw in self.survey.repaired()
             if finding.status is Status.UNCHECKED:
                 self.unchecked.add(flaw)
             elif finding.status is not Status.ABSENT and not finding.correction:

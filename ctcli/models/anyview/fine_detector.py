@@ -17,12 +17,13 @@ from ctcli.models.problem import Problem
 
 _MOST_SPLITS = 4
 LARGEST_SIDE = 1024
+_OVERSAMPLED = 0.75  # pixels between rays, under which the data show whether the grid explains them
 _CLOSE_FIT_DAMPING = 0.01
 _CLOSE_FIT_ITERATIONS = 24
 # The residual that counts as explained, as a share of the sinogram's second difference over a
 # pixel. On ct/val, data from the grid itself mostly leave under 0.01, and finer data 0.013 to 0.27.
 _EXPLAINED = 0.012
-# The same share for a volume before its close fit, and after it. Finer data leave over 0.2.
+# The same share before a close fit, and for a volume after it. Finer data leave over 0.2.
 _NEARLY, _VOLUME_EXPLAINED = 0.15, 0.04
 _VOLUME_ITERATIONS, _VOLUME_STRENGTH = 50, 0.5
 
@@ -54,11 +55,12 @@ def on_a_fitting_grid(solve: Callable[[Problem], Tensor], problem: Problem) -> T
     room = LARGEST_SIDE // max(problem.sampling.image_size)
     factor = min(round(1 / problem.sampling.ray_spacing), _MOST_SPLITS, room)
     x = solve(problem)
-    if factor < 2:
+    is_oversampled = problem.sampling.ray_spacing < _OVERSAMPLED and not x.is_meta
+    if factor < 2 and not (is_oversampled and _is_explained(problem, x, _NEARLY).any()):
         return x
     damping = data_step.damping(problem, of_model=_CLOSE_FIT_DAMPING)
-    x = x + data_step.correction(problem, x, damping, _CLOSE_FIT_ITERATIONS)
-    explained = _is_explained(problem, x, _EXPLAINED)
-    if explained.all():
-        return x
-    return torch.where(explained, x, functional.avg_pool2d(solve(problem.refined(factor)), factor))
+    fitted = x + data_step.correction(problem, x, damping, _CLOSE_FIT_ITERATIONS)
+    explained = _is_explained(problem, fitted, _EXPLAINED)
+    if factor >= 2 and not explained.all():
+        x = functional.avg_pool2d(solve(problem.refined(factor)), factor)
+    return torch.where(explained, fitted, x)

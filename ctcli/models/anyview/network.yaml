@@ -62,6 +62,25 @@ volumes:
       noisy: 0.85
       photons: [7e4, 2e7]
       flawed: 0.2
+# The network for volumes, from coarse to fine. The one for slices stays as it is.
+coarse_to_fine:
+  base: real
+  network: {fine_stages: 5, volume_network: false, neighbours: 0, closing: true, directions: true}
+  training:
+    learning_rate: 1e-3
+    pool: 12
+    pool_stages: [5, 7, 9, 9, 11, 14]
+    phases: [{sizes: [128, 128, 128, 192, 192, 256]}]
+    samples:
+      volumes: 1
+      every_orbit: true
+      usual_views: [42, 180]
+      views: [22, 800]
+      noisy: 0.88
+      photons: [3e4, 2e7]
+      flawed: 0.35
+      truncated: 0.07
+      distrusted: 0.06
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact
@@ -69,4 +88,4 @@ adapt:
     learning_rate: 5e-4
     pool: 12
     phases: [{sizes: [128, 192]}]
-    samples: {flawed: 0.2, volumes: 0.5, synthetic: 0.02, unusual: 0.15}
+    samples: {flawed: 0.2, volumes: 0.5, every_orbit: true, synthetic: 0.02, unusual: 0.15}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctcli.models.layers.basics import zeroed
+from ctcli.models.layers.basics import Pointwise, zeroed
 from ctcli.models.problem import Problem
 
 _WIDTH = 12
@@ -42,7 +42,7 @@ class RayTrust(nn.Module):
         self.first = nn.Conv2d(4, _WIDTH, (1, 5), padding=(0, 2))
         self.second = nn.Conv2d(_WIDTH, _WIDTH, (1, 3), padding=(0, 2), dilation=(1, 2))
         self.steer = zeroed(nn.Linear(conditions, _WIDTH))
-        self.last = zeroed(nn.Conv2d(_WIDTH, 1, 1))
+        self.last = zeroed(Pointwise(_WIDTH, 1))
 
     def forward(self, problem: Problem, residual: Tensor, condition: Tensor) -> Tensor:
         count = residual.shape[-1]

@@ -7,7 +7,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from ctcli.base.runtime import layer_type
+from ctcli.base.runtime import layer_type, mixed_precision
 from ctcli.base.settings import Count, Natural, Settings
 from ctcli.models import data_step
 from ctcli.models.anyview.ray_trust import RayTrust
@@ -28,13 +28,18 @@ class Config(Settings):
     channels: Widths = (32, 48, 64, 96)
     memory: Count = 3  # what one stage hands to the next, in channels at full size
     stages: Count = 8
-    volume_stages: Count | None = None  # the stages of a volume processed in planes, if different
     iterations: Count = 4
     neighbours: Annotated[Natural, Field(le=4)] = 0  # slices on either side, in a volume
     robust: bool = False  # whether it weighs each ray by how well it can be fitted
     closing: bool = False  # whether a slice ends with a data step
-    volume_network: bool = False  # whether volumes have a network of their own
-    planes: Annotated[Count, Field(le=3)] = 3  # the planes for a volume, without that network
+    directions: bool = False  # whether a slice's sparsity counts distinct directions, or views
+    fine_stages: Natural = 0  # of the network for volumes, which it has if there are any
+    coarse_stages: Count = 4  # of that network, on voxels twice as large
+    volume_iterations: Count = 5  # in each of its data steps
+    # Weights from before that network solve volumes as `earlier_volumes` describes.
+    volume_network: bool = False
+    volume_stages: Count | None = None
+    planes: Annotated[Count, Field(le=3)] = 3
 
 
 def depth(pixels_a_view: float) -> float:
@@ -58,7 +63,11 @@ class Stages(Unrolled):
 
     def depth(self, problem: Problem) -> float:
         """A factor on the number of stages, which grows as the views get fewer."""
-        return depth(problem.width / problem.sampling.views)
+        return depth(problem.width / self._views(problem))
+
+    def _views(self, problem: Problem) -> float:
+        sampling = problem.sampling
+        return sampling.effective_directions if self.config.directions else sampling.views
 
     def toward_data(
         self,
@@ -72,7 +81,7 @@ class Stages(Unrolled):
 
         `variance_factor` is a factor on Σ.
         """
-        condition = self.embed(_describe(problem, stage))
+        condition = self.embed(_describe(problem, self._views(problem), stage))
         of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
         of_noise = variance_factor * of_noise
         damping = data_step.damping(problem, of_noise, of_model)
@@ -89,23 +98,22 @@ class Stages(Unrolled):
         Each stage sees them a quarter turn further, so that one set of weights acts as four.
         """
         seen = self.unet.pad(torch.cat([with_detail(x), step * (20 if stage else 0)], dim=1))
-        return _joined(fold(seen.rot90(stage, (2, 3)), 2), memory)
+        return joined(fold(seen.rot90(stage, (2, 3)), 2), memory)
 
-    def neighbours(self, slices: Tensor, memory: Tensor, part: slice, stage: int) -> Tensor | None:
-        """The differences from each slice to its neighbours, and to the nearest two's memory."""
-        reach = self.config.neighbours
-        if not reach:
-            return None
-        count = part.stop - part.start
-
-        def around(stack: Tensor, far: int) -> Tensor:
-            places = torch.arange(part.start - far, part.stop + far, device=stack.device)
-            return stack[places.clamp(0, len(stack) - 1)]
-
-        near = fold(self.unet.pad(4 * around(slices, reach)).rot90(stage, (2, 3)), 2)
-        own, kept = near[reach:-reach], around(memory, 1).float()
-        others = (near[n : n + count] - own for n in range(2 * reach + 1) if n != reach)
-        return _joined(*others, kept[:-2].lerp(kept[2:], 0.5) - kept[1:-1])
+    def refine(
+        self,
+        x: Tensor,
+        step: Tensor,
+        memory: Tensor,
+        condition: Tensor,
+        stage: int,
+        extra: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The U-Net's change to some slices of one system, and their next memory."""
+        inputs = self.inputs(x, step, memory, stage)
+        with mixed_precision(x.device):
+            outputs = self.unet.features(inputs, condition, extra)
+        return results(outputs, x, stage)
 
     def first_memory(self, x: Tensor) -> Tensor:
         return fold(self.unet.pad(x).expand(-1, self.config.memory, -1, -1), 2)
@@ -119,11 +127,6 @@ def results(outputs: Tensor, like: Tensor, stage: int) -> tuple[Tensor, Tensor]:
     return change, memory.permute(0, 3, 1, 2)
 
 
-def slices_of(volumes: Tensor, axis: int) -> Tensor:
-    """Reshape volumes of (batch, 1, slices, rows, columns) into a batch of slices along `axis`."""
-    return volumes.movedim(axis, 1).flatten(0, 1)
-
-
 def parts_of(volumes: Tensor, axis: int) -> list[slice]:
     """The index ranges that split a volume along `axis` into batches for the U-Net."""
     count = volumes.shape[axis]
@@ -131,23 +134,23 @@ def parts_of(volumes: Tensor, axis: int) -> list[slice]:
     return [slice(first, min(first + at_once, count)) for first in range(0, count, at_once)]
 
 
-def _joined(*parts: Tensor) -> Tensor:
+def joined(*parts: Tensor) -> Tensor:
     """Concatenate along the channels, in the type and layout that a layer takes without a copy."""
     kind = layer_type(parts[0].device)
     return torch.cat([p.permute(0, 2, 3, 1).to(kind) for p in parts], dim=3).permute(0, 3, 1, 2)
 
 
-def _describe(problem: Problem, stage: int) -> Tensor:
+def _describe(problem: Problem, views: float, stage: int) -> Tensor:
     """Eight numbers a slice that give the scan's sparsity, noise, sampling and arc, and the stage.
 
     Each is held to the range seen in training, and the stage saturates, so that any number may run.
     """
-    sparsity = min(max(math.log(8 * problem.sampling.views / problem.width), -2.0), 3.0)
+    sparsity = min(max(math.log(8 * views / problem.width), -2.0), 3.0)
     coarseness = min(max(math.log(problem.sampling.ray_spacing), -0.8), 1.2)
     missing = min(max(200 - problem.sampling.arc, 0) / 80, 1.5)
     progress = [float(stage == 0), 2 * math.exp(-stage / 2), 2 * math.exp(-stage / 6)]
     shared = [sparsity, 2 * coarseness, missing, *progress]
-    variance = problem.mean(problem.variance).flatten() / problem.sampling.rows_a_slice
+    variance = problem.mean(problem.noise()).flatten() / problem.sampling.rows_a_slice
     noise = torch.log10(variance / problem.width + 1e-6).clamp(max=0)
     own = torch.stack([(noise + 4) / 2, (noise + 3).clamp(min=0)], dim=1)
     return torch.cat([own.new_tensor(shared).expand(len(problem), -1), own], dim=1)

@@ -49,7 +49,7 @@ def objective(
     return weigh, [first * (last / first) ** share for share in shares]
 
 
-@Traits(Cost(6, 8.2, iterations=200, first_pairs=12, on_a_gpu=2), takes_first_guess=True)
+@Traits(Cost(6, 8.2, 200, first_pairs=12, on_a_gpu=2), joins_rows=True, takes_first_guess=True)
 @torch.no_grad()
 def tv(problem: Problem, iterations: int = 200, strength: float = 1.0) -> Tensor:
     """Minimise the TV objective by accelerated proximal gradient steps, as TV's weight falls."""

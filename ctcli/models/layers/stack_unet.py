@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,12 +28,34 @@ class Exchange(nn.Module):
         while run is not None:
             *skips, x = run
             run = next(runs, None)
-            ends = x[:1] if last is None else last, x[-1:] if run is None else run[-1][:1]
-            rises = torch.cat([x[:1] - ends[0], x[1:] - x[:-1], ends[1] - x[-1:]])
-            last = x[-1:].clone()
-            x = self.below(rises[:-1]).add_(self.above(rises[1:])).add_(x)
-            del rises, ends
+            # With the channels last, each part of a run is a matrix, and nothing is copied for it.
+            own = x.permute(0, 2, 3, 1)
+            before = own[:1] if last is None else last
+            after = own[-1:] if run is None else run[-1][:1].permute(0, 2, 3, 1)
+            x, last = (
+                self._mixed(own, _rises(before, own, after)).permute(0, 3, 1, 2),
+                own[-1:].clone(),
+            )
+            del own, before, after
             yield [*skips, x]
+
+    def _mixed(self, own: Tensor, rises: Tensor) -> Tensor:
+        biases: list[Any] = [self.below.bias, self.above.bias]
+        mixed = (own + (biases[0] + biases[1]).to(own.dtype)).flatten(0, 2)
+        for layer, part in ((self.below, rises[:-1]), (self.above, rises[1:])):
+            mixed.addmm_(part.flatten(0, 2), layer.weight.flatten(1).T.to(own.dtype))
+        return mixed.view(own.shape)
+
+
+def _rises(before: Tensor, run: Tensor, after: Tensor) -> Tensor:
+    """The differences from each slice to the next, from the one before a run to the one after."""
+    if torch.is_grad_enabled():
+        return torch.cat([before, run, after]).diff(dim=0)
+    rises = run.new_empty(len(run) + 1, *run.shape[1:])
+    torch.sub(run[:1], before, out=rises[:1])
+    torch.sub(run[1:], run[:-1], out=rises[1:-1])
+    torch.sub(after, run[-1:], out=rises[-1:])
+    return rises
 
 
 class StackUNet(ResUNet):

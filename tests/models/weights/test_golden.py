@@ -45,13 +45,13 @@ def test_a_slice(solve, model):
     assert_golden(solve(f"slice-{model}")[0], f"slice-{model}")
 
 
-def test_a_simulated_volume_through_the_network_for_volumes(solve):
+def test_a_simulated_volume(solve):
     image, row = solve("simulated-volume")
     assert not row["repaired"]
     assert_golden(image, "simulated-volume")
 
 
-def test_a_measured_volume_through_the_repairs_and_three_planes(solve):
+def test_a_measured_volume_through_the_repairs(solve):
     image, row = solve("measured-volume")
     assert "rings" in row["repaired"]
     assert "drift" in row["repaired"]

@@ -1,0 +1,60 @@
+"""The map of each voxel's expected error, as an array or in the file that --uncertainty names."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ctcli.base.errors import InputError, warn
+from ctcli.flags.solving import Solving
+from ctcli.imaging.scan import ScanData
+from ctcli.imaging.volume import Array, spread_indices
+from ctcli.io.images import Destination, format_of
+from ctcli.io.spool import Spool
+from ctcli.reconstruction.records import Record
+
+
+def check(flags: Solving, output: str | None) -> None:
+    """Refuse, before the work starts, a file that could not be written."""
+    name = str(flags.uncertainty)
+    if name == "-":
+        raise InputError("--uncertainty needs a file's name, and cannot write to stdout.")
+    others = [Path(other).resolve() for other in (output, flags.save_settings) if other]
+    own = Path(name).resolve()
+    for other in others:
+        # A header and its raw file share a stem, so two such pairs must not.
+        is_paired = {own.suffix, other.suffix} <= {".mhd", ".vgi"}
+        if (
+            own == other
+            or other in own.parents
+            or own in other.parents
+            or (is_paired and own.with_suffix("") == other.with_suffix(""))
+        ):
+            raise InputError(f"{name}: --uncertainty needs a name of its own, outside the output.")
+    try:
+        Destination(name, flags.force).check()
+    except InputError as error:
+        if not flags.dry_run:
+            raise
+        Destination(name, True).check()
+        warn(str(error))
+
+
+def slices(deviations: Spool, scan: ScanData, units: str) -> Iterator[Array]:
+    """The map's slices in the image's units."""
+    factor = np.float32(1000 / scan.water if units == "hu" else 1)
+    return (factor * deviations.read(slice(n, n + 1))[0] for n in range(deviations.shape[0]))
+
+
+def write(deviations: Spool, scan: ScanData, flags: Solving, record: Record) -> None:
+    """Write the map on the image's grid, with the image's record."""
+    name = str(flags.uncertainty)
+    some = (deviations.read(slice(n, n + 1)) for n in spread_indices(deviations.shape[0], 8))
+    high = max(float(np.percentile(values, 99.5)) for values in some)
+    high *= 1000 / scan.water if flags.units == "hu" else 1
+    like = flags.like if format_of(name) in ("dicom", "series") else None
+    destination = Destination(name, flags.force, flags.units, (0, high or 1), like, flags.series)
+    text = json.dumps(record | {"quantity": "uncertainty"})
+    label = f"{record['model']} uncertainty"
+    destination.write(scan, label, slices(deviations, scan, flags.units), lambda: text)

@@ -1,0 +1,1 @@
+"""The slabs, orbits and detectors on which the network for volumes trains."""

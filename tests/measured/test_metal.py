@@ -1,0 +1,92 @@
+"""The repair of metal, on exact chords through a beam of two energies."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import ctcli
+from ctcli.measured.repairs import metal_trace
+from tests.cone import chords, cone, solid
+from tests.measured.scans import parallel
+from tests.support import analytic, draw
+
+pytestmark = pytest.mark.filterwarnings("ignore::ctcli.base.errors.CtWarning")
+
+BODY = [(0.02, 100, 70, 0, 0, 0), (0.004, 15, 10, 0, 35, 0)]
+PINS = [(0.3, 9, 9, -50, -10, 0), (0.3, 8, 8, 45, -5, 0)]
+SOLID = [(0.02, (42, 36, 34), (0, 0, 0))]
+RODS = [(0.3, (4, 4, 14), (-20, 4, 10)), (0.3, (5, 4, 12), (18, -6, 14))]
+
+
+def hardened(body, metal):
+    signal = sum(np.exp(-body.numpy() - factor * metal.numpy()) for factor in (0.35, 1.65)) / 2
+    return -np.log(signal).astype(np.float32)
+
+
+def error(image, truth, metal):
+    outside = ~ndimage.binary_dilation(metal.numpy() > 0, iterations=2) & (truth.numpy() > 0.01)
+    return np.sqrt(np.mean((image - truth.numpy())[outside] ** 2))
+
+
+@pytest.mark.parametrize(
+    ("model", "views"), [("fbp", 180), ("fbp", 40), ("tv", 40), ("anyview", 40)]
+)
+def test_a_slices_metal_is_repaired_unasked_and_stays_in_the_image(model, views):
+    g = parallel(views=views)
+    y, truth, pins = hardened(analytic(BODY, g), analytic(PINS, g)), draw(BODY, g), draw(PINS, g)
+    left, mended = (ctcli.solve(y, model, geometry=g, units="mu", repair=r) for r in (False, True))
+    assert (left.repaired, mended.repaired) == ([], ["metal"])
+    assert "metal" in left.causes
+    assert "metal" in mended.causes
+    assert error(mended.image[0], truth, pins) < 0.6 * error(left.image[0], truth, pins)
+    assert mended.image[0][pins > 0.29].mean() > 0.1
+
+
+@pytest.mark.parametrize(("model", "views"), [("fdk", 90), ("anyview", 24)])
+def test_a_volumes_metal_is_repaired_away_from_the_orbits_plane(model, views):
+    g = cone(views=views, source_to_center=120, source_to_detector=240, detector_rows=60)
+    y, truth, rods = hardened(chords(SOLID, g), chords(RODS, g)), solid(SOLID, g), solid(RODS, g)
+    left, mended = (
+        ctcli.solve(y, model, geometry=g, units="mu", repair=r) for r in (False, "metal")
+    )
+    assert error(mended.image, truth, rods) < 0.7 * error(left.image, truth, rods)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_dense_pins_under_one_energy_are_left_alone(seed):
+    random = np.random.default_rng(seed)
+    g = parallel(views=int(random.integers(20, 200)), arc=random.choice([120, 180, 360]))
+    pins = [
+        (random.uniform(0.1, 0.3), *random.uniform(3, 9, 2), *random.uniform(-40, 40, 2), 0)
+        for _ in range(1 + seed % 3)
+    ]
+    y = analytic(BODY + pins, g).numpy() + random.normal(0, 0.005, g.sinogram_shape)
+    assert "metal" not in ctcli.solve(y, "fbp", geometry=g).repaired
+
+
+def test_an_order_changes_nothing_where_there_is_no_metal():
+    g = parallel(views=40)
+    y = analytic(BODY, g).numpy()
+    plain, ordered = (ctcli.solve(y, "fbp", geometry=g, repair=r).image for r in (True, "metal"))
+    assert np.array_equal(plain, ordered)
+
+
+def test_gaps_are_filled_as_numpy_interpolates():
+    random = np.random.default_rng(0)
+    rays, gaps = random.normal(size=(2, 9, 30)).astype(np.float32), random.random((2, 9, 30)) < 0.5
+    gaps[0, 0], gaps[0, 1] = True, False
+    filled = metal_trace._interpolated(torch.from_numpy(rays), torch.from_numpy(gaps)).numpy()
+    for ours, line, gap in zip(*(v.reshape(-1, 30) for v in (filled, rays, gaps)), strict=True):
+        known = np.flatnonzero(~gap)
+        assert np.allclose(
+            ours, np.interp(range(30), known, line[known]) if len(known) else line, atol=1e-6
+        )
+
+
+def test_evaluate_scores_outside_the_implants_with_the_repair_and_without_it():
+    given = {"model": "tv", "size": 128, "views": 32, "kvp": 120, "photons": 1e6}
+    cases = {}, {"metal": 2}, {"metal": 2, "repair": "none"}
+    plain, mended, left = (ctcli.evaluate("phantom", **given, **case)[0] for case in cases)
+    assert (mended["kvp"], mended["metal"], "metal" in plain) == (120, 2, False)
+    assert mended["psnr"] > max(left["psnr"] + 1, plain["psnr"] - 3)

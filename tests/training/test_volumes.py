@@ -1,0 +1,45 @@
+"""The slabs on which the network for volumes trains."""
+
+import numpy as np
+import pytest
+import torch
+
+from ctcli.imaging.units import to_hu
+from ctcli.imaging.volume import Volume
+from ctcli.training import config
+from ctcli.training.slices import Slices
+from ctcli.training.volumes import examples
+from tests.cone import BODIES, cone, solid
+from tests.support import distance
+
+HU = to_hu(solid(BODIES, cone())).numpy()
+SLICES = Slices([Volume("bodies", HU.shape, HU.__getitem__)])
+SAMPLES = config.load("anyview", "coarse-to-fine").training.samples
+
+
+def test_every_targets_projections_are_its_data_on_every_kind_of_orbit():
+    samples, kinds, errors = SAMPLES.changed(noisy=0, flawed=0, distrusted=0), set(), []
+    for seed in range(60):
+        example = examples.draw(SLICES, 32, samples, np.random.default_rng(seed))
+        problem, g = example.problem, example.problem.projector.geometry
+        errors.append(distance(problem.A(example.target), problem.y))
+        kinds |= {
+            g.beam,
+            g.is_helix and "helix",
+            g.axis_tilt and "leaning",
+            problem.sampling.arc < 170 and "short",
+        }
+    assert kinds >= {"cone", "parallel", "helix", "leaning", "short"}
+    assert np.median(errors) < 0.015
+    assert max(errors) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_flawed_slabs_are_finite_and_repeat(seed):
+    samples = SAMPLES.changed(
+        flawed=0.8, distrusted=0.5, truncated=0.3, metal=seed % 3 // 2, kvp=100
+    )
+    first, second = (examples.draw(SLICES, 32, samples, np.random.default_rng(seed)) for _ in "ab")
+    assert torch.equal(first.problem.y, second.problem.y)
+    assert all(v.isfinite().all() for v in (first.problem.y, first.problem.variance, first.target))
+    assert first.counted.max() == 1
