@@ -57,7 +57,7 @@ class Preconditioner:
         spectrum = problem.projector.spectrum(problem.y.device)
         mean, usual = problem.mean(damping), 2 * problem.width * problem.sampling.rows_a_slice
         if robust or problem.hints.noisiest is not None:
-            counts = problem.ray_lengths() / (usual + damping)
+            counts = problem.ray_lengths().clamp(min=0) / (usual + damping)
             mean = problem.dot(counts, damping) / problem.dot(counts).clamp(min=1e-30)
             del counts
         self.response = 1 / (spectrum + mean)

@@ -19,7 +19,9 @@ class _System:
     def __init__(self, problem: Problem, weights: Tensor, damping: Tensor, stripes: Tensor) -> None:
         self.problem, self.weights, self.damping, self.stripes = problem, weights, damping, stripes
         # The matrix is near to S (A Aᵀ + D / S²) S, where S² is the mean weight along each ray.
-        along = problem.A(weights).add_(1e-3).div_(problem.ray_lengths() + 1e-3)
+        # A kernel that interpolates by cubics can make that negative beside a large weight.
+        along = problem.A(weights).div_(problem.ray_lengths().clamp(min=1e-3))
+        along.clamp_(weights.amin(problem.axes, True), weights.amax(problem.axes, True))
         self.precondition = Preconditioner(
             problem, damping / along, stripes / problem.mean(along), robust=True
         )

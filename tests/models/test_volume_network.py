@@ -62,6 +62,16 @@ def test_the_weighted_step_and_its_gradients_are_those_of_the_dense_matrices():
 
 
 @pytest.mark.parametrize("orbit", ORBITS)
+def test_the_step_nears_the_data_with_weights_that_jump_at_the_objects_edge(orbit):
+    g = cone(**ORBITS[orbit])
+    y = Projector(g)(solid(BODIES, g))[None]
+    problem = Problem.of(Projector(g), y, torch.zeros_like(y))
+    weights = torch.where(solid(BODIES, g) > 0, 50.0, 0.02)[None, None]
+    step = weighted_step(problem, problem.y, weights, torch.ones_like(problem.y), torch.zeros(1), 5)
+    assert distance(problem.A(step), problem.y) < 0.3
+
+
+@pytest.mark.parametrize("orbit", ORBITS)
 def test_the_coarse_operator_projects_the_object_onto_the_binned_data(orbit):
     g = cone(**ORBITS[orbit])
     y = exact(BODIES, g)[None]

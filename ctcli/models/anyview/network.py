@@ -1,5 +1,6 @@
 """One small unrolled network for any scan. A data step absorbs the geometry."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -24,8 +25,13 @@ _QUALITIES = {"fast": (0.5, 0.75), "default": (1, 1), "best": (2, 1.5)}
 # No U-Net follows the closing data step to take its noise out. Chosen on ct/val.
 _CLOSING_VARIANCE_FACTOR = 16.0
 
-_COST = Cost(7.4, 13.2, 9, 6, 1, 68, {"fast": 0.5, "best": 2.3}, depth, planes=180, on_a_gpu=1)
-_ON_SLICES = replace(_COST, passes=0.6, first_pairs=0, planes=45, finest_side=LARGEST_SIDE)
+# A volume of so few voxels takes seconds in any case, so it gets this factor on its stages.
+_SMALL_VOLUME, _SMALL_DEPTH = 2**19, 1.6
+
+_COST = Cost(8, 13.2, 5, 7.5, 1.45, 6, {"fast": 0.6, "best": 1.9}, depth, planes=180, on_a_gpu=1)
+_ON_SLICES = Cost(
+    7.4, 13.2, 9, 6, 0.6, 0, {"fast": 0.5, "best": 2.3}, depth, 45, 1, finest_side=LARGEST_SIDE
+)
 
 
 @Traits(_COST, _ON_SLICES, joins_rows=True, takes_first_guess=True, knows_detectors=True)
@@ -78,8 +84,10 @@ class AnyView(Stages):
         of_stages, of_iterations = _QUALITIES[quality]
         if self.for_volumes is not None:
             state = self.start(problem)
-            stages = max(1, round(of_stages * self.config.stages * self.depth(problem)))
-            for stage in progress.steps(stages):
+            usual = self.config.stages * self.depth(problem)
+            if math.prod(problem.projector.domain_shape) <= _SMALL_VOLUME and not self.training:
+                usual = max(usual, _SMALL_DEPTH * self.config.fine_stages)
+            for stage in progress.steps(max(1, round(of_stages * usual))):
                 state = self.staged(problem, state, stage)
             return self.for_volumes.closed(problem, state)
         way, stages = earlier_volumes.solver(self, self.volumes, problem, quality)

@@ -30,6 +30,7 @@ _REACH = 2  # the slices on either side that the first layer sees
 _TV_ITERATIONS = 10
 _LOG_RANGE = 4.0  # the largest magnitude of a weight's logarithm
 _CLOSING_DAMPING = (7.5, 150.0)  # factors on the noise and on the model's error, from volumes/val
+_CLOSING_DENSITY = 0.18  # directions for each voxel of the width, from which those factors grow
 _OF_WEIGHTS = 0.15  # the share of the loss that teaches the weights directly
 
 
@@ -97,8 +98,11 @@ class VolumeNetwork(nn.Module):
     def closed(self, problem: Problem, state: State) -> Tensor:
         """The image after a last, gentle data step, which restores its mass and its contrast."""
         x, weights = state["x"], state["weights"].sqrt()
-        damping = data_step.damping(problem, *_CLOSING_DAMPING)
-        stripes = _CLOSING_DAMPING[0] * problem.stripe_variance() / data_step.IMAGE_ERROR**2
+        # Many views would pull the finest detail along too, and with it their aliasing.
+        density = problem.sampling.effective_directions / problem.width / _CLOSING_DENSITY
+        of_noise, of_model = (factor * max(density, 1) ** 2 for factor in _CLOSING_DAMPING)
+        damping = data_step.damping(problem, of_noise, of_model)
+        stripes = of_noise * problem.stripe_variance() / data_step.IMAGE_ERROR**2
         step = weighted_step(problem, problem.y - problem.A(x), weights, damping, stripes, 2)
         return (x + step).relu_()
 

@@ -75,7 +75,8 @@ def _scanned(source: Tensor, projector: Projector, random: Generator) -> tuple[T
     if random.random() < (0.05 if is_fine else 0.3):
         return target, ideal
     grid = geometry.grid.resampled(2 * rows, 2 * columns, 2 * count)
-    across, along = int(random.choice([2, 3])), 2
+    # A single ray in each element, as an analytic phantom is scanned, aliases at hard edges.
+    across, along = (1, 1) if is_fine and random.random() < 0.3 else (int(random.choice([2, 3])), 2)
     fine = Projector(geometry.with_parts(grid, geometry.detector_array.refined(across, along)))
     source = resize_stack(resize(source, (2 * rows, 2 * columns)), 2 * count).clamp(min=0)
     rays = functional.avg_pool3d(fine(source[None]), (along, 1, across))

@@ -13,13 +13,13 @@ from ctcli.training.objects import log_uniform
 from ctcli.training.scanners import FULL_SIZE
 
 _ORBITS = {
-    "circle": 0.42,
+    "circle": 0.4,
     "parallel": 0.17,
     "short scan": 0.08,
     "helix": 0.12,
     "uneven": 0.06,
     "tilt series": 0.06,
-    "laminography": 0.05,
+    "laminography": 0.07,
     "tomosynthesis": 0.04,
 }
 _FEWEST_VIEWS = 7
@@ -78,7 +78,8 @@ def _orbit(kind: str, keys: dict[str, Any], random: Generator) -> dict[str, Any]
     if kind == "tomosynthesis":
         return {"arc": random.uniform(30, 110)}
     if kind == "laminography":
-        return {"axis_tilt": random.uniform(8, 45), "views": min(views, keys["image_size"] // 4)}
+        tilt = log_uniform(random, 3, 45)
+        return {"axis_tilt": tilt, "views": min(views, round(keys["image_size"] * 8 / tilt))}
     if kind == "uneven":
         jitter = random.uniform(-0.5, 0.5, views) * random.choice([1, 2, 4])
         return {"angles": np.sort((np.arange(views) + jitter) % views) * keys["arc"] / views}
