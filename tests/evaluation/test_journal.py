@@ -42,6 +42,7 @@ def scored(ctcli, scan, monkeypatch):
     """Runs the command as a new process would, and gives the models that it scored anew."""
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("MINE_GAIN", "1")
+    monkeypatch.delitem(sys.modules, "mine", raising=False)  # a guide has a module of that name
     save_file({"gain": np.ones(1)}, "weights.safetensors")
     for name, text in FILES.items():
         Path(name).write_text(text + "\n")
