@@ -165,8 +165,7 @@ class Request:
 
     def _say(self, estimate: Estimate, always: bool = False, after_survey: bool = False) -> None:
         scan = estimate.plan.workload.scan
-        is_volume = estimate.plan.chunks[0].slab.whole.detector_rows
-        if always or is_volume or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
+        if always or estimate.plan.solves_volumes or (estimate.seconds or 0) > _ANNOUNCED_SECONDS:
             opening = (
                 "now that its data are known, " * after_survey + "a preview's " * scan.previewed
             )

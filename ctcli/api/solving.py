@@ -26,7 +26,7 @@ from ctcli.api.jobs import Request
 from ctcli.api.result import Result
 from ctcli.api.scans import Scan, flags_of, scan_of
 from ctcli.base import inputs, runtime
-from ctcli.base.errors import InputError, warn
+from ctcli.base.errors import InputError
 from ctcli.flags.orders import RepairChoice
 from ctcli.flags.solving import Shard, Solving, overriding
 from ctcli.io import atomic, naming
@@ -191,11 +191,5 @@ def _checked_outputs(output: PathName | None, flags: Solving) -> Destination | N
         raise InputError(f"{flags.save_settings}: --save-settings must lie outside the output.")
     how = flags.force, flags.units, flags.window, flags.like, flags.series, flags.dtype
     destination = Destination(output_name(output), *how)
-    try:
-        destination.check()
-    except InputError as error:
-        if not flags.dry_run:
-            raise
-        replace(destination, force=True).check()
-        warn(str(error))
+    destination.check_for_run(flags.dry_run)
     return destination

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctcli.base.errors import InputError, warn
+from ctcli.base.errors import InputError
 from ctcli.flags.solving import Solving
 from ctcli.imaging.scan import ScanData
 from ctcli.imaging.volume import Array, spread_indices
@@ -32,18 +32,17 @@ def check(flags: Solving, output: str | None) -> None:
             or (is_paired and own.with_suffix("") == other.with_suffix(""))
         ):
             raise InputError(f"{name}: --uncertainty needs a name of its own, outside the output.")
-    try:
-        Destination(name, flags.force).check()
-    except InputError as error:
-        if not flags.dry_run:
-            raise
-        Destination(name, True).check()
-        warn(str(error))
+    Destination(name, flags.force).check_for_run(flags.dry_run)
+
+
+def _factor(scan: ScanData, units: str) -> float:
+    """From an error per mm to one in the image's units."""
+    return 1000 / scan.water if units == "hu" else 1
 
 
 def slices(deviations: Spool, scan: ScanData, units: str) -> Iterator[Array]:
     """The map's slices in the image's units."""
-    factor = np.float32(1000 / scan.water if units == "hu" else 1)
+    factor = np.float32(_factor(scan, units))
     return (factor * deviations.read(slice(n, n + 1))[0] for n in range(deviations.shape[0]))
 
 
@@ -52,7 +51,7 @@ def write(deviations: Spool, scan: ScanData, flags: Solving, record: Record) -> 
     name = str(flags.uncertainty)
     some = (deviations.read(slice(n, n + 1)) for n in spread_indices(deviations.shape[0], 8))
     high = max(float(np.percentile(values, 99.5)) for values in some)
-    high *= 1000 / scan.water if flags.units == "hu" else 1
+    high *= _factor(scan, flags.units)
     like = flags.like if format_of(name) in ("dicom", "series") else None
     destination = Destination(name, flags.force, flags.units, (0, high or 1), like, flags.series)
     text = json.dumps(record | {"quantity": "uncertainty"})

@@ -70,6 +70,16 @@ class Destination:
             for target in _targets(self.name, self.force):
                 target.check()
 
+    def check_for_run(self, is_dry: bool) -> None:
+        """As `check`, but a dry run is only warned of an output that --force would replace."""
+        try:
+            self.check()
+        except InputError as error:
+            if not is_dry:
+                raise
+            replace(self, force=True).check()
+            warn(str(error))
+
     def write(
         self, scan: ScanData, model: str, slices: Iterable[Array], record: Callable[[], str]
     ) -> None:

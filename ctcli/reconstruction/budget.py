@@ -54,13 +54,7 @@ class Estimate:
 
     def __str__(self) -> str:
         plan = self.plan
-        kind = (
-            "boxes"
-            if plan.is_joined
-            else "slabs"
-            if plan.chunks[0].slab.whole.detector_rows
-            else "chunks"
-        )
+        kind = "boxes" if plan.is_joined else "slabs" if plan.solves_volumes else "chunks"
         parts = [f"about {_gigabytes(self.memory)} of memory"]
         places = {"in TMPDIR": self.scratch, "of chunks beside the output": self.waiting}
         files = [f"{_gigabytes(size)} {place}" for place, size in places.items() if size]

@@ -118,10 +118,14 @@ class Plan:
         return math.prod(self.cache) * self._line_bytes
 
     @property
+    def solves_volumes(self) -> bool:
+        """Whether a chunk's slices are solved together, as those of a stack can be too."""
+        return self.chunks[0].slab.whole.detector_rows > 0
+
+    @property
     def is_split_for_memory(self) -> bool:
         """Whether a stack is solved by slice only because no slab of it fits in the memory."""
-        is_by_slice = not self.chunks[0].slab.whole.detector_rows
-        return is_by_slice and stacks.can_join(self.workload.scan, self.costs.method)
+        return not self.solves_volumes and stacks.can_join(self.workload.scan, self.costs.method)
 
     @property
     def is_joined(self) -> bool:

@@ -115,7 +115,7 @@ class Run:
 
     def _solve(self, chunk: Chunk) -> Solution:
         self._surround([*parts_seen(chunk)])
-        if chunk.slab.whole.detector_rows:
+        if self.plan.solves_volumes:
             size = size_of(chunk)
             smaller = min(size.box.voxels, math.prod(size.rays))
             runtime.release_memory(self.plan.costs.device, 4 * smaller)

@@ -91,8 +91,6 @@ def simulate(
             warned = True
             warn(f"{volume.name}: {cut}")
         images = attenuation.view(-1, *geometry.image_shape)
-        if not beam:
-            return project(images).flatten(0, -3).cpu().numpy()
         metal = implants_in(images, geometry, beam, seed, (first or 0) + start)
         return line_integrals(project, images, metal, beam.kvp).flatten(0, -3).cpu().numpy()
 

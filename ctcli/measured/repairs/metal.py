@@ -14,14 +14,13 @@ from ctcli.geometry import Geometry
 from ctcli.measured.pilot import Sketch
 from ctcli.measured.repairs import hardening
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
-from ctcli.measured.repairs.metal_trace import DENSE, Trace
+from ctcli.measured.repairs.metal_trace import DENSE, OF_PEAK, Trace
 from ctcli.models.problem import Hints
 from ctcli.projector import Projector
 
 _THICK = 0.8  # the line integral of the metal alone, below which it hardly changes the spectrum
 _BODY_SHARE = 0.25  # a share of the mass: with less around it, the dense part is the object itself
 _SMALL = 0.15  # a share of the body's area, which metal takes up at most
-_OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for metal
 # The least hardening that is repaired unasked, and its least multiple of its standard error. On
 # 278 generated scans of dense pins under one energy, that multiple was never over 2.3.
 _WEAKEST, _SIGMAS = 0.1, 4.0
@@ -81,7 +80,7 @@ def without_metal(sample: Sample, finding: Finding) -> Sinogram:
 
 def _hardens(sample: Sample, sketch: Sketch, body: float) -> bool:
     """Whether the views' sums prove that the beam hardens behind the first row's metal."""
-    dense = sketch.image > _OF_PEAK * sketch.image.max()
+    dense = sketch.image > OF_PEAK * sketch.image.max()
     metal = (sketch.image - body).clip(min=0) * scipy.ndimage.binary_dilation(dense)
     projector = Projector(sample.geometry.with_parts(sketch.pilot.geometry.grid))
     found = hardening.behind(sample, projector(metal))
@@ -97,7 +96,7 @@ def _on_field(geometry: Geometry) -> Projector:
 def _body_around_metal(sketch: Sketch) -> float:
     """The attenuation of a body that holds metal, or 0 if the sketch shows none."""
     image = sketch.image * sketch.field
-    dense = image > _OF_PEAK * image.max()
+    dense = image > OF_PEAK * image.max()
     near = scipy.ndimage.binary_dilation(dense, iterations=2)
     around = scipy.ndimage.binary_dilation(near, iterations=3) & ~near & sketch.field
     if not around.any() or image.max() <= 0:

@@ -17,7 +17,8 @@ from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
 
 DENSE = 4.5  # times the body's attenuation. Bone in soft tissue stays below that.
-_OF_PEAK, _NEAR = 0.3, 9  # metal has this share of the densest value in a cube of so many voxels
+OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for metal
+_NEAR = 9  # the side of the cube of voxels in which that value is looked for
 _ITERATIONS = 40
 _DENSE_VIEWS = 0.5  # directions for each pixel of the width, from which FBP shows the metal well
 _AIR, _BONE = 0.4, 1.35  # times the body's attenuation: what lies between is soft tissue
@@ -41,7 +42,7 @@ class Trace:
     ) -> "Trace | None":
         """Find and replace the trace, in a body of this attenuation. None means there is none."""
         image = _sketch(projector, data, variance, hints)
-        is_metal = image > (_OF_PEAK * _largest_near(image, _NEAR)).clamp(min=DENSE * body)
+        is_metal = image > (OF_PEAK * _largest_near(image, _NEAR)).clamp(min=DENSE * body)
         if not is_metal.any():
             return None
         around = _largest_near(is_metal.float(), 3)
