@@ -9,6 +9,7 @@ from scipy import ndimage
 from ctcli.evaluation import lesions
 from ctcli.evaluation.lesions import Lesion, Spacing
 from ctcli.imaging.volume import Array
+from ctcli.measured.pilot import main_material
 from ctcli.measured.preparation import Prepared
 from ctcli.models.methods import load_method
 from ctcli.projector import Projector
@@ -47,9 +48,7 @@ class MeasuredLesions:
         job = replace(job, method=load_method("fbp", job.device))
         images = _slices(job.solve(dense, job.plan(dense)), chosen)
         images = {index: ndimage.gaussian_filter(image, 1) for index, image in images.items()}
-        values = np.sort(np.stack([*images.values()]).clip(min=0), axis=None)
-        mass = values.cumsum(dtype=np.float64)
-        material = max(float(values[mass.searchsorted(mass[-1] / 2)]), 1e-12)
+        material = max(main_material(np.stack([*images.values()])), 1e-12)
         (low, high), planned = lesions.SOFT_TISSUE, {}
         for index, image in images.items():
             hu = (low + high + (high - low) * (image / material - 1) / _EVEN) / 2

@@ -130,7 +130,11 @@ class Sketch:
 
     @cached_property
     def material(self) -> float:
-        """The mass-weighted median of the attenuation, which stands for the main material."""
-        values = np.sort(self.image[self.field].clip(min=0))
-        mass = np.cumsum(values, dtype=np.float64)
-        return float(values[np.searchsorted(mass, mass[-1] / 2)])
+        return main_material(self.image[self.field])
+
+
+def main_material(attenuation: Array) -> float:
+    """The mass-weighted median of some voxels, which stands for their main material."""
+    values = np.sort(attenuation.clip(min=0), axis=None)
+    mass = np.cumsum(values, dtype=np.float64)
+    return float(values[np.searchsorted(mass, mass[-1] / 2)])

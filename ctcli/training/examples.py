@@ -9,6 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
+from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.measured.repairs import truncation
 from ctcli.models.problem import Hints, Problem
@@ -94,13 +95,23 @@ def truncated_example(
     projector: Projector, image: Tensor, clean: Tensor, noise: Noise, random: Generator
 ) -> Example:
     """Make an example that is wider than its detector, with a reconstruction's first guess."""
-    geometry = projector.geometry
-    cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
-    geometry = geometry.cropped(columns=range(cut, geometry.detector_count - cut))
+    geometry = narrowed(projector.geometry, random)
+    cut = (projector.geometry.detector_count - geometry.detector_count) // 2
     y = clean[..., cut:-cut]
     example = make_example(Projector(geometry, projector.backend), image, y, noise, None, random)
-    material = truncation.material_of(y[0].cpu().numpy(), geometry)
-    guess = truncation.Extension.to(geometry.image_radius, geometry, material).first_guess(
-        y, geometry
-    )
-    return replace(example, problem=replace(example.problem, hints=Hints(first_guess=guess)))
+    hints = Hints(first_guess=first_guess(y, geometry))
+    return replace(example, problem=replace(example.problem, hints=hints))
+
+
+def narrowed(geometry: Geometry, random: Generator) -> Geometry:
+    """The scanner with only about the middle half of its detector's columns."""
+    cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
+    return geometry.cropped(columns=range(cut, geometry.detector_count - cut))
+
+
+def first_guess(y: Tensor, geometry: Geometry) -> Tensor | None:
+    """What a reconstruction starts from, where the object is wider than the detector."""
+    row = y[0, y.shape[1] // 2] if geometry.detector_rows else y[0]
+    material = truncation.material_of(row.cpu().numpy(), geometry.as_fan())
+    extension = truncation.Extension.to(geometry.image_radius, geometry, material)
+    return extension.first_guess(y, geometry)

@@ -14,12 +14,16 @@ from ctcli.simulation import resize
 from ctcli.training.examples import Example, make_example
 from ctcli.training.samples import Sampler
 from ctcli.training.scanners import FULL_SIZE
+from ctcli.training.spectral import with_beam
 
 _MOST_SLICES = 24
 
 
 class Validation:
-    """The validation scans take turns at the least, middle and most views. One in four is noisy."""
+    """The validation scans take turns at the least, middle and most views. One in four is noisy.
+
+    They have the run's spectrum and implants.
+    """
 
     def __init__(self, sampler: Sampler) -> None:
         """`sampler` holds the validation slices."""
@@ -55,7 +59,7 @@ def _example(number: int, turn: int, sampler: Sampler) -> Example:
     projector = Projector(geometry, sampler.backend)
     attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
     noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)
-    example = make_example(
-        projector, attenuation, projector(attenuation), noise, noise, np.random.default_rng(turn)
-    )
+    random = np.random.default_rng(turn)
+    clean, has_metal = with_beam(projector, attenuation, projector(attenuation), samples, random)
+    example = make_example(projector, attenuation, clean, noise, noise, random, has_metal)
     return example.denser([sampler.slices.density(number)]) if sampler.scanner else example

@@ -354,3 +354,14 @@ def test_a_configuration_that_is_silent_on_the_new_parts_keeps_those_of_the_weig
     assert (kept.planes, kept.neighbours, kept.robust) == (1, 1, True)
     refusal = ctcli.refuses("train images.npy --config shrunk.yaml --weights grown --out other")
     assert "do not fit" in refusal
+
+
+def test_validation_scans_have_the_implants_of_the_run():
+    def distrusted_share(**beam):
+        request = Request.of({"data": "sample", "val": "sample", "out": "run", **beam})
+        (example,) = runs.prepare(request, Processes(torch.device("cpu"))).validation.examples
+        noisiest = example.problem.noise()
+        return float((example.problem.variance > noisiest).float().mean())
+
+    assert distrusted_share() == 0
+    assert 0.01 < distrusted_share(kvp=120, metal=2) < 0.4

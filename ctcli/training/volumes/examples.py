@@ -12,13 +12,12 @@ from torch.nn import functional
 from ctcli.geometry import Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.volume import Array
-from ctcli.measured.repairs import truncation
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
 from ctcli.simulation import resize, resize_stack
 from ctcli.training import detectors, solids, spectral
 from ctcli.training.config import Samples
-from ctcli.training.examples import Example
+from ctcli.training.examples import Example, first_guess, narrowed
 from ctcli.training.objects import log_uniform
 from ctcli.training.scanners import FULL_SIZE
 from ctcli.training.slices import Slices
@@ -38,8 +37,7 @@ def draw(slices: Slices, side: int, samples: Samples, random: Generator) -> Exam
     geometry = random_scanner(shape, thickness, samples, random)
     is_cut = geometry.is_circle and random.random() < samples.truncated
     if is_cut:
-        cut = round(geometry.detector_count * (1 - random.uniform(0.4, 0.65)) / 2)
-        geometry = geometry.cropped(columns=range(cut, geometry.detector_count - cut))
+        geometry = narrowed(geometry, random)
     projector = Projector(geometry)
     target, clean = _scanned(source, projector, random)
 
@@ -61,7 +59,7 @@ def draw(slices: Slices, side: int, samples: Samples, random: Generator) -> Exam
         y, variance, hints = spectral.repaired(projector, target, y, variance, hints)
     elif random.random() < samples.distrusted:
         y, variance = _behind_metal(projector, y, variance, random)
-    guess = _first_guess(y, geometry) if is_cut else None
+    guess = first_guess(y, geometry) if is_cut else None
     problem = Problem.of(projector, y, variance, replace(hints, first_guess=guess))
     return Example(problem, target[:, None] / problem.scale, _counted(geometry))
 
@@ -146,14 +144,6 @@ def _behind_metal(
     error = ndimage.gaussian_filter1d(random.normal(size=y.shape), 1.0) + random.normal(0, 0.5)
     error = (deviation * torch.from_numpy(error).float()).clamp(-0.05 * y.max(), 0.05 * y.max())
     return y + error, variance + deviation**2
-
-
-def _first_guess(y: Tensor, geometry: Geometry) -> Tensor | None:
-    """What a reconstruction starts from, where the object is wider than the detector."""
-    material = truncation.material_of(y[0, y.shape[1] // 2].numpy(), geometry.as_fan())
-    return truncation.Extension.to(geometry.image_radius, geometry, material).first_guess(
-        y, geometry
-    )
 
 
 def _counted(geometry: Geometry) -> Tensor:
