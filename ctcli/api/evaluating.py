@@ -182,7 +182,9 @@ def _refuse_mixed_flags(given: dict[str, Any], is_scan: bool) -> None:
             raise InputError(
                 f"--{flag} applies to true images, and --take-views to a measured scan."
             )
-    elif is_scan or given.keys() & _MEASURED - ({"repair"} if "metal" in given else set()):
+    elif not is_scan and given.keys() & _MEASURED == {"repair"} and "metal" not in given:
+        raise InputError("--repair needs a measured scan with --take-views, or else --metal.")
+    elif is_scan or given.keys() & _MEASURED - {"repair"}:
         raise InputError(
             "a measured scan and the settings for one need --take-views. To simulate with another "
             "scanner or pixel size, put that in --geometry."

@@ -23,7 +23,7 @@ from ctcli.io.images import Destination, format_of
 from ctcli.io.writers.slice_names import is_pattern
 from ctcli.measured.preparation import Prepared
 from ctcli.projector.sampling import Sampling
-from ctcli.reconstruction import records, resuming, store
+from ctcli.reconstruction import records, resuming, stacks, store
 from ctcli.reconstruction.budget import Budget, Estimate
 from ctcli.reconstruction.job import Job
 from ctcli.reconstruction.judging import ImageJudge
@@ -170,6 +170,11 @@ class Request:
                 "now that its data are known, " * after_survey + "a preview's " * scan.previewed
             )
             (progress.insist if always else progress.say)(f"{scan.name}: {opening}{estimate}.")
+        if not after_survey and stacks.is_too_thin(scan, self.job.method):
+            progress.say(
+                f"{scan.name}: fewer than {stacks.FEWEST_ROWS} rows are solved one at a time, so "
+                "these slices will differ from those of the whole volume."
+            )
         if estimate.plan.is_split_for_memory:
             warn(
                 f"{scan.name}: its rows are solved one at a time, since no slab of them fits in "
@@ -211,7 +216,7 @@ class Request:
         if deviations is None:
             return {}
         if isinstance(flags.uncertainty, str):
-            uncertainty_files.write(deviations, scan, flags, record)
+            uncertainty_files.write(deviations, scan, flags, record, self.destination)
             if self.destination:
                 return {}
         plane = np.dtype((np.float32, scan.result_shape[1:]))

@@ -154,6 +154,10 @@ class Scorer:
         holdout = Holdout(dense, jobs, counts, self.presenting.pictured(dense.slices))
         if self.trials.lesions:
             holdout.lesions = MeasuredLesions.of(dense, next(iter(jobs.values())), self.trials.seed)
+            if not holdout.lesions.planned:
+                warn(
+                    f"{scan.name}: no even part of it is wide enough for a lesion. Try less --bin."
+                )
         rows = list(progress.tracked(holdout.run(), "scoring", len(holdout)))
         setting = f"repaired: {', '.join(sorted(dense.survey.repaired())) or 'nothing'}"
         title, pictures = f"Scores on {scan.name}", holdout.pictures.values()

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ctcli.imaging.volume import Array, spread_indices
 from ctcli.io.images import Destination, format_of
 from ctcli.io.spool import Spool
 from ctcli.reconstruction.records import Record
+from ctcli.reconstruction.uncertainty import usual_highest
 
 
 def check(flags: Solving, output: str | None) -> None:
@@ -46,14 +48,17 @@ def slices(deviations: Spool, scan: ScanData, units: str) -> Iterator[Array]:
     return (factor * deviations.read(slice(n, n + 1))[0] for n in range(deviations.shape[0]))
 
 
-def write(deviations: Spool, scan: ScanData, flags: Solving, record: Record) -> None:
-    """Write the map on the image's grid, with the image's record."""
+def write(
+    deviations: Spool, scan: ScanData, flags: Solving, record: Record, image: Destination | None
+) -> None:
+    """Write the map on the image's grid, with the image's record and in its study."""
     name = str(flags.uncertainty)
     some = (deviations.read(slice(n, n + 1)) for n in spread_indices(deviations.shape[0], 8))
-    high = max(float(np.percentile(values, 99.5)) for values in some)
+    high = max(map(usual_highest, some))
     high *= _factor(scan, flags.units)
     like = flags.like if format_of(name) in ("dicom", "series") else None
     destination = Destination(name, flags.force, flags.units, (0, high or 1), like, flags.series)
+    destination = replace(destination, study=image.study) if image else destination
     text = json.dumps(record | {"quantity": "uncertainty"})
     label = f"{record['model']} uncertainty"
     destination.write(scan, label, slices(deviations, scan, flags.units), lambda: text)

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -29,5 +30,13 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.set_threshold(50_000)
-        atexit.register(gc.freeze)
+        atexit.register(_skip_last_collection)
         gc.enable()
+
+
+def _skip_last_collection() -> None:
+    """It takes long, but Triton prints a page about leaks if its objects are not collected."""
+    if "triton" in sys.modules:
+        gc.unfreeze()
+    else:
+        gc.freeze()

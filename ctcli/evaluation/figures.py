@@ -16,6 +16,7 @@ from ctcli.evaluation.pictures import Pictures
 from ctcli.imaging import planes
 from ctcli.imaging.display import NAMED, Window
 from ctcli.imaging.units import AIR_HU
+from ctcli.reconstruction.uncertainty import usual_highest
 
 Zoom = tuple[int, int, int]  # the centre's column and row, and the side, in pixels
 
@@ -135,7 +136,7 @@ def _three_planes(pictures: Pictures, window: Window) -> Figure:
 
 def _highest_deviation(pictures: Pictures) -> float:
     """The end of the one scale that all maps share. It suits the surest method."""
-    highs = (np.percentile(planes[0], 99.5) for planes in pictures.deviations.values())
+    highs = (usual_highest(planes[0]) for planes in pictures.deviations.values())
     return 1.5 * float(min(highs)) or 1.0
 
 

@@ -19,6 +19,11 @@ class Beam(Settings):
     def __bool__(self) -> bool:
         return bool(self.kvp or self.metal)
 
+    @property
+    def hardens_in_metal(self) -> bool:
+        """Whether there is anything to repair. Under one energy, implants draw no bands."""
+        return bool(self.kvp and self.metal)
+
     def labels(self) -> dict[str, float]:
         """The values that are set, under their flags' names."""
         return self.model_dump(exclude_defaults=True)

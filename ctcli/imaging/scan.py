@@ -66,6 +66,7 @@ class ScanData:
     held_bytes: int = 0  # of the memory that its reader keeps
     fields_digest: str = ""  # of the flat and dark fields that are used
     row_spacing: float = 0.0  # mm between a stack's slices, if they are adjacent rows of a detector
+    joined: bool = False  # a method may solve those rows together, as a volume
     beam: Beam = field(default_factory=Beam)  # the spectrum and the implants that were simulated
 
     @property
@@ -104,8 +105,12 @@ class ScanData:
     def placed_whole(self) -> Placement:
         """Where the result's whole slices lie. With no known place, that is about the origin."""
         pixels, axis = grid(self.geometry), self.geometry.grid.slices
-        if self.placement or not axis:
-            return self.placement or Placement.centred(self.slices, pixels)
+        if self.placement:
+            return self.placement
+        if not axis and self.row_spacing:
+            return Placement.at_heights(np.arange(self.slices) * self.row_spacing, pixels)
+        if not axis:
+            return Placement.centred(self.slices, pixels)
         heights = (np.array(self.image_slices) - axis.center) * axis.spacing + self.height
         return Placement.at_heights(heights, pixels, axis.spacing)
 

@@ -3,10 +3,11 @@
 import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from uuid import UUID, uuid4
 
 from ctcli.base.errors import InputError, warn
 from ctcli.imaging.display import Window
@@ -52,6 +53,7 @@ class Destination:
     like: str | None = None
     series: str | None = None
     dtype: str | None = None
+    study: UUID = field(default_factory=uuid4, compare=False)  # as `Layout` has it
 
     def __post_init__(self) -> None:
         if format_of(self.name) not in ("dicom", "series") and self.like:
@@ -109,6 +111,7 @@ class Destination:
             first=first,
             whole_count=whole_count,
             is_measured=not scan.simulated,
+            study=self.study,
         )
 
 

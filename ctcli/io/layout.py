@@ -1,8 +1,9 @@
 """What every writer of images is told about them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Layout:
     first: int = 0  # the number of the first slice in the whole volume
     whole_count: int | None = None  # the whole volume's slices
     is_measured: bool = False  # a scanner gave the data, so slice 0 is a detector's top row
+    study: UUID = field(default_factory=uuid4)  # the same for an image and its uncertainty
 
     @property
     def description(self) -> str:

@@ -15,6 +15,7 @@ from ctcli.geometry import Floats, Geometry
 
 _SMALLEST_TERM = 2e-4  # a share of the series: later ones are lost in any scan's noise
 _MOMENTS = 4  # higher ones weigh the air's noise too much
+_DRAWS = 32
 _ARC_FACTORS = np.linspace(0.86, 1.14, 29)
 _ARC_PROOF = 0.25  # another arc must cut the moments' squared residual to this share
 _LEAST_MOMENT_ERROR = 1e-3  # a share of the object's size: rounding and sampling give less
@@ -59,9 +60,20 @@ class Consistency:
 
     def residuals(self, sinogram: Floats) -> Floats:
         """The inconsistent part of each view's sum and first moment, as (..., 2, views)."""
-        moments = self._moments(sinogram)
+        return self._inconsistent(self._moments(sinogram))
+
+    def _inconsistent(self, moments: Floats) -> Floats:
         left = moments - moments @ self._inverse.T @ self._terms.T
         return left.reshape(*left.shape[:-1], 2, -1)
+
+    def shifts_by_chance(self) -> tuple[Floats, Floats]:
+        """Draws of random errors in the views' sums: their residuals, and the shifts they give.
+
+        A fan's series ties the two together, and strongly so where the views are few.
+        """
+        errors = np.random.default_rng(0).normal(size=(_DRAWS, self.geometry.views))
+        left = self._inconsistent(np.concatenate([errors, 0 * errors], axis=1))
+        return left[:, 0], left[:, 1] * self._lever
 
     def shifts(self, sinogram: Floats) -> Floats:
         """How far each view's centre of mass is from its consistent position, in elements."""

@@ -196,10 +196,13 @@ def _stated(standing: Standing, how: Reading) -> ScanData:
     if measurement.description:
         scan = _described(scan, measurement.description)
     else:
-        if standing.has_adjacent_rows and whole.beam == "parallel" and not how.by_slice:
-            scan = replace(scan, row_spacing=whole.detector_spacing * (not scan.is_volume))
+        if standing.has_adjacent_rows and not scan.is_volume:
+            joined = whole.beam == "parallel" and not how.by_slice
+            scan = replace(scan, row_spacing=whole.ray_spacing, joined=joined)
         centred = how.center is not None or measurement.unsure
         fitting.say_assumptions(scan.name, standing.stated, whole, centred)
+    if how.by_slice and scan.is_volume:
+        warn(f"{scan.name}: --by-slice has no effect, because its geometry describes a volume.")
     if str(how.geometry).lower().endswith(".xml") and "detector_spacing" not in standing.stated:
         warn(f"{scan.name}: nothing states its elements' size, so it is 1 mm (--detector-spacing).")
     for message in (

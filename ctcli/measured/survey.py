@@ -54,7 +54,7 @@ class Survey:
         self.sample = self._with_level_plane(sample)
         self.pilot = Pilot.of(self.geometry, bool(self.cut))
         self.spectrum = self._fit_spectrum() if examining else Chain()
-        if scan.beam.metal and "metal" not in self.spectrum.corrections:
+        if scan.beam.hardens_in_metal and "metal" not in self.spectrum.corrections:
             self.spectrum = self.spectrum.then("metal", metal.simulated(scan.water))
         if "hardening" in self.spectrum.corrections.keys() - orders.flaws and self.check.is_wrong:
             # The curvature would have been fitted to the mistake.

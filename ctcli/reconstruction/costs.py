@@ -25,7 +25,7 @@ _FACES = 0.08e9  # bytes for the planes of the kernel for any view
 _CONTINUED = 12  # copies of the rays, while the first guess at a cut object is made
 _AROUND = 1  # a box's variances, with the error of its surroundings
 # The volumes and sinograms that finding metal holds, and its pairs with few views and with many.
-_METAL, _METAL_PAIRS = (9.5, 13), (110, 4)
+_METAL, _METAL_PAIRS = (9.5, 13), (220, 40)
 _PLANE_PIXELS = 2**18  # the fewest that a network takes from a volume at a time
 _MOST_VOLUME_SUBSETS, _MOST_SPLITS = 16, 4
 # The plain tensor kernels hold further copies of the volume and of the rays, and some for each
@@ -75,8 +75,8 @@ class Size:
 class Costs:
     """A method on a device. With `is_streamed` it is FDK, which holds a few views at a time.
 
-    A scan that `has_metal` is sketched twice first. The uncertainty of one that `is_measured` takes
-    two more runs of the method, and that of a simulated one a single run.
+    A scan that `has_metal` is sketched three times first. The uncertainty of one that
+    `is_measured` takes two more runs of the method, and that of a simulated one a single run.
     """
 
     method: Method

@@ -116,7 +116,7 @@ class ImageJudge:
         ):
             advice = "Look for streaks in it, and compare it with another model's."
             if self.prepared.is_cropped and not self.prepared.widened:
-                advice = "The object reaches past the image. Leave out --no-repair."
+                advice = "The object reaches past the image. Try --repair auto."
             elif direct and worst.excess < _FAR_OFF:
                 advice = "FBP needs many views, and a cone that is narrow. Try --model anyview."
             elif "iterations" in self.method.options:

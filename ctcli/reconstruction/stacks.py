@@ -23,7 +23,13 @@ _THINNEST, _MOST_VOXELS, _MOST_ROWS = 8, 2**24, 48
 
 def can_join(scan: ScanData, method: Method) -> bool:
     """Whether a method takes a stack's slices as one volume."""
-    return bool(scan.row_spacing) and scan.slices >= FEWEST_ROWS and method.traits.joins_rows
+    return scan.joined and scan.slices >= FEWEST_ROWS and method.traits.joins_rows
+
+
+def is_too_thin(scan: ScanData, method: Method) -> bool:
+    """Whether the slices that were chosen are too few to be joined, though the whole stack is."""
+    whole = replace(scan, slices=scan.place_in_whole[1])
+    return can_join(whole, method) and not can_join(scan, method)
 
 
 def chunks_of(work: Workload, costs: Costs, room: float) -> list[Chunk]:

@@ -96,6 +96,12 @@ class _Energy:
         return self.problem.dot(rays[:, None], self.weigh(rays[:, None]))[:, 0]
 
 
+def usual_highest(deviations: np.ndarray) -> float:
+    """Where a picture's scale of errors should end. The few in metal are far above it."""
+    most, nearly_all = np.percentile(deviations, (95, 99.5))
+    return float(min(nearly_all, 3 * most) or nearly_all)
+
+
 def _local(difference: Tensor) -> Tensor:
     """The root mean square near each voxel. Errors are not found exactly where they are."""
     near = _gaussian(difference.square_(), SMOOTHING)[:, None]

@@ -51,7 +51,7 @@ class Workload:
         scan = sampling.binned(stored, binning)
         scan = sampling.take_views(scan, views) if views else scan
         is_aligned = flags.align or (flags.center == "auto" and not has_plane(stored.geometry))
-        has_metal = "metal" in orders.flaws or bool(orders.repair and scan.beam.metal)
+        has_metal = "metal" in orders.flaws or bool(orders.repair and scan.beam.hardens_in_metal)
         return cls(
             scan, stored, examining, examining and orders.repair, None, is_aligned, has_metal
         )

@@ -7,8 +7,9 @@ from scipy import ndimage
 
 import ctcli
 from ctcli.measured.repairs import metal_trace
+from ctcli.models.problem import Hints
 from tests.cone import chords, cone, solid
-from tests.measured.scans import parallel
+from tests.measured.scans import measure, parallel
 from tests.support import analytic, draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctcli.base.errors.CtWarning")
@@ -90,3 +91,66 @@ def test_evaluate_scores_outside_the_implants_with_the_repair_and_without_it():
     plain, mended, left = (ctcli.evaluate("phantom", **given, **case)[0] for case in cases)
     assert (mended["kvp"], mended["metal"], "metal" in plain) == (120, 2, False)
     assert mended["psnr"] > max(left["psnr"] + 1, plain["psnr"] - 3)
+
+
+def disc(value, radius, x=0, y=0):
+    return value, radius, radius, x, y, 0
+
+
+CONTENTS = [disc(-0.02, 7, -12), disc(0.02, 7, 12)]
+ENCLOSURES = {
+    "tube": [disc(0.15, 34), disc(-0.15, 29)],
+    "arch": [disc(0.11, 7, 55 * np.cos(t), 45 * np.sin(t) - 10) for t in np.linspace(0.1, 3, 10)],
+}
+
+
+@pytest.mark.parametrize("kind", ENCLOSURES)
+@pytest.mark.parametrize(("model", "views"), [("fbp", 200), ("tv", 48), ("anyview", 48)])
+def test_what_the_metal_encloses_is_kept(kind, model, views):
+    g, body, metal = parallel(views=views), BODY[:1] + CONTENTS, ENCLOSURES[kind]
+    y = hardened(analytic(body, g), analytic(metal, g))
+    (image,) = ctcli.solve(y, model, geometry=g, units="mu", repair="metal").image
+    for place, value in (((-12, 0), 0), ((12, 0), 0.04), ((0, 15), 0.02)):
+        inside = draw([disc(1, 4, *place)], g).numpy() > 0.9
+        assert image[inside].mean() == pytest.approx(value, abs=0.005)
+
+
+@pytest.mark.parametrize("model", ["tv", "anyview"])
+def test_an_implant_has_no_dark_rim(model):
+    g = parallel(views=48)
+    y, pins = hardened(analytic(BODY, g), analytic(PINS, g)), draw(PINS, g).numpy() > 0
+    (image,) = ctcli.solve(y, model, geometry=g, units="mu").image
+    assert image[ndimage.binary_dilation(pins, iterations=4)].min() > 0.015
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_order_does_no_harm_under_one_energy(seed):
+    random = np.random.default_rng(seed)
+    g, model = parallel(views=int(random.integers(30, 150))), ("fbp", "tv")[seed % 2]
+    pins = [
+        (random.uniform(0.1, 0.3), *random.uniform(3, 12, 2), *random.uniform(-40, 40, 2), 0)
+        for _ in range(1 + seed % 5)
+    ]
+    body = BODY + [disc(0.008, 5, *random.uniform(-45, 45, 2)) for _ in range(12)]
+    y = measure(body + pins, g, 1e8, seed)
+    results = (ctcli.solve(y, model, geometry=g, units="mu", repair=r) for r in (False, "metal"))
+    left, mended = (error(result.image[0], draw(body, g), draw(pins, g)) for result in results)
+    assert mended < 1.05 * left
+
+
+def test_a_slice_with_no_metal_is_untouched_beside_one_that_has_some():
+    g = parallel(views=40)
+    plain = analytic(BODY, g)
+    data = torch.stack([plain, torch.from_numpy(hardened(plain, analytic(PINS, g)))])
+    both, alone = (
+        metal_trace.Trace.of(ctcli.Projector(g), y, 0 * y + 1e-4, Hints(), 0.02)
+        for y in (data, data[1:])
+    )
+    assert torch.equal(both.data[0], plain)
+    assert not both.metal[0].any()
+    assert torch.allclose(both.data[1], alone.data[0], atol=0.01)
+
+
+def test_simulated_implants_are_repaired_only_where_they_harden_the_beam():
+    scans = (ctcli.simulate("phantom", size=64, metal=2, kvp=kvp) for kvp in (None, 120))
+    assert [ctcli.solve(scan, "fbp").repaired for scan in scans] == [[], ["metal"]]

@@ -9,6 +9,7 @@ from benchmarks import flaws
 from benchmarks.measured import SCANS, load
 from benchmarks.misfit import judged
 from ctcli import __version__
+from ctcli.measured.verdict import motion
 from ctcli.models.anyview.network import AnyView
 from ctcli.projector.redundancy import ray_weights
 from tests.cone import YAML, cone, measured
@@ -172,3 +173,12 @@ def test_one_wild_ray_is_repaired_or_shows_in_the_misfit(ctcli, view):
         False,
     )
     assert np.load("x.npy").max() < 0.1
+
+
+@pytest.mark.parametrize("views", [12, 14, 16, 18])
+@pytest.mark.parametrize("source", [400, 1200])
+def test_a_fan_of_few_views_is_not_taken_to_move(views, source):
+    distances = {"source_to_center": source, "source_to_detector": source}
+    g = parallel(views=views).replace(beam="fan", arc=360, **distances)
+    shifts = [motion.horizontal_shifts(measure(PARTS, g, 3e3, seed), g) for seed in range(10)]
+    assert sum((shift or 0) > motion.NOTABLE_SHIFT for shift in shifts) <= 1

@@ -1,5 +1,7 @@
 """A measured parallel stack as a volume, and --by-slice."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -84,3 +86,27 @@ def test_a_beamlines_file_is_a_volume_unless_the_flag_says_otherwise(ctcli):
         ctcli(command, flag)
         scores.append(psnr(np.load("out.npy")[:, 8:-8, 8:-8], TRUTH))
     assert scores[0] > scores[1] + 0.7
+
+
+@pytest.mark.parametrize(
+    "flags", [{}, {"bin": 2}, {"size": 24}, {"pixel_size": 0.7}, {"size": 24, "by_slice": True}]
+)
+def test_slices_are_as_far_apart_as_the_detectors_rows_whatever_the_pixels(flags):
+    positions = np.array(from_frames("fbp", **flags).placement.positions)
+    assert np.diff(positions[:, 2]) == pytest.approx(2)
+
+
+def test_rows_that_are_not_adjacent_stay_independent():
+    shuffled = Projector(SCANNER)(TRUTH[np.arange(32) * 13 % 32])
+    given = {"rows": shuffled + NOISE.astype(np.float32) / 10, "iterations": 10}
+    assert np.array_equal(*(from_frames("tv", by_slice=b, **given).image for b in (False, True)))
+
+
+def test_the_user_is_told_where_the_choice_is_not_the_one_expected(ctcli):
+    np.save("frames.npy", ROWS.transpose(1, 0, 2))
+    command = "reconstruct frames.npy out.npy --projections --force --model tv --iterations 2"
+    command += " --units mu --detector-spacing 2"
+    assert "one at a time" in ctcli(command, "--slices 10:13").err
+    assert "one at a time" not in ctcli(command, "--slices 10:26").err
+    Path("volume.yaml").write_text("beam: parallel\ndetector_rows: 32\n")
+    assert "--by-slice has no effect" in ctcli(command, "--geometry volume.yaml --by-slice").err

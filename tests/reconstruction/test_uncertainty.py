@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 
 import ctcli
@@ -131,3 +132,13 @@ def test_lesions_in_a_measured_scan_come_back_whole_from_a_linear_method_only():
     assert linear["lesions"] == erased["lesions"] >= 2
     assert linear["lesion_contrast"] == pytest.approx(1, abs=0.1)
     assert (linear["lesions_kept"], erased["lesions_kept"]) == (1, 0)
+
+
+def test_a_maps_dicom_is_filed_with_its_image(ctcli):
+    ctcli("simulate phantom y.npy --size 32")
+    ctcli("reconstruct y.npy x.dcm --model fbp --uncertainty u.dcm")
+    ctcli("reconstruct y.npy other.dcm --model fbp")
+    image, error, other = (pydicom.dcmread(f"{name}.dcm") for name in ("x", "u", "other"))
+    for key in ("StudyInstanceUID", "FrameOfReferenceUID"):
+        assert image[key].value == error[key].value != other[key].value
+    assert image.SeriesInstanceUID != error.SeriesInstanceUID

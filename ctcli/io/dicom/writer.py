@@ -1,6 +1,7 @@
 """Derived CT images: a file a slice, or one file of many frames."""
 
 import copy
+import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -42,6 +43,11 @@ def _new_uid() -> uid.UID:
     return uid.generate_uid(prefix=None)
 
 
+def _uid_in(layout: Layout, name: str) -> uid.UID:
+    """A UID that all outputs of one run share, so that a viewer links them."""
+    return uid.UID(f"2.25.{uuid.uuid5(layout.study, name).int}")
+
+
 def _series(layout: Layout) -> Dataset:
     now = datetime.now()
     date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
@@ -49,11 +55,11 @@ def _series(layout: Layout) -> Dataset:
         SpecificCharacterSet="ISO_IR 192",
         PatientName="Anonymous^",
         PatientID="ctcli",
-        StudyInstanceUID=_new_uid(),
+        StudyInstanceUID=_uid_in(layout, "study"),
         StudyID="1",
         StudyDate=date,
         StudyTime=time,
-        FrameOfReferenceUID=_new_uid(),
+        FrameOfReferenceUID=_uid_in(layout, "frame"),
         Modality="CT",
         SeriesInstanceUID=_new_uid(),
         SeriesNumber=9001,

@@ -26,7 +26,7 @@ _SMALL = 0.15  # a share of the body's area, which metal takes up at most
 _WEAKEST, _SIGMAS = 0.1, 4.0
 _WIDEST_GRID = 256  # pixels a side, on which one row's metal is outlined
 _EVIDENCE = "The object holds metal, which can draw bands and streaks around it."
-_REMAINDER = "The rays through the metal are made up, so detail beside it may be lost."
+_REMAINDER = "The rays through the metal are only roughly corrected, so values near it may be off."
 
 
 @dataclass(frozen=True)

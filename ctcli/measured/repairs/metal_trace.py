@@ -1,8 +1,10 @@
 """Taking metal out of a scan before it is solved, and putting it back into the image afterwards.
 
-The rays through the metal, which are called its trace, are replaced by those of a quick image of
-the body, and are then hardly trusted. This is the idea of normalised metal artifact reduction
-(Meyer et al., 2010), on the scan's own operator, so it serves every orbit and every method.
+The rays through the metal are called its trace. A quick image of the body tells its share of each,
+as in normalised metal artifact reduction (Meyer et al., 2010). The rest is the metal's share, which
+is straightened, fitted by an image of the metal, and subtracted. The rays are not replaced, because
+they alone see what lies inside a tube or between close parts. Only those that starve or graze an
+edge give way to the quick image. It all runs on the scan's own operator, so it serves every orbit.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctcli.base import progress
+from ctcli.measured.repairs.metal_fit import MetalFit, total
 from ctcli.models.classical.tv import tv
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
@@ -19,52 +22,131 @@ from ctcli.projector import Projector
 DENSE = 4.5  # times the body's attenuation. Bone in soft tissue stays below that.
 OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for metal
 _NEAR = 9  # the side of the cube of voxels in which that value is looked for
-_ITERATIONS = 40
+_WHOLE = 0.55  # a share of the densest value in the whole image, above which all is metal
+_ITERATIONS = (40, 20, 20)  # of `tv`, for the quick image of each round
 _DENSE_VIEWS = 0.5  # directions for each pixel of the width, from which FBP shows the metal well
+_FITTED_DIRECTIONS = 64  # so many are enough for the metal's few voxels
 _AIR, _BONE = 0.4, 1.35  # times the body's attenuation: what lies between is soft tissue
-# A replaced ray may be off by as much of the body as the metal displaces, and by so many pixels
-# more. A third of that distrust, or three times as much, costs 0.3 to 0.6 dB on ct/val.
-_LEAST_PATH = 2.0
+# These were chosen on ct/val and on made-up pins, plates, rings and teeth.
+_STARVED = 0.01  # of the metal's longest path: a ray with more noise counts for less in the fit
+_EDGE_ERROR = 0.1  # of a ray's second difference: what voxels cannot hold of the metal's edge
+_BODY_ERROR = 3.0  # pixels of the body, by which its quick image may be off along a ray
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A batch of systems without their metal, and the `metal` as an image that is 0 elsewhere."""
+    """A batch of systems without their metal.
+
+    `metal` is what was taken out, as an image that is 0 outside `outline`.
+    """
 
     data: Tensor
     variance: Tensor
     metal: Tensor
+    outline: Tensor
     noisiest: float  # as `Hints` has it
 
     @classmethod
     def of(
         cls, projector: Projector, data: Tensor, variance: Tensor, hints: Hints, body: float
     ) -> "Trace | None":
-        """Find and replace the trace, in a body of this attenuation. None means there is none."""
-        image = _sketch(projector, data, variance, hints)
-        is_metal = image > (OF_PEAK * _largest_near(image, _NEAR)).clamp(min=DENSE * body)
-        if not is_metal.any():
-            return None
-        around = _largest_near(is_metal.float(), 3)
-        path = projector(around)
-        trace = path > projector.sampling.pixel / 4
-        filled, variance = _interpolated(data, trace), _interpolated(variance, trace)
-        noisiest = float(variance.amax(-1).mean())
-        variance += (body * (path + _LEAST_PATH * projector.sampling.pixel) * trace) ** 2
-        del path
-        guess = None if hints.first_guess is None else hints.first_guess.clamp(max=_BONE * body)
-        hints = replace(hints, first_guess=guess, noisiest=noisiest)
-        prior = _sketch(projector, filled, variance, hints)
-        if _is_dense(projector):  # flattening the soft tissue takes out FBP's streaks
-            prior = torch.where(prior > _BONE * body, prior, body * (prior > _AIR * body))
-        filled = projector(prior)
-        filled += _interpolated(data - filled, trace)
-        metal = image * around * (image > DENSE * body / 2)
-        return cls(torch.where(trace, filled, data), variance, metal, noisiest)
+        """Take out the metal in a body of this attenuation. None means there is none.
+
+        Each round starts from a quick image that has fewer of the metal's streaks.
+        """
+        trace, image = None, _sketch(projector, data, variance, hints, _ITERATIONS[0])
+        for iterations in _ITERATIONS:
+            if trace:
+                guess = image.masked_fill_(trace.outline, body)
+                hints = replace(hints, first_guess=guess, scale=body)
+                image = _sketch(projector, trace.data, trace.variance, hints, iterations)
+                image += trace.metal
+            is_metal = _is_metal(image, body)
+            if not is_metal.any():
+                break
+            blur, trace = 3 if trace else 5, None  # the first image blurs the metal the most
+            prior = _flattened(image, body).masked_fill_(_grown(is_metal, blur), body)
+            shares = _Shares.of(projector, data, variance, prior, _grown(is_metal, 3))
+            del prior
+            trace = shares.without_metal((image - body).relu_(), body)
+            del shares
+        return trace
 
     def put_back(self, images: Tensor) -> Tensor:
-        """The images of `data`, with the metal in them."""
-        return torch.where(self.metal > 0, self.metal, images)
+        """The images of `data` with their metal, whose rim is no darker than what is beside it."""
+        beside = -_largest_near(-images.masked_fill(self.outline, torch.inf), 5)
+        floor = beside.masked_fill_(~self.outline | beside.isinf(), -torch.inf)
+        return torch.maximum(images + self.metal, floor)
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """A scan's rays, and the share of them that is the metal's. That is 0 outside the `trace`."""
+
+    projector: Projector
+    data: Tensor
+    variance: Tensor
+    outline: Tensor
+    trace: Tensor
+    of_metal: Tensor
+
+    @classmethod
+    def of(
+        cls, projector: Projector, data: Tensor, variance: Tensor, prior: Tensor, outline: Tensor
+    ) -> "_Shares":
+        """The body's share is that of `prior`, and is made to meet the data beside the trace."""
+        trace = projector(outline.float()) > projector.sampling.pixel / 4
+        beyond = projector(prior).neg_().add_(data)
+        beyond -= _interpolated(beyond, trace)
+        return cls(projector, data, variance, outline, trace, beyond.mul_(trace))
+
+    def without_metal(self, start: Tensor, body: float) -> Trace:
+        """Straighten the metal's share, fit the metal's image from `start`, and subtract it."""
+        rays, sampling = self.of_metal, self.projector.sampling
+        longest = rays.amax(tuple(range(1, rays.ndim)), keepdim=True).clamp(min=1e-9)
+        # The parabola leaves the metal's mean value as it is.
+        curve = rays * rays.relu() / longest
+        curve -= rays * (total(curve * rays) / total(rays.square()).clamp(min=1e-30))
+        some = slice(None, None, max(1, int(sampling.effective_directions / _FITTED_DIRECTIONS)))
+        weights = (self.variance[..., some, :] / (_STARVED * longest) ** 2).add_(1).rsqrt_()
+        fewer = self.projector.subset(some) if some.step > 1 else self.projector
+        fit = MetalFit(fewer, self.outline.float(), weights)
+        strength, misfit = fit.hardening(rays[..., some, :], curve[..., some, :])
+        seen = self.trace[..., some, :]
+        misfit = total(misfit.square_() * seen) / total(seen).clamp(min=1)
+        straight = curve.mul_(strength).add_(rays)
+        metal = fit.image(straight[..., some, :], start)
+        del fit, weights
+        doubt = (straight.relu() * (2 * strength / longest)).add_(1).square_().mul_(self.variance)
+        doubt += (_EDGE_ERROR * _sharpness(straight)).square_()
+        left = straight.sub_(self.projector(metal))
+        left /= 1 + doubt / (_BODY_ERROR * body * sampling.pixel) ** 2
+        data = torch.where(self.trace, left.add_(self.data).sub_(rays), self.data)
+        variance = torch.where(self.trace, doubt.add_(misfit), self.variance)
+        noisiest = float(self.variance.masked_fill(self.trace, 0).amax(-1).mean())
+        return Trace(data, variance, metal, self.outline, noisiest)
+
+
+def _is_metal(image: Tensor, body: float) -> Tensor:
+    """Where the metal is. One that is barely dense enough is outlined whole, and not in spots."""
+    peak = image.amax(tuple(range(1, image.ndim)), keepdim=True)
+    least = (_WHOLE * peak).clamp(max=DENSE * body).where(peak > DENSE * body, torch.inf)
+    return image > (OF_PEAK * _largest_near(image, _NEAR)).clamp(min=least)
+
+
+def _flattened(image: Tensor, body: float) -> Tensor:
+    """The image as air, even soft tissue and bone, which takes its streaks out."""
+    return torch.where(image > _BONE * body, image, body * (image > _AIR * body))
+
+
+def _sharpness(rays: Tensor) -> Tensor:
+    """The largest second difference at each ray and its two neighbours along the detector."""
+    second = functional.pad(rays.diff(n=2).abs_(), (1, 1))
+    return functional.max_pool1d(second.flatten(0, -2), 3, 1, 1).view_as(rays)
+
+
+def _grown(mask: Tensor, width: int) -> Tensor:
+    return _largest_near(mask.float(), width) > 0
 
 
 def _is_dense(projector: Projector) -> bool:
@@ -73,13 +155,15 @@ def _is_dense(projector: Projector) -> bool:
     return is_whole and sampling.effective_directions >= _DENSE_VIEWS * sampling.width
 
 
-def _sketch(projector: Projector, data: Tensor, variance: Tensor, hints: Hints) -> Tensor:
+def _sketch(
+    projector: Projector, data: Tensor, variance: Tensor, hints: Hints, iterations: int
+) -> Tensor:
     """A quick image in attenuation per mm, by FBP where the views allow it."""
     if _is_dense(projector):
         return projector.fbp(data, "hann")
     problem = Problem.of(projector, data, variance, hints)
     with progress.watched(lambda fraction: None):
-        return problem.attenuation(tv(problem, _ITERATIONS))
+        return problem.attenuation(tv(problem, iterations))
 
 
 def _largest_near(images: Tensor, width: int) -> Tensor:

@@ -83,7 +83,7 @@ class _Judge:
             if applied and finding.remainder:
                 self.add_doubt(flaw, finding.remainder)
             elif finding.serious and not applied:
-                remedy = "Leave out --no-repair" if finding.correction else f"Try --repair {flaw}"
+                remedy = "Try --repair auto" if finding.correction else f"Try --repair {flaw}"
                 self.add_doubt(flaw, f"{finding.evidence} {remedy}.")
 
     def field(self) -> None:

@@ -66,12 +66,13 @@ def horizontal_shifts(sinogram: Array, geometry: Geometry) -> float | None:
     order = np.argsort(geometry.view_angles(), kind="stable")
 
     def roughness(values: np.ndarray) -> float:
-        return float(np.percentile(np.abs(np.diff(values[order], n=2)), 68) / 6**0.5)
+        return float(np.percentile(np.abs(np.diff(values[..., order], n=2)), 68) / 6**0.5)
 
     shifts = roughness(conditions.shifts(sinogram))
     # Whatever changes a view's sum moves its centre of mass too.
     sums = roughness(conditions.residuals(sinogram)[0]) / conditions.mass(sinogram)
-    chance = sums * geometry.detector_count / 12**0.5
+    of_sums, of_shifts = map(roughness, conditions.shifts_by_chance())
+    chance = sums * math.hypot(geometry.detector_count / 12**0.5, of_shifts / of_sums)
     if shifts > _SIGMAS * chance:
         return shifts
     return 0.0 if shifts < 2 * NOTABLE_SHIFT else None
