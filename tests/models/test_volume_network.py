@@ -166,3 +166,12 @@ def test_no_flag_changes_how_a_real_detectors_volume_is_solved(monkeypatch):
         assert condition[7] == conditions[0][7] > 1  # the logarithm of the noise's blur
         assert torch.allclose(condition, conditions[0], atol=0.2)
         assert distance(image, images[0]) < 0.02
+
+
+def test_far_more_views_than_it_learned_from_give_a_better_volume():
+    errors = []
+    for views in (24, 300):
+        g = cone(views=views)
+        image = ctcli.solve(measured(BODIES, g), geometry=g, units="mu").image
+        errors.append(distance(image, solid(BODIES, g)))
+    assert errors[1] < errors[0]
