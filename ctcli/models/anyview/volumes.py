@@ -32,6 +32,7 @@ _LOG_RANGE = 4.0  # the largest magnitude of a weight's logarithm
 _CLOSING_DAMPING = (7.5, 150.0)  # factors on the noise and on the model's error, from volumes/val
 _CLOSING_DENSITY = 0.18  # directions for each voxel of the width, from which those factors grow
 _DENSE = 0.5  # the same measure, from which the damping in every stage grows
+_MOST_EXTRA = 2.0  # the model's error grows faster than the views, by up to this factor
 _OF_WEIGHTS = 0.15  # the share of the loss that teaches the weights directly
 
 
@@ -111,7 +112,7 @@ class VolumeNetwork(nn.Module):
         of_noise, of_model = self.trust(condition).exp().T.reshape(2, *problem.scale.shape)
         # Dense views disagree among themselves, and a few iterations would chase that and diverge.
         excess = max(problem.sampling.effective_directions / problem.width / _DENSE, 1)
-        of_noise, of_model = of_noise * excess, of_model * excess**2
+        of_noise, of_model = of_noise * excess, of_model * excess * min(excess, _MOST_EXTRA)
         residual = problem.y - problem.A(state["x"])
         damping = data_step.damping(problem, of_noise, of_model)
         damping = damping * self.ray_trust(problem, residual, condition)
