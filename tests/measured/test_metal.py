@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import ctcli
 from ctcli.measured.repairs import metal_trace
+from ctcli.measured.repairs.metal_fit import MetalFit
 from ctcli.models.problem import Hints
 from tests.cone import chords, cone, solid
 from tests.measured.scans import measure, parallel
@@ -154,3 +155,15 @@ def test_a_slice_with_no_metal_is_untouched_beside_one_that_has_some():
 def test_simulated_implants_are_repaired_only_where_they_harden_the_beam():
     scans = (ctcli.simulate("phantom", size=64, metal=2, kvp=kvp) for kvp in (None, 120))
     assert [ctcli.solve(scan, "fbp").repaired for scan in scans] == [[], ["metal"]]
+
+
+@pytest.mark.parametrize("strength", [0, 0.3, 0.8])
+def test_the_hardening_behind_two_pins_is_found(strength):
+    g = parallel(views=64)
+    straight = analytic(PINS, g)[None]
+    bend = strength / straight.max()
+    rays = 2 * straight / (1 + (1 + 4 * bend * straight).sqrt())  # rays + bend rays² is straight
+    curve = rays**2 / straight.max()
+    outline = torch.from_numpy(ndimage.binary_dilation(draw(PINS, g) > 0))[None].float()
+    fit = MetalFit(ctcli.Projector(g), outline, torch.ones_like(rays))
+    assert float(fit.hardening(rays, curve)[0]) == pytest.approx(strength, abs=0.1)

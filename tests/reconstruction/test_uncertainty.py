@@ -55,6 +55,9 @@ def test_views_that_are_held_out_reveal_a_texture_that_the_image_has_lost():
         sizes.append(np.median(result.uncertainty[0][smooth > 0.015]))
     assert 0.5 < ratio(result, rough) < 1.6
     assert sizes[1] > 3 * sizes[0]
+    # An image this flat hardly changes when it is scanned again, so only those views can tell.
+    flat = ctcli.solve(y, "tv", geometry=g, units="mu", uncertainty=True, photons=1e9, strength=10)
+    assert ratio(flat, rough) < 1.6
 
 
 @pytest.mark.parametrize(
