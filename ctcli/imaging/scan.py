@@ -105,12 +105,8 @@ class ScanData:
     def placed_whole(self) -> Placement:
         """Where the result's whole slices lie. With no known place, that is about the origin."""
         pixels, axis = grid(self.geometry), self.geometry.grid.slices
-        if self.placement:
-            return self.placement
-        if not axis and self.row_spacing:
-            return Placement.at_heights(np.arange(self.slices) * self.row_spacing, pixels)
-        if not axis:
-            return Placement.centred(self.slices, pixels)
+        if self.placement or not axis:
+            return self.placement or Placement.centred(self.slices, pixels, self.row_spacing)
         heights = (np.array(self.image_slices) - axis.center) * axis.spacing + self.height
         return Placement.at_heights(heights, pixels, axis.spacing)
 

@@ -42,9 +42,9 @@ class Placement(Settings):
         return self
 
     @classmethod
-    def centred(cls, slices: int, grid: Pixels) -> "Placement":
-        """A default placement: axial slices, centred on the z axis and a pixel apart."""
-        return cls.at_heights(np.arange(slices) * grid[1][0], grid)
+    def centred(cls, slices: int, grid: Pixels, spacing: float = 0.0) -> "Placement":
+        """A default placement: axial slices on the z axis, `spacing` or else a pixel apart."""
+        return cls.at_heights(np.arange(slices) * (spacing or grid[1][0]), grid)
 
     @classmethod
     def at_heights(

@@ -21,7 +21,8 @@ def total(values: Tensor) -> Tensor:
     return values.sum(tuple(range(1, values.ndim)), keepdim=True)
 
 
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """The ratio of each system's two sums."""
     return total(top) / total(bottom).clamp(min=1e-30)
 
 
@@ -40,7 +41,7 @@ class MetalFit:
         draws no streak. It has no effect on this fit, so nothing is assumed of the metal's values.
         """
         linear, quadratic = self._unexplained(rays), self._unexplained(curve)
-        strength = _ratio(-linear * quadratic, quadratic.square()).clamp(0, _STRONGEST)
+        strength = ratio(-linear * quadratic, quadratic.square()).clamp(0, _STRONGEST)
         return strength, linear.addcmul_(strength, quadratic)
 
     def image(self, rays: Tensor, start: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctcli.base import progress
-from ctcli.measured.repairs.metal_fit import MetalFit, total
-from ctcli.models.classical.tv import tv
+from ctcli.measured.repairs.metal_fit import MetalFit, ratio, total
+from ctcli.models.classical.tv import sharpness, tv
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
 
@@ -106,7 +106,7 @@ class _Shares:
         longest = rays.amax(tuple(range(1, rays.ndim)), keepdim=True).clamp(min=1e-9)
         # The parabola leaves the metal's mean value as it is.
         curve = rays * rays.relu() / longest
-        curve -= rays * (total(curve * rays) / total(rays.square()).clamp(min=1e-30))
+        curve -= rays * ratio(curve * rays, rays.square())
         some = slice(None, None, max(1, int(sampling.effective_directions / _FITTED_DIRECTIONS)))
         weights = (self.variance[..., some, :] / (_STARVED * longest) ** 2).add_(1).rsqrt_()
         fewer = self.projector.subset(some) if some.step > 1 else self.projector
@@ -118,7 +118,7 @@ class _Shares:
         metal = fit.image(straight[..., some, :], start)
         del fit, weights
         doubt = (straight.relu() * (2 * strength / longest)).add_(1).square_().mul_(self.variance)
-        doubt += (_EDGE_ERROR * _sharpness(straight)).square_()
+        doubt += (_EDGE_ERROR * sharpness(straight)).square_()
         left = straight.sub_(self.projector(metal))
         left /= 1 + doubt / (_BODY_ERROR * body * sampling.pixel) ** 2
         data = torch.where(self.trace, left.add_(self.data).sub_(rays), self.data)
@@ -137,12 +137,6 @@ def _is_metal(image: Tensor, body: float) -> Tensor:
 def _flattened(image: Tensor, body: float) -> Tensor:
     """The image as air, even soft tissue and bone, which takes its streaks out."""
     return torch.where(image > _BONE * body, image, body * (image > _AIR * body))
-
-
-def _sharpness(rays: Tensor) -> Tensor:
-    """The largest second difference at each ray and its two neighbours along the detector."""
-    second = functional.pad(rays.diff(n=2).abs_(), (1, 1))
-    return functional.max_pool1d(second.flatten(0, -2), 3, 1, 1).view_as(rays)
 
 
 def _grown(mask: Tensor, width: int) -> Tensor:

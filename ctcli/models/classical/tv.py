@@ -29,6 +29,12 @@ ANNEALED_SHARE = 0.85
 DUAL_STEPS = 3
 
 
+def sharpness(rays: Tensor) -> Tensor:
+    """The largest second difference at each ray and its two neighbours along the detector."""
+    second = functional.pad(rays.diff(n=2).abs_(), (2, 2))
+    return torch.maximum(torch.maximum(second[..., :-2], second[..., 1:-1]), second[..., 2:])
+
+
 def objective(
     problem: Problem, iterations: int, strength: float
 ) -> tuple[Preconditioner, list[Tensor]]:
@@ -37,10 +43,7 @@ def objective(
     A large weight removes streaks in few steps, and a small one then gives the detail back.
     """
     usual = LAST_WEIGHT + NOISE_WEIGHT * problem.noise_level()
-    second = functional.pad(problem.y.diff(n=2).abs_(), (2, 2))  # the second difference
-    sharpest = torch.maximum(torch.maximum(second[..., :-2], second[..., 1:-1]), second[..., 2:])
-    del second
-    variance = sharpest.mul_(EDGE_ERROR).square_().add_(problem.variance)
+    variance = sharpness(problem.y).mul_(EDGE_ERROR).square_().add_(problem.variance)
     damping = variance.mul_(PRIOR / usual).add_(MODEL_ERROR * problem.width)
     weigh = Preconditioner(problem, damping, problem.stripe_variance() * PRIOR / usual)
     last = strength * usual
