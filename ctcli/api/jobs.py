@@ -57,6 +57,7 @@ class Request:
         self._say(expected, flags.dry_run)
         if flags.dry_run:
             self.job.check(work.scan)
+            self._say_why_apart(work)
             return self._result(work.scan, records.planned(flags, self.job.method), expected)
         prepared = prepared_scan(self.scan, flags.repair)
         prepared = prepared.with_views(self._views(prepared.scan))
@@ -68,6 +69,7 @@ class Request:
             estimate, chunks = self._settled(prepared, budget, record)
         if estimate.differs_from(expected):
             self._say(estimate, after_survey=True)
+        self._say_why_apart(estimate.plan.workload)
         run = self.job.start(prepared, estimate.plan, chunks)
         judge = ImageJudge(prepared, self.job.method, flags.units)
         if self.shard:
@@ -170,16 +172,15 @@ class Request:
                 "now that its data are known, " * after_survey + "a preview's " * scan.previewed
             )
             (progress.insist if always else progress.say)(f"{scan.name}: {opening}{estimate}.")
-        if not after_survey and stacks.is_too_thin(scan, self.job.method):
-            progress.say(
-                f"{scan.name}: fewer than {stacks.FEWEST_ROWS} rows are solved one at a time, so "
-                "these slices will differ from those of the whole volume."
-            )
         if estimate.plan.is_split_for_memory:
             warn(
                 f"{scan.name}: its rows are solved one at a time, since no slab of them fits in "
                 "memory. More --memory gives a better image."
             )
+
+    def _say_why_apart(self, work: Workload) -> None:
+        if reason := stacks.why_apart(work, self.job.method):
+            progress.say(f"{work.scan.name}: {reason}")
 
     def _solve_share(self, run: Run, judge: ImageJudge, shard: Shard) -> None:
         chunks, name = run.plan.chunks, run.prepared.scan.name
@@ -217,6 +218,7 @@ class Request:
             return {}
         if isinstance(flags.uncertainty, str):
             uncertainty_files.write(deviations, scan, flags, record, self.destination)
+            progress.say(f"{scan.name}: its uncertainty is in {flags.uncertainty}.")
             if self.destination:
                 return {}
         plane = np.dtype((np.float32, scan.result_shape[1:]))

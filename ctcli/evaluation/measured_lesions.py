@@ -40,7 +40,7 @@ class MeasuredLesions:
         scan, geometry = dense.scan, dense.scan.geometry
         zoom = 1.0 if scan.corrected else _PIXEL / geometry.pixel
         spacing = zoom * geometry.pixel_size[0], zoom * geometry.pixel_size[1]
-        height = zoom * (geometry.slice_spacing or scan.row_spacing * scan.joined)
+        height = zoom * (geometry.slice_spacing or scan.row_spacing * dense.has_adjacent_rows)
         count = min(dense.slices, _MOST_SLICES)
         if height:  # no two balls may touch
             count = max(1, min(count, int(dense.slices * height / (lesions.DIAMETERS[1] + 2))))

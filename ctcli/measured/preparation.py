@@ -22,7 +22,6 @@ from ctcli.projector.cone import slabs
 _KEPT_RAYS = 2**23
 _MUCH_FINER = 2.5  # elements a pixel
 _SLIVER = 0.01  # a share of a view's sum: so little of the object may lie outside the image
-_UNLIKE = 2.5  # times the change between columns: rows that differ by more are not adjacent
 _BORDER = 1.03  # times the object's radius, for a grid that must hold it
 
 
@@ -54,6 +53,11 @@ class Prepared:
     def slices(self) -> int:
         """The number of slices that the result has."""
         return len(self.scan.image_slices)
+
+    @property
+    def has_adjacent_rows(self) -> bool:
+        """Whether a stack's slices are the rows of one object."""
+        return self.scan.joined and self.survey.rows_are_alike
 
     @cached_property
     def seen_radius(self) -> float:
@@ -134,24 +138,7 @@ def prepare(
     scan = sampling.binned(survey.repaired_scan() if survey.repairing else scan, binning)
     if kept_bytes(scan.geometry) and not scan.corrected and (survey.repairing or binning > 1):
         scan = sampling.kept(scan)
-    if scan.joined and not _rows_are_alike(survey):
-        progress.say(f"{scan.name}: its rows are too unlike to be adjacent, so each stays a slice.")
-        scan = replace(scan, joined=False)
     return Prepared(scan, survey, bool(cut_rows.any()), binning, _noise_blur(survey, binning))
-
-
-def _rows_are_alike(survey: Survey) -> bool:
-    """Whether a stack changes from row to row about as little as it does from column to column.
-
-    A file may hold only every tenth row, or the slices of several samples.
-    """
-    scan, filled = survey.scan, np.flatnonzero(survey.overview.shows_object()[:-1])
-    if scan.slices < 3 or not filled.size:
-        return True
-    rows = {int(filled[int(share * len(filled))]) for share in (0.1, 0.3, 0.5, 0.7, 0.9)}
-    pairs = ([sampling.without_wild_values(scan.read(n + k)) for k in (0, 1)] for n in sorted(rows))
-    unlike = [np.std(b - a) > _UNLIKE * np.std(np.diff(a)) for a, b in pairs]
-    return bool(np.mean(unlike) <= 0.5)
 
 
 def _noise_blur(survey: Survey, binning: int) -> float:

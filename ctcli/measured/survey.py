@@ -9,7 +9,7 @@ import numpy as np
 from ctcli.base.errors import InputError
 from ctcli.flags.orders import Orders
 from ctcli.imaging.scan import ScanData
-from ctcli.measured import plane
+from ctcli.measured import plane, sampling
 from ctcli.measured.overview import LARGEST, Overview, bounded
 from ctcli.measured.pilot import Pilot, Sketch
 from ctcli.measured.repairs import hardening, metal, noise, truncation
@@ -18,6 +18,7 @@ from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
 from ctcli.measured.verdict.geometry import FITS_POORLY, GeometryCheck, check_geometry
 
 _PILOT_ERROR = 0.003  # the pilot's residual on flawless data, as a share of the data
+_UNLIKE = 2.5  # times the change between columns: rows that differ by more are not adjacent
 # Elements off a plain circle, past which a flaw is not judged: on average, and in any one view.
 _STEADY = {"rings": 0.25, "outliers": 1.0}
 
@@ -157,6 +158,20 @@ class Survey:
     def shows_object(self) -> bool:
         """Whether the scan holds more than noise."""
         return any(truncation.stands_out(row.values) for row in self.sample.rows)
+
+    @cached_property
+    def rows_are_alike(self) -> bool:
+        """Whether a stack changes from row to row about as little as from column to column.
+
+        A file may hold only every tenth row, or the slices of several samples.
+        """
+        scan, filled = self.scan, np.flatnonzero(self.overview.shows_object()[:-1])
+        if scan.slices < 3 or not filled.size:
+            return True
+        rows = sorted({int(filled[int(at * len(filled))]) for at in (0.1, 0.3, 0.5, 0.7, 0.9)})
+        pairs = ([sampling.without_wild_values(scan.read(n + k)) for k in (0, 1)] for n in rows)
+        unlike = [np.std(b - a) > _UNLIKE * np.std(np.diff(a)) for a, b in pairs]
+        return bool(np.mean(unlike) <= 0.5)
 
     @property
     def findings(self) -> dict[str, Finding]:

@@ -166,3 +166,4 @@ class Solution:
     misfit: Misfit | None = None  # of `slices`, where they are not a part of `images`
     level: float | None = None  # the data's root mean square before the surroundings were taken out
     deviations: Tensor | None = None  # the expected error of `slices`, if it was asked for
+    had_metal: bool = False  # which was taken out and put back

@@ -31,12 +31,14 @@ class Fit:
     overshoot: Misfit  # of FDK's slices, which are no part of its system
     has_strayed: bool  # a network's image is much further from the data than that of `tv`
     densest: float  # per mm
+    had_metal: bool  # which was repaired
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Fit":
         """The fit that `as_dict` gave."""
         worst, overshoot = (Misfit(**saved[key]) for key in ("worst", "overshoot"))
-        return cls(worst, overshoot, saved["has_strayed"], saved["densest"])
+        had_metal = saved.get("had_metal", False)
+        return cls(worst, overshoot, saved["has_strayed"], saved["densest"], had_metal)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -48,6 +50,7 @@ class ImageJudge:
     def __init__(self, prepared: Prepared, method: Method, units: str) -> None:
         self.prepared, self.method, self.units = prepared, method, units
         self.worst, self.has_strayed, self.densest = Misfit(), False, 0.0
+        self.had_metal = False
 
     def measure(self, solution: Solution) -> Fit:
         """A chunk's fit. Only the worst so far decides the verdict, and is compared with `tv`."""
@@ -64,7 +67,8 @@ class ImageJudge:
         with progress.watched(lambda fraction: None):
             has_strayed = is_doubted and misfit.has_strayed(worst, *system)
         smooth = functional.avg_pool2d(solution.slices, 2, ceil_mode=True)
-        return Fit(worst, solution.misfit or Misfit(), has_strayed, float(smooth.max()))
+        overshoot = solution.misfit or Misfit()
+        return Fit(worst, overshoot, has_strayed, float(smooth.max()), solution.had_metal)
 
     def add(self, fit: Fit) -> None:
         """Take in the next chunk's fit."""
@@ -73,6 +77,7 @@ class ImageJudge:
         if fit.overshoot.excess > self.worst.excess:
             self.worst, self.has_strayed = fit.overshoot, False
         self.densest = max(self.densest, fit.densest)
+        self.had_metal |= fit.had_metal
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -82,6 +87,9 @@ class ImageJudge:
         suspect = prepared.survey.examining or prepared.widened or worst.excess > TOO_FAR / 2
         with progress.phase("judging the image"):
             verdict = judge_scan(prepared, check_geometry=suspect)
+        if "metal" in verdict.repaired and not self.had_metal:
+            progress.say(f"{prepared.scan.name}: no metal was found to repair.")
+            verdict = replace(verdict, repaired=verdict.repaired - {"metal"})
         faults = verdict.faults + self._emptiness()
         if verdict.grade != "bad":
             faults += self._misfit()

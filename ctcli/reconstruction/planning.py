@@ -125,7 +125,7 @@ class Plan:
     @property
     def is_split_for_memory(self) -> bool:
         """Whether a stack is solved by slice only because no slab of it fits in the memory."""
-        return not self.solves_volumes and stacks.can_join(self.workload.scan, self.costs.method)
+        return not self.solves_volumes and stacks.can_join(self.workload, self.costs.method)
 
     @property
     def is_joined(self) -> bool:

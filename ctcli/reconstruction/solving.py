@@ -113,6 +113,7 @@ class ChunkSolver:
         solution = Solution(
             chunk, kept(images), time.perf_counter() - began, projector, images, data, variance
         )
+        solution = replace(solution, had_metal=trace is not None)
         return solution if deviations is None else replace(solution, deviations=kept(deviations))
 
     def _read(self, slab: Slab, window: Window) -> list[Array]:

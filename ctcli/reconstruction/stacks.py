@@ -21,20 +21,32 @@ _OVERLAP = 4  # rows on either side of a slab, which are solved too so that no s
 _THINNEST, _MOST_VOXELS, _MOST_ROWS = 8, 2**24, 48
 
 
-def can_join(scan: ScanData, method: Method) -> bool:
+def can_join(work: Workload, method: Method) -> bool:
     """Whether a method takes a stack's slices as one volume."""
-    return scan.joined and scan.slices >= FEWEST_ROWS and method.traits.joins_rows
+    is_adjacent = _could_join(work.scan, method) and work.scan.slices >= FEWEST_ROWS
+    return is_adjacent and (work.prepared is None or work.prepared.has_adjacent_rows)
 
 
-def is_too_thin(scan: ScanData, method: Method) -> bool:
-    """Whether the slices that were chosen are too few to be joined, though the whole stack is."""
-    whole = replace(scan, slices=scan.place_in_whole[1])
-    return can_join(whole, method) and not can_join(scan, method)
+def why_apart(work: Workload, method: Method) -> str:
+    """Why slices are solved one at a time where the user expects a volume, or else nothing."""
+    if not _could_join(work.scan, method) or can_join(work, method):
+        return ""
+    if work.scan.slices >= FEWEST_ROWS:
+        return "its rows are too unlike to be adjacent, so each stays a slice."
+    return (
+        f"fewer than {FEWEST_ROWS} rows are solved one at a time, so these slices will differ "
+        "from those of the whole volume."
+    )
+
+
+def _could_join(scan: ScanData, method: Method) -> bool:
+    """Whether the headers allow it for the whole stack, of which some slices may be chosen."""
+    return scan.joined and scan.place_in_whole[1] >= FEWEST_ROWS and method.traits.joins_rows
 
 
 def chunks_of(work: Workload, costs: Costs, room: float) -> list[Chunk]:
     """A stack's chunks, or none if not even one slice fits in `room` bytes."""
-    slabs = _slabs(work, costs, room) if can_join(work.scan, costs.method) else []
+    slabs = _slabs(work, costs, room) if can_join(work, costs.method) else []
     return slabs or _batches(work, costs, room)
 
 

@@ -65,13 +65,13 @@ def make_example(
     noise: Noise,
     told: Noise | None,
     random: Generator,
-    has_metal: bool = False,
+    needs_repair: bool = False,
 ) -> Example:
     """Add noise to clean line integrals, and repair any metal. The network is told `told`."""
     sinogram = torch.from_numpy(noise.add(clean.cpu().numpy(), random)).to(clean.device)
     rays = sinogram, ray_variance(sinogram, told), Hints()
     problem = Problem.of(
-        projector, *(spectral.repaired(projector, attenuation, *rays) if has_metal else rays)
+        projector, *(spectral.repaired(projector, attenuation, *rays) if needs_repair else rays)
     )
     return Example(problem, attenuation[:, None] / problem.scale)
 

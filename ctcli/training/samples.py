@@ -87,16 +87,16 @@ class Sampler:
             unit = random.uniform(2.5, 8) / deepest.clamp(min=1)
         target, sinogram = target * unit, sinogram * unit
         scale = size / scanners.FULL_SIZE if self.scanner is None else 1
-        sinogram, has_metal = spectral.with_beam(projector, target, sinogram, samples, random)
-        if not has_metal and drawn(samples.flawed):
+        sinogram, needs_repair = spectral.with_beam(projector, target, sinogram, samples, random)
+        if not needs_repair and drawn(samples.flawed):
             return flawed_example(
                 projector, target, sinogram, self._noise(scale, random, 0.85), random
             )
         noise = self._noise(scale, random, samples.noisy)
         told = noise if random.random() < 0.6 else None
-        if sinogram.ndim == 3 and not has_metal and drawn(samples.truncated):
+        if sinogram.ndim == 3 and not needs_repair and drawn(samples.truncated):
             return truncated_example(projector, target, sinogram, noise, random)
-        example = make_example(projector, target, sinogram, noise, told, random, has_metal)
+        example = make_example(projector, target, sinogram, noise, told, random, needs_repair)
         # One scanner has true units, which a user's module will meet again when it is used.
         return example.denser([*map(self.slices.density, chosen)]) if self.scanner else example
 

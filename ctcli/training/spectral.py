@@ -23,7 +23,7 @@ def _body(images: Tensor) -> float:
 def with_beam(
     projector: Projector, images: Tensor, clean: Tensor, samples: Samples, random: Generator
 ) -> tuple[Tensor, bool]:
-    """Clean line integrals with the run's spectrum and implants, and whether they have implants.
+    """Clean line integrals with the run's spectrum and implants, and whether they need repair.
 
     The main material is taken to be water, which sets the size of a pixel.
     """
@@ -38,7 +38,7 @@ def with_beam(
         ]
         metal = torch.stack([*map(torch.from_numpy, placed)]).to(images.device)
     hardened = line_integrals(lambda x: zoom * projector(x), images / zoom, metal, samples.kvp)
-    return clean + hardened - projector(images), has_metal
+    return clean + hardened - projector(images), has_metal and bool(samples.kvp)
 
 
 def repaired(

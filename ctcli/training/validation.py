@@ -60,6 +60,6 @@ def _example(number: int, turn: int, sampler: Sampler) -> Example:
     attenuation = WATER * resize(image[None].to(sampler.device), geometry.image_size)
     noise = Noise(photons=max(samples.photons[0], 1e5) if samples.noisy and turn % 4 == 3 else None)
     random = np.random.default_rng(turn)
-    clean, has_metal = with_beam(projector, attenuation, projector(attenuation), samples, random)
-    example = make_example(projector, attenuation, clean, noise, noise, random, has_metal)
+    clean, needs_repair = with_beam(projector, attenuation, projector(attenuation), samples, random)
+    example = make_example(projector, attenuation, clean, noise, noise, random, needs_repair)
     return example.denser([sampler.slices.density(number)]) if sampler.scanner else example

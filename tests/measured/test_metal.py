@@ -70,8 +70,9 @@ def test_dense_pins_under_one_energy_are_left_alone(seed):
 def test_an_order_changes_nothing_where_there_is_no_metal():
     g = parallel(views=40)
     y = analytic(BODY, g).numpy()
-    plain, ordered = (ctcli.solve(y, "fbp", geometry=g, repair=r).image for r in (True, "metal"))
-    assert np.array_equal(plain, ordered)
+    plain, ordered = (ctcli.solve(y, "fbp", geometry=g, repair=r) for r in (True, "metal"))
+    assert np.array_equal(plain.image, ordered.image)
+    assert ordered.repaired == []
 
 
 def test_gaps_are_filled_as_numpy_interpolates():

@@ -22,6 +22,7 @@ SCANNER = Geometry(
 TRUTH = solid(BODIES, cone(slice_count=32)).numpy()
 NOISE = np.random.default_rng(0).normal(0, 0.04, (32, 14, 64))
 ROWS = (Projector(SCANNER)(TRUTH) + NOISE).astype(np.float32)
+SHUFFLED = (Projector(SCANNER)(TRUTH[np.arange(32) * 13 % 32]) + NOISE / 10).astype(np.float32)
 
 
 def from_frames(model, rows=ROWS, geometry=SCANNER, **flags):
@@ -97,8 +98,7 @@ def test_slices_are_as_far_apart_as_the_detectors_rows_whatever_the_pixels(flags
 
 
 def test_rows_that_are_not_adjacent_stay_independent():
-    shuffled = Projector(SCANNER)(TRUTH[np.arange(32) * 13 % 32])
-    given = {"rows": shuffled + NOISE.astype(np.float32) / 10, "iterations": 10}
+    given = {"rows": SHUFFLED, "iterations": 10}
     assert np.array_equal(*(from_frames("tv", by_slice=b, **given).image for b in (False, True)))
 
 
@@ -108,5 +108,9 @@ def test_the_user_is_told_where_the_choice_is_not_the_one_expected(ctcli):
     command += " --units mu --detector-spacing 2"
     assert "one at a time" in ctcli(command, "--slices 10:13").err
     assert "one at a time" not in ctcli(command, "--slices 10:26").err
+    np.save("mixed.npy", SHUFFLED.transpose(1, 0, 2))
+    mixed = command.replace("frames", "mixed")
+    assert "too unlike" in ctcli(mixed).err
+    assert "too unlike" not in ctcli(mixed.replace("--model tv", "--model cgls")).err
     Path("volume.yaml").write_text("beam: parallel\ndetector_rows: 32\n")
     assert "--by-slice has no effect" in ctcli(command, "--geometry volume.yaml --by-slice").err

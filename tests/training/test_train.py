@@ -363,5 +363,5 @@ def test_validation_scans_have_the_implants_of_the_run():
         noisiest = example.problem.noise()
         return float((example.problem.variance > noisiest).float().mean())
 
-    assert distrusted_share() == 0
+    assert distrusted_share() == distrusted_share(metal=2) == 0
     assert 0.01 < distrusted_share(kvp=120, metal=2) < 0.4

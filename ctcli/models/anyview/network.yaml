@@ -81,6 +81,10 @@ coarse_to_fine:
       flawed: 0.35
       truncated: 0.07
       distrusted: 0.06
+# The same with smaller steps, for when a run at that rate no longer gains.
+settled:
+  base: coarse_to_fine
+  training: {learning_rate: 3.5e-4}
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact

@@ -45,7 +45,7 @@ def draw(slices: Slices, side: int, samples: Samples, random: Generator) -> Exam
     deepest = log_uniform(random, 0.5, 3) if random.random() < 0.4 else random.uniform(3, 8)
     unit = deepest / clean.max().clamp(min=1e-3)
     target, clean = target * unit, clean * unit
-    clean, has_metal = spectral.with_beam(projector, target, clean, samples, random)
+    clean, needs_repair = spectral.with_beam(projector, target, clean, samples, random)
     photons = log_uniform(random, *samples.photons) * side / FULL_SIZE * max(4 / deepest, 1)
     noise = Noise(photons=photons if random.random() < samples.noisy else None)
     if random.random() < samples.flawed:
@@ -55,7 +55,7 @@ def draw(slices: Slices, side: int, samples: Samples, random: Generator) -> Exam
     else:
         y = torch.from_numpy(noise.add(clean.numpy(), random))
         variance, hints = ray_variance(y, noise if random.random() < 0.6 else None), Hints()
-    if has_metal:
+    if needs_repair:
         y, variance, hints = spectral.repaired(projector, target, y, variance, hints)
     elif random.random() < samples.distrusted:
         y, variance = _behind_metal(projector, y, variance, random)
