@@ -27,6 +27,7 @@ from ctcli.reconstruction import records, resuming, stacks, store
 from ctcli.reconstruction.budget import Budget, Estimate
 from ctcli.reconstruction.job import Job
 from ctcli.reconstruction.judging import ImageJudge
+from ctcli.reconstruction.planning import Plan
 from ctcli.reconstruction.running import Run
 from ctcli.reconstruction.store import Store
 from ctcli.reconstruction.workload import Workload
@@ -57,7 +58,7 @@ class Request:
         self._say(expected, flags.dry_run)
         if flags.dry_run:
             self.job.check(work.scan)
-            self._say_why_apart(work)
+            self._say_how_rows_are_taken(expected.plan)
             return self._result(work.scan, records.planned(flags, self.job.method), expected)
         prepared = prepared_scan(self.scan, flags.repair)
         prepared = prepared.with_views(self._views(prepared.scan))
@@ -69,7 +70,7 @@ class Request:
             estimate, chunks = self._settled(prepared, budget, record)
         if estimate.differs_from(expected):
             self._say(estimate, after_survey=True)
-        self._say_why_apart(estimate.plan.workload)
+        self._say_how_rows_are_taken(estimate.plan)
         run = self.job.start(prepared, estimate.plan, chunks)
         judge = ImageJudge(prepared, self.job.method, flags.units)
         if self.shard:
@@ -178,9 +179,12 @@ class Request:
                 "memory. More --memory gives a better image."
             )
 
-    def _say_why_apart(self, work: Workload) -> None:
-        if reason := stacks.why_apart(work, self.job.method):
-            progress.say(f"{work.scan.name}: {reason}")
+    def _say_how_rows_are_taken(self, plan: Plan) -> None:
+        scan = plan.workload.scan
+        if plan.solves_volumes and not scan.is_volume:
+            progress.say(f"{scan.name}: its rows are solved together. --by-slice keeps them apart.")
+        elif reason := stacks.why_apart(plan.workload, self.job.method):
+            progress.say(f"{scan.name}: {reason}")
 
     def _solve_share(self, run: Run, judge: ImageJudge, shard: Shard) -> None:
         chunks, name = run.plan.chunks, run.prepared.scan.name

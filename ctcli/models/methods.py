@@ -129,10 +129,12 @@ class Method:
             # The default model scales to its scan, so a small image alone is no cause for doubt.
             is_small = max(sampling.image_size) < self.trained_for.image_size[0]
             is_harmless = is_small and len(differences) == 1 and self.name == default_model()
-            (progress.say if is_harmless else warn)(
-                f"this scan is outside what {self.name} was trained for: {', '.join(differences)}. "
-                f"--model {default_model() if fits else 'tv'} fits it."
-            )
+            text = f"this scan is outside what {self.name} was trained for: "
+            text += ", ".join(differences)
+            if is_harmless:
+                progress.say(f"{text}. That does little harm.")
+            else:
+                warn(f"{text}. --model {default_model() if fits else 'tv'} fits it.")
 
 
 Model = str | PathLike[str] | OwnModel | Method

@@ -11,6 +11,7 @@ from torch.nn import functional
 from ctcli.base import runtime
 from ctcli.geometry import Geometry
 from ctcli.geometry.boxes import Box
+from ctcli.measured.repairs import metal_trace
 from ctcli.models.methods import Method
 from ctcli.models.traits import Cost
 from ctcli.projector.cone.fdk import RAYS_AT_ONCE
@@ -24,8 +25,7 @@ _RESAMPLED = 3  # further copies of the rays, where a detector that is not uprig
 _FACES = 0.08e9  # bytes for the planes of the kernel for any view
 _CONTINUED = 12  # copies of the rays, while the first guess at a cut object is made
 _AROUND = 1  # a box's variances, with the error of its surroundings
-# The volumes and sinograms that finding metal holds, and its pairs with few views and with many.
-_METAL, _METAL_PAIRS = (9.5, 13), (220, 40)
+_METAL = (9.5, 13)  # the volumes and the sinograms that the repair of metal holds
 _PLANE_PIXELS = 2**18  # the fewest that a network takes from a volume at a time
 _MOST_VOLUME_SUBSETS, _MOST_SPLITS = 16, 4
 # The plain tensor kernels hold further copies of the volume and of the rays, and some for each
@@ -170,7 +170,7 @@ class Costs:
         pixels = effort * iterations * cost.passes * self.method.capacity * voxels
         pairs = effort * (cost.first_pairs + iterations * cost.pairs)
         if self.has_metal:
-            pairs += _METAL_PAIRS[size.seeing >= size.area**0.5 / 2]
+            pairs += metal_trace.pairs(size.seeing, size.area**0.5)
         return pairs * pair, pixels
 
 

@@ -11,6 +11,8 @@ from ctcli.base import progress
 from ctcli.base.errors import warn
 from ctcli.imaging.units import WATER
 from ctcli.measured.preparation import Prepared
+from ctcli.measured.repairs import metal
+from ctcli.measured.repairs.finding import Status
 from ctcli.measured.verdict import misfit
 from ctcli.measured.verdict.causes import judge_scan
 from ctcli.measured.verdict.grades import Fault, Verdict, percent
@@ -31,7 +33,7 @@ class Fit:
     overshoot: Misfit  # of FDK's slices, which are no part of its system
     has_strayed: bool  # a network's image is much further from the data than that of `tv`
     densest: float  # per mm
-    had_metal: bool  # which was repaired
+    had_metal: bool  # which was repaired, or which only the image could show
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Fit":
@@ -67,8 +69,14 @@ class ImageJudge:
         with progress.watched(lambda fraction: None):
             has_strayed = is_doubted and misfit.has_strayed(worst, *system)
         smooth = functional.avg_pool2d(solution.slices, 2, ceil_mode=True)
-        overshoot = solution.misfit or Misfit()
-        return Fit(worst, overshoot, has_strayed, float(smooth.max()), solution.had_metal)
+        had_metal = solution.had_metal or self._shows_metal(solution)
+        return Fit(worst, solution.misfit or Misfit(), has_strayed, float(smooth.max()), had_metal)
+
+    def _shows_metal(self, solution: Solution) -> bool:
+        """Whether the image has metal, on an orbit whose data could not be searched for it."""
+        found = self.prepared.survey.findings.get("metal")
+        is_unchecked = found is not None and found.status is Status.UNCHECKED
+        return is_unchecked and metal.shows_in(solution.slices, self.prepared.scan.geometry.pixel)
 
     def add(self, fit: Fit) -> None:
         """Take in the next chunk's fit."""
@@ -86,10 +94,7 @@ class ImageJudge:
         # An image that fits flawless data has proved their geometry.
         suspect = prepared.survey.examining or prepared.widened or worst.excess > TOO_FAR / 2
         with progress.phase("judging the image"):
-            verdict = judge_scan(prepared, check_geometry=suspect)
-        if "metal" in verdict.repaired and not self.had_metal:
-            progress.say(f"{prepared.scan.name}: no metal was found to repair.")
-            verdict = replace(verdict, repaired=verdict.repaired - {"metal"})
+            verdict = judge_scan(prepared, suspect, self.had_metal)
         faults = verdict.faults + self._emptiness()
         if verdict.grade != "bad":
             faults += self._misfit()

@@ -168,3 +168,22 @@ def test_the_hardening_behind_two_pins_is_found(strength):
     outline = torch.from_numpy(ndimage.binary_dilation(draw(PINS, g) > 0))[None].float()
     fit = MetalFit(ctcli.Projector(g), outline, torch.ones_like(rays))
     assert float(fit.hardening(rays, curve)[0]) == pytest.approx(strength, abs=0.1)
+
+
+def test_fbp_has_no_black_band_where_the_rays_starve():
+    g = parallel(views=180)
+    pins = [disc(0.6, 9, -45), disc(0.6, 9, 45)]
+    counts = 1e5 * np.exp(-hardened(analytic(BODY[:1], g), 2 * analytic(pins, g)))
+    y = -np.log(np.random.default_rng(0).poisson(counts).clip(min=1) / 1e5)
+    (image,) = ctcli.solve(y, "fbp", geometry=g, units="mu", repair="metal").image
+    between = draw([(1, 25, 3, 0, 0, 0)], g).numpy() > 0.9
+    assert image[between].mean() == pytest.approx(0.02, abs=0.003)
+
+
+@pytest.mark.parametrize("has_metal", [False, True])
+def test_metal_is_named_on_an_orbit_whose_data_cannot_show_it(has_metal):
+    g = cone(views=60, axis_tilt=5, detector_rows=60)
+    y = hardened(chords(SOLID, g), has_metal * chords(RODS, g))
+    found, ordered = (ctcli.solve(y, "fdk", geometry=g, repair=r) for r in (True, "metal"))
+    assert ("metal" in found.causes, found.repaired) == (has_metal, [])
+    assert ("metal" in ordered.causes, "metal" in ordered.repaired) == (has_metal, has_metal)

@@ -107,7 +107,9 @@ def test_the_user_is_told_where_the_choice_is_not_the_one_expected(ctcli):
     command = "reconstruct frames.npy out.npy --projections --force --model tv --iterations 2"
     command += " --units mu --detector-spacing 2"
     assert "one at a time" in ctcli(command, "--slices 10:13").err
-    assert "one at a time" not in ctcli(command, "--slices 10:26").err
+    said = ctcli(command, "--slices 10:26").err
+    assert "solved together" in said
+    assert "one at a time" not in said
     np.save("mixed.npy", SHUFFLED.transpose(1, 0, 2))
     mixed = command.replace("frames", "mixed")
     assert "too unlike" in ctcli(mixed).err

@@ -9,8 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
 
 from ctcli.geometry import Geometry
+from ctcli.imaging.volume import Array
 from ctcli.measured.pilot import Sketch
 from ctcli.measured.repairs import hardening
 from ctcli.measured.repairs.finding import Finding, Sample, Sinogram, Status
@@ -25,7 +29,8 @@ _SMALL = 0.15  # a share of the body's area, which metal takes up at most
 # 278 generated scans of dense pins under one energy, that multiple was never over 2.3.
 _WEAKEST, _SIGMAS = 0.1, 4.0
 _WIDEST_GRID = 256  # pixels a side, on which one row's metal is outlined
-_EVIDENCE = "The object holds metal, which can draw bands and streaks around it."
+_SEARCHED_SIDE, _SEARCHED_BLUR = 80, 0.8  # pixels, which make a finished slice like a sketch
+EVIDENCE = "The object holds metal, which can draw bands and streaks around it."
 _REMAINDER = "The rays through the metal are only roughly corrected, so values near it may be off."
 
 
@@ -49,7 +54,7 @@ def fit(sample: Sample, sketches: list[Sketch], ordered: bool = False) -> Findin
     found = [body for body in bodies if body]
     repair = Metal(float(np.median(found or [sketches[0].material])))
     if ordered:
-        return Finding(Status.FOUND, "", repair, remainder=_REMAINDER if found else "")
+        return Finding(Status.FOUND, "", repair, remainder=_REMAINDER)
     if not found:
         return Finding()
     for number, body in enumerate(bodies):
@@ -57,15 +62,15 @@ def fit(sample: Sample, sketches: list[Sketch], ordered: bool = False) -> Findin
         row = sample.rows[number]
         is_plane = not number or row.neighbours is None
         if body and is_plane and _hardens(replace(sample, rows=[row]), sketches[number], body):
-            return Finding(Status.FOUND, _EVIDENCE, repair, True, _REMAINDER)
+            return Finding(Status.FOUND, EVIDENCE, repair, True, _REMAINDER)
     if bodies[0] and hardening.from_views(sample).is_ruled_out:
-        return Finding(Status.SUSPECTED, _EVIDENCE)
-    return Finding(Status.FOUND, _EVIDENCE, serious=True)
+        return Finding(Status.SUSPECTED, EVIDENCE)
+    return Finding(Status.FOUND, EVIDENCE, serious=True)
 
 
 def simulated(water: float) -> Finding:
     """The finding for a scan into which `simulate` has put implants."""
-    return Finding(Status.FOUND, _EVIDENCE, Metal(water), True, _REMAINDER)
+    return Finding(Status.FOUND, EVIDENCE, Metal(water), True, _REMAINDER)
 
 
 def without_metal(sample: Sample, finding: Finding) -> Sinogram:
@@ -93,19 +98,35 @@ def _on_field(geometry: Geometry) -> Projector:
     return Projector(geometry.replace(image_size=side, pixel_size=pixel))
 
 
+def shows_in(slices: Tensor, pixel: float) -> bool:
+    """Whether the densest of some finished slices holds metal. Any orbit allows this test."""
+    factor = max(1, max(slices.shape[1:]) // _SEARCHED_SIDE)
+    small = functional.avg_pool2d(slices, factor, ceil_mode=True)
+    image = scipy.ndimage.gaussian_filter(
+        small[small.amax((1, 2)).argmax()].numpy(), _SEARCHED_BLUR
+    )
+    body, metal = _dense_part(image, np.ones(image.shape, bool))
+    thickness = factor * pixel * min(metal.sum(axis).max() for axis in (0, 1))
+    return bool(body and thickness > _THICK)
+
+
 def _body_around_metal(sketch: Sketch) -> float:
     """The attenuation of a body that holds metal, or 0 if the sketch shows none."""
-    image = sketch.image * sketch.field
+    body, metal = _dense_part(sketch.image * sketch.field, sketch.field)
+    is_thick = body and sketch.projector(torch.from_numpy(metal)).amax(dim=1).median() > _THICK
+    return body if is_thick else 0.0
+
+
+def _dense_part(image: Array, field: NDArray[np.bool_]) -> tuple[float, Array]:
+    """A body's attenuation and what its small, dense parts add to it, or 0 if it has none."""
     dense = image > OF_PEAK * image.max()
     near = scipy.ndimage.binary_dilation(dense, iterations=2)
-    around = scipy.ndimage.binary_dilation(near, iterations=3) & ~near & sketch.field
+    around = scipy.ndimage.binary_dilation(near, iterations=3) & ~near & field
     if not around.any() or image.max() <= 0:
-        return 0.0
+        return 0.0, image
     body = float(np.median(image[around]))
     outside = image[~near].sum() + body * near.sum()
     if body <= 0 or image.max() < DENSE * body or outside < _BODY_SHARE * image.sum():
-        return 0.0
-    if dense.sum() > _SMALL * np.count_nonzero(image > body / 2):
-        return 0.0
-    thickness = sketch.projector(torch.from_numpy((image - body) * near)).amax(dim=1).median()
-    return body if thickness > _THICK else 0.0
+        return 0.0, image
+    is_small = dense.sum() <= _SMALL * np.count_nonzero(image > body / 2)
+    return body if is_small else 0.0, (image - body) * near

@@ -24,8 +24,11 @@ OF_PEAK = 0.3  # a share of the densest value, so that a streak is not taken for
 _NEAR = 9  # the side of the cube of voxels in which that value is looked for
 _WHOLE = 0.55  # a share of the densest value in the whole image, above which all is metal
 _ITERATIONS = (40, 20, 20)  # of `tv`, for the quick image of each round
-_DENSE_VIEWS = 0.5  # directions for each pixel of the width, from which FBP shows the metal well
+_EVENNESS = (1.0, 1.0, 0.5)  # of its soft tissue. The last image has few streaks left.
+_DENSE_VIEWS = 0.5  # directions for each pixel of the width, from which FBP can rule metal out
+_SKETCHED_VIEWS = 0.3  # the same measure: so many are enough for a quick image
 _FITTED_DIRECTIONS = 64  # so many are enough for the metal's few voxels
+_PAIRS = (12, 116, 96)  # on all views, for the quick images, and for the fits
 _AIR, _BONE = 0.4, 1.35  # times the body's attenuation: what lies between is soft tissue
 # These were chosen on ct/val and on made-up pins, plates, rings and teeth.
 _STARVED = 0.01  # of the metal's longest path: a ray with more noise counts for less in the fit
@@ -54,8 +57,10 @@ class Trace:
 
         Each round starts from a quick image that has fewer of the metal's streaks.
         """
+        if _is_dense(projector) and not _is_metal(projector.fbp(data, "hann"), body).any():
+            return None
         trace, image = None, _sketch(projector, data, variance, hints, _ITERATIONS[0])
-        for iterations in _ITERATIONS:
+        for iterations, evenness in zip(_ITERATIONS, _EVENNESS, strict=True):
             if trace:
                 guess = image.masked_fill_(trace.outline, body)
                 hints = replace(hints, first_guess=guess, scale=body)
@@ -65,7 +70,7 @@ class Trace:
             if not is_metal.any():
                 break
             blur, trace = 3 if trace else 5, None  # the first image blurs the metal the most
-            prior = _flattened(image, body).masked_fill_(_grown(is_metal, blur), body)
+            prior = _flattened(image, body, evenness).masked_fill_(_grown(is_metal, blur), body)
             shares = _Shares.of(projector, data, variance, prior, _grown(is_metal, 3))
             del prior
             trace = shares.without_metal((image - body).relu_(), body)
@@ -107,9 +112,8 @@ class _Shares:
         # The parabola leaves the metal's mean value as it is.
         curve = rays * rays.relu() / longest
         curve -= rays * ratio(curve * rays, rays.square())
-        some = slice(None, None, max(1, int(sampling.effective_directions / _FITTED_DIRECTIONS)))
+        fewer, some = _thinned(self.projector, _FITTED_DIRECTIONS)
         weights = (self.variance[..., some, :] / (_STARVED * longest) ** 2).add_(1).rsqrt_()
-        fewer = self.projector.subset(some) if some.step > 1 else self.projector
         fit = MetalFit(fewer, self.outline.float(), weights)
         strength, misfit = fit.hardening(rays[..., some, :], curve[..., some, :])
         seen = self.trace[..., some, :]
@@ -127,6 +131,16 @@ class _Shares:
         return Trace(data, variance, metal, self.outline, noisiest)
 
 
+def pairs(views: float, width: float) -> float:
+    """The time that `Trace.of` takes, in forward plus back projections of all the views."""
+    sketched, fitted = (max(views // n, 1) for n in (_enough_to_sketch(width), _FITTED_DIRECTIONS))
+    return _PAIRS[0] + _PAIRS[1] / sketched + _PAIRS[2] / fitted
+
+
+def _enough_to_sketch(width: float) -> float:
+    return max(_FITTED_DIRECTIONS, _SKETCHED_VIEWS * width)
+
+
 def _is_metal(image: Tensor, body: float) -> Tensor:
     """Where the metal is. One that is barely dense enough is outlined whole, and not in spots."""
     peak = image.amax(tuple(range(1, image.ndim)), keepdim=True)
@@ -134,9 +148,10 @@ def _is_metal(image: Tensor, body: float) -> Tensor:
     return image > (OF_PEAK * _largest_near(image, _NEAR)).clamp(min=least)
 
 
-def _flattened(image: Tensor, body: float) -> Tensor:
-    """The image as air, even soft tissue and bone, which takes its streaks out."""
-    return torch.where(image > _BONE * body, image, body * (image > _AIR * body))
+def _flattened(image: Tensor, body: float, evenness: float) -> Tensor:
+    """The image with its soft tissue more even, which takes out streaks and some anatomy."""
+    is_soft = (image > _AIR * body) & (image < _BONE * body)
+    return torch.where(is_soft, image + evenness * (body - image), image)
 
 
 def _grown(mask: Tensor, width: int) -> Tensor:
@@ -152,12 +167,18 @@ def _is_dense(projector: Projector) -> bool:
 def _sketch(
     projector: Projector, data: Tensor, variance: Tensor, hints: Hints, iterations: int
 ) -> Tensor:
-    """A quick image in attenuation per mm, by FBP where the views allow it."""
-    if _is_dense(projector):
-        return projector.fbp(data, "hann")
-    problem = Problem.of(projector, data, variance, hints)
+    """A quick image in attenuation per mm. FBP's would keep the black bands of starved rays."""
+    fewer, some = _thinned(projector, _enough_to_sketch(projector.sampling.width))
+    problem = Problem.of(fewer, data[..., some, :], variance[..., some, :], hints)
     with progress.watched(lambda fraction: None):
         return problem.attenuation(tv(problem, iterations))
+
+
+def _thinned(projector: Projector, directions: float) -> tuple[Projector, slice]:
+    """The operator for every so many views, which keep at least these directions, and its views."""
+    step = int(projector.sampling.effective_directions / directions)
+    some = slice(None, None, max(step, 1))
+    return projector.subset(some) if step > 1 else projector, some
 
 
 def _largest_near(images: Tensor, width: int) -> Tensor:

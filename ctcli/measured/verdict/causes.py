@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ctcli.base import progress
 from ctcli.measured.calibration import tilt
 from ctcli.measured.preparation import Prepared
-from ctcli.measured.repairs import truncation
-from ctcli.measured.repairs.finding import Status
+from ctcli.measured.repairs import metal, truncation
+from ctcli.measured.repairs.finding import Finding, Status
 from ctcli.measured.verdict import motion, scatter
 from ctcli.measured.verdict.coverage import check_coverage, check_directions
 from ctcli.measured.verdict.grades import Fault, Verdict
@@ -20,11 +21,25 @@ _OTHER_VECTORS = (
 _NOTABLE_TILT = 0.5  # elements, by which a wrong tilt moves the detector's end rows
 
 
-def judge_scan(prepared: Prepared, check_geometry: bool = True) -> Verdict:
-    """The verdict on a scan alone. `check_geometry` may be off once an image has proved it."""
-    judge = _Judge(prepared)
+def judge_scan(
+    prepared: Prepared, check_geometry: bool = True, has_metal: bool | None = None
+) -> Verdict:
+    """The verdict on a scan. `check_geometry` may be off once an image has proved it.
+
+    `has_metal` says whether solving the scan came upon metal, if it has been solved.
+    """
+    judge, findings = _Judge(prepared), prepared.survey.findings
+    repaired = prepared.survey.repaired()
+    if has_metal is False and "metal" in repaired and not findings["metal"].serious:
+        progress.say(
+            f"{prepared.scan.name}: no metal was found. Without --repair metal, the scan is "
+            "checked for beam hardening too."
+        )
+        findings, repaired = findings | {"metal": Finding()}, repaired - {"metal"}
+    elif has_metal and "metal" not in repaired:
+        findings = findings | {"metal": Finding(Status.FOUND, metal.EVIDENCE, serious=True)}
     judge.doubts()
-    judge.flaws()
+    judge.flaws(findings, repaired)
     judge.field()
     if not prepared.survey.has_plane:  # these checks need a circle
         judge.unchecked |= {
@@ -40,7 +55,7 @@ def judge_scan(prepared: Prepared, check_geometry: bool = True) -> Verdict:
         fault for fault in judge.faults[: len(prepared.scan.doubts)] if fault.grade == "bad"
     ]:
         judge.faults = grave
-    repaired = prepared.survey.repaired() | ({"truncation"} if prepared.widened else set())
+    repaired |= {"truncation"} if prepared.widened else set()
     return Verdict(judge.faults, repaired, judge.suspected, judge.unchecked)
 
 
@@ -73,9 +88,9 @@ class _Judge:
             )
         self.explanations = len(self.faults)
 
-    def flaws(self) -> None:
-        for flaw, finding in self.survey.findings.items():
-            applied = flaw in self.survey.repaired()
+    def flaws(self, findings: dict[str, Finding], repaired: set[str]) -> None:
+        for flaw, finding in findings.items():
+            applied = flaw in repaired
             if finding.status is Status.UNCHECKED:
                 self.unchecked.add(flaw)
             elif finding.status is not Status.ABSENT and not finding.correction:
