@@ -20,6 +20,7 @@ from ctcli.projector.helix.weighted_fbp import HELD_RAYS
 # Bytes for each ray of one detector row: the kernels' tables, and what making them takes.
 _TABLES, _SLICE_TABLES = 160, 210
 _GAPS = 0.06e9  # the most bytes that lie unused between slices on the heap
+_FEATURE_GAPS = 0.08e9  # the same between a network's features, which vary from run to run
 _SLICE_BUFFERS = 3  # copies of a slice, which its kernels pad and turn
 _RESAMPLED = 3  # further copies of the rays, where a detector that is not upright is resampled
 _FACES = 0.08e9  # bytes for the planes of the kernel for any view
@@ -141,10 +142,9 @@ class Costs:
             sinograms = max(sinograms, _CONTINUED * size.is_cut) + _AROUND * size.is_surrounded
             plane = max(size.area, min(voxels, _PLANE_PIXELS))
             kept = min(views, cost.subsets, _MOST_VOLUME_SUBSETS) * voxels
-            fixed = 4 * (
-                cost.planes * self.method.capacity**0.5 * plane + min(kept, cost.kept_values)
-            )
-            fixed += _TABLES * views * columns
+            features = 4 * cost.planes * self.method.capacity**0.5 * plane
+            gaps = min(features / 2, _FEATURE_GAPS) if self.device.type == "cpu" else 0
+            fixed = features + gaps + 4 * min(kept, cost.kept_values) + _TABLES * views * columns
         if not size.is_upright:
             sinograms, fixed = sinograms + _RESAMPLED, fixed + min(_FACES, 16 * rays)
         if self.device.type != "cpu":
