@@ -43,3 +43,12 @@ def test_flawed_slabs_are_finite_and_repeat(seed):
     assert torch.equal(first.problem.y, second.problem.y)
     assert all(v.isfinite().all() for v in (first.problem.y, first.problem.variance, first.target))
     assert first.counted.max() == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sample_creeps_steadily_and_keeps_its_mean_place(seed):
+    geometry = cone().replace(views=90)
+    shifts, angles = examples.creep(geometry, np.random.default_rng(seed)), geometry.view_angles()
+    assert 0.02 < shifts.std() < 0.6
+    assert np.diff(shifts, 2).std() < 0.1 * shifts.std()
+    assert abs(np.mean(shifts * np.exp(1j * np.radians(angles)))) < 0.02 * shifts.std()

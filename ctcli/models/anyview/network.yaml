@@ -85,6 +85,10 @@ coarse_to_fine:
 settled:
   base: coarse_to_fine
   training: {learning_rate: 3.5e-4}
+# The same with more scans through a real detector, whose errors a sharp network draws as structure.
+flawed:
+  base: coarse_to_fine
+  training: {learning_rate: 5e-4, samples: {flawed: 0.55}}
 # For some minutes on your own objects. It is the default with --weights.
 adapt:
   base: compact

@@ -9,9 +9,10 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from ctcli.geometry import Geometry
+from ctcli.geometry import Floats, Geometry
 from ctcli.imaging.noise import Noise, ray_variance
 from ctcli.imaging.volume import Array
+from ctcli.measured.calibration.tracking import without_motion
 from ctcli.models.problem import Hints, Problem
 from ctcli.projector import Projector
 from ctcli.simulation import resize, resize_stack
@@ -26,6 +27,7 @@ from ctcli.training.volumes.scanners import random_scanner
 
 _VOXELS = 70_000  # in a slab, so that every step takes about as long
 _PROBED_SIDE = 16
+_CREEP = (0.3, 2.0)  # how far a sample moves from the first view to the last, in elements
 _UNSEEN = 0.02  # what a voxel counts for in the loss, if many views miss it
 
 
@@ -102,6 +104,8 @@ def _through_a_real_detector(
     if random.random() < 0.4:  # the centre is a little off, and the stage shakes up and down
         grain += random.normal(0, 0.12) * np.gradient(values, axis=-1)
         grain += random.normal(0, 0.06, (values.shape[-2], 1)) * np.gradient(values, axis=-3)
+    if random.random() < 0.5:
+        grain += creep(projector.geometry, random)[:, None] * np.gradient(values, axis=-1)
     marked = detectors.with_marks(values, grain, random)
     if random.random() < 0.4:
         stripes = float(np.var((marked - values - grain).mean(axis=-2))) * log_uniform(
@@ -116,6 +120,17 @@ def _through_a_real_detector(
         max(blur * log_uniform(random, 0.6, 1.6), 1) if random.random() < 0.85 and blur > 1 else 1
     )
     return image.clamp(min=0), y, variance, Hints(noise_blur=blur, stripe_variance=stripes)
+
+
+def creep(geometry: Geometry, random: Generator) -> Floats:
+    """Each view's shift along the rows, in elements, of a sample that creeps during the scan.
+
+    The sample's mean place stays that of the image, so the shifts blur it and do not move it.
+    """
+    time = np.linspace(-0.5, 0.5, geometry.views)
+    facing = np.cos(np.radians(geometry.view_angles()) + random.uniform(0, 2 * np.pi))
+    shifts = log_uniform(random, *_CREEP) * time * facing
+    return without_motion(np.outer(shifts, [1, 0]), geometry)[:, 0]
 
 
 def _blurred(grain: Array, random: Generator) -> tuple[Array, float]:
