@@ -94,7 +94,7 @@ def test_fdk_in_slabs_is_fdk_of_the_whole(ctcli, truth, monkeypatch):
     )
 
 
-@pytest.mark.parametrize(("model", "memory"), [("tv --iterations 80", 0.508), ("anyview", 0.615)])
+@pytest.mark.parametrize(("model", "memory"), [("tv --iterations 80", 0.508), ("anyview", 0.67)])
 def test_slabs_and_slices_match_the_whole_volume(ctcli, model, memory):
     np.save("y.npy", measured(g=cone(**TALL)))
     Path("cone.yaml").write_text(json.dumps(cone(**TALL).to_dict()))
