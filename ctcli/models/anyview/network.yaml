@@ -85,7 +85,8 @@ coarse_to_fine:
 settled:
   base: coarse_to_fine
   training: {learning_rate: 3.5e-4}
-# The same with more scans through a real detector, whose errors a sharp network draws as structure.
+# coarse_to_fine at half its rate, with more scans through a real detector, whose errors a sharp
+# network draws as structure.
 flawed:
   base: coarse_to_fine
   training: {learning_rate: 5e-4, samples: {flawed: 0.55}}
