@@ -7,16 +7,15 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ctcli.evaluation.fsim import fsim
 from ctcli.imaging.display import Window
+from ctcli.imaging.similarity import WINDOW, ssim
 from ctcli.imaging.units import AIR_HU
 from ctcli.imaging.volume import Array
 from ctcli.reconstruction.uncertainty import SMOOTHING
 
 NAMES = ("psnr", "ssim", "fsim", "rmse_hu", "mae_hu", "nmse", "rrmse")
-_SSIM_SIDE, _SSIM_SIGMA = 11, 1.5
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Scoring:
         scores = dict.fromkeys(NAMES, math.nan)
         if span:
             scores["psnr"] = 10 * math.log10(span**2 / mse) if mse else math.inf
-        if span and min(a.shape) >= _SSIM_SIDE:
+        if span and min(a.shape) >= WINDOW:
             scores |= {"ssim": float(ssim(a, b, span)), "fsim": float(fsim(a / span, b / span))}
         return scores | {
             "rmse_hu": math.sqrt(mse),
@@ -53,24 +52,6 @@ class Scoring:
             "nmse": nmse,
             "rrmse": math.sqrt(nmse),
         }
-
-
-def ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
-    """The SSIM (Wang et al., 2004), with a Gaussian window that stays inside the image."""
-    offsets = torch.arange(_SSIM_SIDE, dtype=a.dtype, device=a.device) - _SSIM_SIDE // 2
-    taps = functional.softmax(-(offsets**2) / (2 * _SSIM_SIGMA**2), dim=0)
-    moments = torch.stack([a, b, a * a + b * b, a * b])
-    for axis in (1, 2):
-        length = moments.shape[axis] - _SSIM_SIDE + 1
-        total = torch.zeros_like(moments.narrow(axis, 0, length))
-        for shift, tap in enumerate(taps):
-            total.addcmul_(moments.narrow(axis, shift, length), tap)
-        moments = total
-    mean_a, mean_b, squares, product = moments
-    c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
-    luminance = (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
-    covariance, variances = product - mean_a * mean_b, squares - mean_a**2 - mean_b**2
-    return (luminance * (2 * covariance + c2) / (variances + c2)).mean()
 
 
 def score_uncertainty(reference: Array, image: Array, deviations: Array) -> dict[str, float]:

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from ctcli import Projector
+from ctcli.imaging.similarity import ms_ssim
 from ctcli.models import registry
-from ctcli.models.baselines.dd_net import ms_ssim
 from ctcli.models.baselines.fista_net import FistaNet
 from ctcli.models.baselines.hdnet import HdNet
 from ctcli.models.problem import Problem

@@ -5,14 +5,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctcli.base.settings import Count, Natural, NonNegative, Odd
+from ctcli.imaging.similarity import ms_ssim
 from ctcli.models.baselines.common import AfterFbp
 from ctcli.models.layers.basics import Folded, conv, zeroed
 from ctcli.models.layers.unet import ConvNormReLU
 from ctcli.models.traits import Traits
 
-# MS-SSIM's exponent for each scale, from the finest (Wang, Simoncelli and Bovik, 2003).
-_EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-_WINDOW, _SIGMA = 11, 1.5
 _RANGE = 3.0  # of a patient's image, from air to dense bone, where soft tissue is 1
 
 
@@ -102,24 +100,3 @@ class _Body(Folded):
             enlarged = functional.interpolate(x, scale_factor=2.0, mode="bilinear")
             x = decoder(torch.cat([enlarged.to(x.dtype), skips.pop()], dim=1))
         return x
-
-
-def ms_ssim(a: Tensor, b: Tensor, span: float) -> Tensor:
-    """The mean MS-SSIM of two batches of images. A small image has fewer than five scales."""
-    side = min(_WINDOW, *a.shape[-2:])
-    offsets = torch.arange(side, dtype=a.dtype, device=a.device) - (side - 1) / 2
-    taps = (-(offsets**2) / (2 * _SIGMA**2)).softmax(0)
-    scales = min(len(_EXPONENTS), (min(a.shape[-2:]) // side).bit_length())
-    product = a.new_ones(len(a))
-    for scale, exponent in enumerate(_EXPONENTS[:scales]):
-        moments = torch.cat([a, b, a * a + b * b, a * b])
-        for window in (taps.view(1, 1, -1, 1), taps.view(1, 1, 1, -1)):
-            moments = functional.conv2d(moments, window)
-        mean_a, mean_b, squares, both = moments.chunk(4)
-        c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
-        alike = (2 * (both - mean_a * mean_b) + c2) / (squares - mean_a**2 - mean_b**2 + c2)
-        if scale == scales - 1:
-            alike = alike * (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
-        product = product * alike.mean((1, 2, 3)).clamp(min=1e-6) ** exponent
-        a, b = functional.avg_pool2d(a, 2), functional.avg_pool2d(b, 2)
-    return product.mean()
