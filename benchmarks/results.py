@@ -20,7 +20,7 @@ from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
 from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
-from ctcli.evaluation.tables import for_reading, summarise
+from ctcli.evaluation.tables import summarise
 from ctcli.evaluation.trial import Condition
 from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
@@ -148,7 +148,7 @@ class Page:
         return (
             "## Other scans\n\nPSNR in dB under the `ideal` protocol, at 64 views unless "
             f"stated.\n\n{to_markdown(rows)}\n\n"
-            "On sinograms that ctcli did not make: ASTRA's strip model, in a flat fan that is no "
+            "The next sinograms come from ASTRA's strip model, in a flat fan that is no "
             "preset. ASTRA's\n"
             "SART runs 20 sweeps with no negative values. PSNR in dB / "
             f"SSIM.\n\n{self.by_model(outside, strips)}"
@@ -166,19 +166,21 @@ class Page:
 
     def lesions(self) -> str:
         condition = Condition(CLINICAL, protocol="realistic")
-        rows, shared = for_reading(
-            self.scores(self.methods, [condition], middle_slices(self.test), lesions=True)
-        )
+        rows = self.scores(self.methods, [condition], middle_slices(self.test), lesions=True)
         kept = [
             {
-                key: row[key]
-                for key in ("model", "contrast back", "lesions kept", "false spots a slice")
+                "model": row["model"],
+                "contrast recovered": f"{row['lesion_contrast']:.0%}",
+                "lesions kept": f"{row['lesions_kept']:.0%}",
+                "false spots a slice": f"{row['false_spots_per_slice']:.2f}",
             }
             for row in rows
         ]
         return (
-            "## Lesions\n\nOn each patient's middle slice. [Judging an image](trust.md) "
-            f"explains the test.\n\n{to_markdown(kept, shared + '.')}"
+            "## Lesions\n\nEach patient's middle slice is scanned from 64 views with no noise, "
+            "under the `realistic` protocol. [Judging an image](trust.md#the-lesion-test) explains "
+            f"the test.\n\n{to_markdown(kept)}\n\n"
+            f"The slices hold {rows[0]['lesions']} lesions in all."
         )
 
     def metal(self) -> str:
@@ -275,7 +277,7 @@ class Page:
             {
                 "model": name,
                 "seconds": f"{t:.2f}",
-                "in ASTRA's forward plus back projections": f"{t / unit:.1f}",
+                "as a multiple of ASTRA's forward plus back projection": f"{t / unit:.1f}",
             }
             for name, t in times.items()
         ]

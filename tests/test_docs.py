@@ -27,6 +27,7 @@ from tests.support import COMMAND
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REAL_DATA = r"(DATA|MAYO|RTK)/|.*\.xtekct$"
 GUIDES = [
     "first-run",
     "own-scanner",
@@ -86,7 +87,7 @@ def test_a_guide_can_be_followed(ctcli, page, monkeypatch):
             elif "|" in words:
                 line = " ".join(shlex.join(COMMAND) if word == "ctcli" else word for word in words)
                 subprocess.run(line, shell=True, check=True, timeout=200)
-            elif not any(word.startswith("DATA") or word.endswith(".xtekct") for word in words):
+            elif not any(re.match(REAL_DATA, word) for word in words):
                 printed += ctcli(*words[1:]).out
                 ran += 1
     assert ran
