@@ -95,7 +95,9 @@ def test_a_guide_can_be_followed(ctcli, page, monkeypatch):
         assert re.search(r"nets:Net .*[+-][\d.]+ \(-?[\d.]+ to -?[\d.]+\)", printed)
 
 
-@pytest.mark.parametrize("name", ["admm-svnet", "admm-transnet"])
+@pytest.mark.parametrize(
+    "name", ["admm-svnet", "admm-transnet", "transitnet", "mist", "ddptransformer"]
+)
 def test_a_papers_page_has_one_command_for_its_table(ctcli, name):
     found = (
         words for _, text in blocks(ROOT / f"docs/models/{name}.md") for words in commands(text)
