@@ -214,9 +214,11 @@ class Scorer:
         if gains:
             gains.add_to_summary(summary)
             gains.add_to_slices(listed or [])
-            setting += f"; gain over {gains.against}" if listed else f"; {gains.caption()}"
         title = f"{'Dose sweep' if len(self.trials.photons) > 1 else 'Scores'} on {self.name}"
-        return self._presented(Table(title, summary, setting, str(self.scoring), pictures, listed))
+        table = Table(title, summary, setting, str(self.scoring), pictures, listed)
+        if gains:
+            table.gains = f"gain over {gains.against}" if listed else gains.caption()
+        return self._presented(table)
 
     def _presented(self, table: Table) -> list[Row]:
         table.across = self.presenting.table

@@ -113,7 +113,7 @@ def score(flags: dict[str, Any]) -> None:
     if len(forms) > 1:
         raise InputError("--json, --csv, --markdown and --latex each print the table. Pass one.")
     if flags.get("table") and forms in (["json"], ["csv"]) and not flags.get("report"):
-        raise InputError(f"--{forms[0]} always prints a row for each scan. Leave out --table.")
+        raise InputError(f"--{forms[0]} has its own rows, for scripts. Leave out --table.")
     flags = solving.without_negations(flags)
     files = scoring.Presenting.of(flags).files
     scoring.Trials.of(flags)  # a mistake shows before PyTorch is loaded

@@ -21,6 +21,7 @@ class Table:
     pictures: Iterable[Pictures] = field(default_factory=list)
     listed: list[Row] | None = None
     across: tuple[str, ...] = ()  # the scores to show with a column for each scan
+    gains: str = ""  # what the gains over another model are, for a table that shows them
 
     def rows(self) -> list[Row]:
         """The rows of `--json`, with None for a score that has no meaning."""
@@ -35,9 +36,15 @@ class Table:
             readable, shared = tables.across(self.summary, self.across)
         else:
             readable, shared = tables.for_reading(self.listed or self.summary, marked=True)
-        return readable, "; ".join(
-            filter(None, (self.setting, shared, f"scores on {self.scoring}."))
-        )
+        shows_gains = not self.across or {"psnr_gain", "p_value"} & set(self.across)
+        return readable, self._caption(self.gains if shows_gains else "", shared)
+
+    def plot_caption(self) -> str:
+        """What all points of a plot share."""
+        return self._caption(tables.for_reading(self.summary, spreads=())[1])
+
+    def _caption(self, *facts: str) -> str:
+        return "; ".join(filter(None, (self.setting, *facts, f"scores on {self.scoring}.")))
 
 
 def check_files(flags: Presenting) -> None:
@@ -62,7 +69,7 @@ def write_files(table: Table, flags: Presenting) -> None:
     files = {}
     if flags.plot:
         files[flags.plot] = figures.render(
-            figures.curves(table.summary, caption), flags.plot.suffix
+            figures.curves(table.summary, table.plot_caption()), flags.plot.suffix
         )
     if flags.figure:
         files[flags.figure] = side_by_side(pictures[0], flags.figure.suffix)
@@ -70,7 +77,7 @@ def write_files(table: Table, flags: Presenting) -> None:
         drawn = [(shown.title, side_by_side(shown)) for shown in pictures]
         for key, name in (("photons", "dose"), ("arc", "arc"), ("views", "views")):
             if len({row.get(key) for row in table.summary} - {None}) > 1:
-                plot = figures.render(figures.curves(table.summary, caption))
+                plot = figures.render(figures.curves(table.summary, table.plot_caption()))
                 drawn.insert(0, (f"Score against {name}", plot))
                 break
         files[flags.report] = report.page(table.title, readable, caption, drawn).encode(

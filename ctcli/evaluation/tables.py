@@ -21,7 +21,7 @@ _SHOWN = {
     "mae_hu": ("MAE (HU)", ".1f"),
     "nmse": ("NMSE", ".1e"),
     "rrmse": ("rRMSE", ".2%"),
-    "psnr_gain": ("gain (dB)", "+.2f"),
+    "psnr_gain": ("gain (dB)", "+z.2f"),
     "p_value": ("p", ".2g"),
     "unseen_error": ("unseen error", ".2%"),
     "seconds_per_slice": ("s/slice", ".2f"),
@@ -118,7 +118,7 @@ def for_reading(
         if math.isnan(row[key]):
             return None
         if key == "psnr_gain" and math.isfinite(row.get("psnr_gain_low", math.nan)):
-            return "{psnr_gain:+.2f} ({psnr_gain_low:.2f} to {psnr_gain_high:.2f})".format(**row)
+            return "{psnr_gain:+z.2f} ({psnr_gain_low:z.2f} to {psnr_gain_high:z.2f})".format(**row)
         spread, style = row.get(f"{key}_std", math.nan), _SHOWN[key][1]
         if key in spreads and row.get("slices", 1) > 1 and math.isfinite(spread):
             return f"{row[key]:{style}} ± {spread:{style}}"
@@ -135,6 +135,8 @@ def for_reading(
     facts = [f"{key.replace('_', ' ')}: {text(cell(common, key))}" for key in common]
     if small := dict.fromkeys(row["model"] for row in rows if row.get("weights") == "compact"):
         facts.append(f"compact weights, not the papers': {', '.join(small)}")
+    if any("±" in str(row.get(_SHOWN[key][0])) for row in shown for key in spreads):
+        facts.append("± is the standard deviation over the slices")
     if marked and _mark_best(rows, shown):
         facts.append(f"{BEST.strip()} marks the best score")
     return shown, "; ".join(facts)

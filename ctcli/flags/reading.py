@@ -50,6 +50,12 @@ class Scanner(Flags):
     detector_spacing: Real | None = None
     detector_offset: Real | None = None
 
+    @model_validator(mode="after")
+    def _check_arc(self) -> Self:
+        if self.arc == 0:
+            raise InputError("--arc 0: every view would be the same. Give the rotation in degrees.")
+        return self
+
     @property
     def overrides(self) -> dict[str, Any]:
         """The flags as a geometry's keys."""

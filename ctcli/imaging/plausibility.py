@@ -62,6 +62,8 @@ def looks_like_counts(sinogram: Array, simulated: bool = False) -> bool:
     bright_rim = edge > 0.8 * high and 0 <= low < 0.8 * edge and edge > 0.5
     # An offset detector's line integrals are highest at one end, and zero at the other.
     bright_rim = bright_rim and not (1.3 < high < 30 and min(edges) < 0.01 * high)
+    # A simulation of a wide object can be highest at the rim. Transmission in air would be 1 there.
+    bright_rim = bright_rim and not (simulated and abs(edge - 1) > 0.05)
     count = sinogram.shape[-1]
     middle = sinogram[:, count // 4 : count - count // 4].mean()
     sags = low > 0 and middle < 0.98 * np.mean(edges) and not simulated

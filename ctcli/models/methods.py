@@ -129,12 +129,17 @@ class Method:
             # The default model scales to its scan, so a small image alone is no cause for doubt.
             is_small = max(sampling.image_size) < self.trained_for.image_size[0]
             is_harmless = is_small and len(differences) == 1 and self.name == default_model()
-            text = f"this scan is outside what {self.name} was trained for: "
-            text += ", ".join(differences)
             if is_harmless:
-                progress.say(f"{text}. That does little harm.")
+                progress.say(
+                    f"this image is small for {self.name}, which does little harm: "
+                    f"{differences[0]}."
+                )
             else:
-                warn(f"{text}. --model {default_model() if fits else 'tv'} fits it.")
+                better = default_model() if fits else "tv"
+                warn(
+                    f"this scan is outside what {self.name} was trained for: "
+                    f"{', '.join(differences)}. --model {better} fits it."
+                )
 
 
 Model = str | PathLike[str] | OwnModel | Method
@@ -234,7 +239,8 @@ def load_methods(
     """The methods in a list, each under its label. Text may hold commas, and the word `all`.
 
     `weights` serve the network that they are for, and `quality` the methods that take one.
-    The model `also` is added at the end, unless the list has it.
+    The model `also` is added at the end, unless the list has it. A run of the user's own module
+    is loaded into the class of its name in the list, which then needs no row of its own.
     """
     extra = [] if also is None else list(_each(also, volumes))
     if also is not None and len(extra) != 1:
@@ -245,9 +251,19 @@ def load_methods(
         models = ["fbp", "tv", trained.name if trained else default_model()]
     methods: dict[str, Method] = {}
     listed = [*map(_spelled, _each(models, volumes))]
-    for model in (*listed, *(m for m in map(_spelled, extra) if m not in listed)):
-        served = model == (trained.name if trained and own is None else own)
-        method = trained if trained and served else load_method(model, device)
+    listed += [model for model in map(_spelled, extra) if model not in listed]
+    classes = {
+        m: _owner_of(Path(m), listed) for m in listed if isinstance(m, str) and _is_weights(m)
+    }
+    for model in listed:
+        if trained and model == (trained.name if own is None else own):
+            method = trained
+        elif isinstance(model, str) and classes.get(model) is not None:
+            method = load_method(classes[model], device, Path(model))
+        elif isinstance(model, str | type) and model in classes.values() and model not in extra:
+            continue
+        else:
+            method = load_method(model, device)
         label = model if isinstance(model, str) else plugin.short_name(method.name)
         while label in methods and not isinstance(model, str):
             label += "'"

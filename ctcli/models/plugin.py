@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -148,7 +149,16 @@ def _call(model: OwnModel, A: Projector, y: Tensor) -> Any:
 def _described(error: Exception) -> str:
     """An error's message, with the last place in the user's own code."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if Path(frame.filename).is_relative_to(os.getcwd())] or frames
-    return (
-        f"{type(error).__name__}: {error} ({Path(own[-1].filename).name}, line {own[-1].lineno})."
-    )
+    own = [frame for frame in frames if _is_users_file(Path(frame.filename))]
+    text = f"{type(error).__name__}: {error}"
+    if not own and re.search(r"^TypeError: .*(takes|missing) .*positional argument", text):
+        return (
+            f"{text}. ctcli builds a class with its `network` keys, and calls a model as f(A, y)."
+        )
+    last = (own or frames)[-1]
+    return f"{text} ({Path(last.filename).name}, line {last.lineno})."
+
+
+def _is_users_file(path: Path) -> bool:
+    is_installed = "site-packages" in path.parts or path.is_relative_to(Path(__file__).parents[1])
+    return path.is_relative_to(os.getcwd()) and not is_installed

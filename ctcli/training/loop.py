@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ctcli.base import inputs
+from ctcli.base.errors import warn
 from ctcli.base.runtime import describe, trains_in_float16
 from ctcli.io import atomic
 from ctcli.models.network import Network
@@ -57,7 +58,8 @@ class Trainer:
         self.optimizers = Optimizers(self.network, training)
         self.stop_requested = False
         self._losses: list[float] = []
-        self._rate, self._failures = 0.0, 0
+        self._rate = 0.0
+        self._failures = self._skipped = 0  # steps that were not finite: in a row, and in all
         kind = "cuda" if processes.device.type == "cuda" else "cpu"
         halved = trains_in_float16(kind)
         self._scaler = torch.amp.GradScaler(kind, init_scale=2.0**12, enabled=halved)
@@ -100,7 +102,7 @@ class Trainer:
         progress, module = self.record.progress, self.processes.wrap(self.objective)
         began, before = time.monotonic(), progress.seconds
         next_save, next_validation = self.save_seconds, 0.0
-        done = progress.fraction >= 1
+        done, first_step, self._skipped = progress.fraction >= 1, progress.step, 0
         while not done:
             self._step(module)
             elapsed, stop = self.processes.all_max(time.monotonic() - began, self.stop_requested)
@@ -116,6 +118,12 @@ class Trainer:
                 next_save = now + self.save_seconds
                 if validate:
                     next_validation = now + spent / _VALIDATION_SHARE
+        # In float16, skipping a step is how the loss finds its scale.
+        if self._skipped and self.processes.is_main and not self._scaler.is_enabled():
+            warn(
+                f"{self.record.model}: {self._skipped} of {progress.step - first_step} steps were "
+                "skipped, because their loss or its gradient was not finite."
+            )
 
     def _check_failures(self) -> None:
         """End a run that has skipped too many steps in a row, or every step of its schedule."""
@@ -128,7 +136,8 @@ class Trainer:
             f"{self.record.model}: the {value} is not finite from the first step on. Look for a "
             "division by 0, or a root or logarithm of 0."
             if never
-            else f"training diverged: the {value} is not finite. Lower learning_rate."
+            else f"{self.record.model}: training diverged. The {value} is not finite from step "
+            f"{progress.step - self._failures + 1} on. Lower learning_rate."
         )
 
     def _step(self, module: torch.nn.Module) -> None:
@@ -151,7 +160,7 @@ class Trainer:
             self._scaler.unscale_(optimizer)
         self._scaler.update()  # after an overflow, it halves the scale, and the step is skipped
         if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            self._failures += 1
+            self._failures, self._skipped = self._failures + 1, self._skipped + 1
             return
         self._failures, self._rate = 0, self.optimizers.step(progress.step, progress.fraction)
         share = max(1 / _AVERAGED_STEPS, 10 / (progress.step + 10))

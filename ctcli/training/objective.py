@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ctcli.base.errors import InputError
 from ctcli.models.network import Network, State, Unrolled
 from ctcli.training.config import Phase, Training
 from ctcli.training.examples import Example
@@ -51,7 +52,14 @@ class Objective(nn.Module):
 
     def _shaped(self, loss: Tensor) -> Tensor:
         """The logarithm lets easy and hard scans count alike, as PSNR does."""
-        return (loss + _LOSS_FLOOR).log() if self.settings.log_loss else loss
+        if not self.settings.log_loss:
+            return loss
+        if loss <= -_LOSS_FLOOR:
+            raise InputError(
+                f"the loss is negative ({loss.item():.3g}), so its logarithm cannot be minimised. "
+                "Pass --config with a file that says `training: {log_loss: false}`."
+            )
+        return (loss + _LOSS_FLOOR).log()
 
     def _advance(
         self, network: Unrolled, seed: tuple[int, ...], size: int, random: np.random.Generator

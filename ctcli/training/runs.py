@@ -26,6 +26,7 @@ from ctcli.training import checkpoint, config
 from ctcli.training.checkpoint import Progress, Record
 from ctcli.training.loop import OUTPUTS, Trainer
 from ctcli.training.processes import Processes
+from ctcli.training.resumed_flags import warn_of_ignored_flags
 from ctcli.training.samples import Sampler
 from ctcli.training.slices import Epochs, Slices
 from ctcli.training.validation import Validation
@@ -78,6 +79,8 @@ def prepare(
     configuration = config.from_document(
         registry.find(record.model)[0], record.configuration, sections
     )
+    if request.resume:
+        warn_of_ignored_flags(request, record, configuration)
     training = configuration.training
     epochs = Epochs(len(slices), processes.size, training.accumulate, training.batch)
     unplanned = not (request.resume or request.minutes or request.total_minutes or request.steps)

@@ -120,6 +120,17 @@ def test_a_table_has_the_models_down_and_the_views_across(ctcli, scan):
         assert line.replace(" \\*", "") == f"| {model} | {' | '.join(cells)} |"
 
 
+def test_a_caption_describes_only_what_is_shown(ctcli, patients):
+    command = f"evaluate data {SMALL} --model cgls --against fbp --markdown"
+    assert all(words in ctcli(command).out for words in ("t-test", "± is the standard deviation"))
+    assert "t-test" in ctcli(command, "--table gain").out
+    table = ctcli(command, "--table psnr --views 8,16 --plot p.svg").out
+    assert "each cell" in table
+    assert not any(words in table for words in ("t-test", "±"))
+    assert "geometry:" in Path("p.svg").read_text()
+    assert not any(words in Path("p.svg").read_text() for words in ("each cell", "marks"))
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -130,6 +141,7 @@ def test_a_table_has_the_models_down_and_the_views_across(ctcli, scan):
         ("--take-views 8 --against fbp", "applies to true images"),
         ("--take-views 8 --arc 90,180", "one value"),
         ("--sinograms scan.npy --pixel-size 2", "Leave out --pixel-size"),
+        ("--arc 90,0", "--arc 0"),
         ("--pixel-size 0", "--pixel-size"),
         ("--table sharpness", "expected some of psnr"),
         ("--table gain", "needs --against"),

@@ -60,6 +60,24 @@ class Unreduced(Net):
     def training_loss(self, A, y, x):
         return self(A, y) - x
 
+class Negative(Net):
+    def training_loss(self, A, y, x):
+        return (self(A, y) - x).square().mean() - 1
+
+class Flickering(Net):
+    calls = 0
+
+    def forward(self, A, y):
+        self.calls += 1
+        return super().forward(A, y) / (self.calls % 3 != 0)
+
+class OfImages(Net):
+    def forward(self, x):
+        return self.layers(x)
+
+class Twin(Net):
+    pass
+
 class Empty(nn.Module):
     def forward(self, A, y):
         return A.fbp(y)
@@ -156,6 +174,8 @@ def test_a_file_alone_imports_nothing_and_only_these_files_have_version_2(ctcli)
     [
         ("--model nets:Cropped", 2, "returned (1, 64, 63), and the batch's shape is (1, 64, 64)"),
         ("--model nets:Infinite", 1, "the loss is not finite from the first step"),
+        ("--model nets:Negative", 2, "training: {log_loss: false}"),
+        ("--model nets:OfImages", 1, "calls a model as f(A, y)"),
         ("--model nets:Detached", 2, "depends on no parameter"),
         ("--model nets:Empty", 2, "has no parameters to train"),
         ("--model nets:plain", 2, "is not a torch module"),
@@ -168,6 +188,44 @@ def test_a_module_that_cannot_train_gets_one_message(ctcli, flags, status, messa
     assert (result.status, result.err.count("error: ")) == (status, 1)
     assert message in result.err
     assert not Path("run").exists()
+
+
+def test_skipped_steps_are_counted_aloud(ctcli):
+    said = ctcli(TRAIN, "--model nets:Flickering --out run --steps 7").err
+    assert "2 of 7 steps were skipped" in said
+    assert "skipped" not in ctcli(TRAIN, "--out sound --steps 7").err
+
+
+def test_a_resumed_run_names_the_flags_that_it_ignores(ctcli):
+    Path("a.yaml").write_text("network: {width: 4}")
+    Path("b.yaml").write_text("network: {width: 5}")
+    first = "--config a.yaml --views 16 --arc 120 --seed 3 --out run"
+    ctcli(TRAIN, first, "--steps 1")
+    assert "ignores" not in ctcli(TRAIN, first, "--resume --steps 2").err
+    others = (
+        "--config b.yaml",
+        "--geometry parallel",
+        "--views 8",
+        "--arc 90",
+        "--kvp 80",
+        "--seed 4",
+    )
+    for other in others:
+        said = ctcli(TRAIN, first, other, "--resume --steps 2").err
+        assert f"ignores {other.split()[0]}." in said
+
+
+def test_runs_of_one_class_are_compared_in_one_table(ctcli):
+    Path("wide.yaml").write_text("network: {width: 12}")
+    ctcli(TRAIN, "--out a --steps 1")
+    ctcli(TRAIN, "--out b --steps 3 --config wide.yaml")
+    score = "evaluate images.npy --geometry small.yaml --json"
+    alone = [ctcli(score, "--model nets:Net --weights", run).json()[0]["psnr"] for run in "ab"]
+    rows = ctcli(score, "--model nets:Net,a,b --against a").json()
+    assert [(row["model"], row["psnr"]) for row in rows] == list(zip("ab", alone, strict=True))
+    assert rows[1]["psnr_gain"] == pytest.approx(alone[1] - alone[0])
+    assert "trained as" not in ctcli(score, "--model nets:Net --weights a").err
+    assert "trained as nets:Net" in ctcli(score, "--model nets:Twin --weights a").err
 
 
 def test_a_module_learns_from_its_own_loss(nets, scan):

@@ -40,7 +40,12 @@ def read_like(source: str, series: str | None, scan: ScanData) -> tuple[Dataset,
     path = locate(source)
     if path is None:
         raise InputError("--like phantom: the phantom has no patient. Name a DICOM file or folder.")
-    found = find_series(path, walk(path) if path.is_dir() else [path])
+    found = find_series(path, walk(path) if path.is_dir() else [path], required=False)
+    if not found:
+        raise InputError(
+            f"--like {source}: it holds no CT slices in DICOM. Name a DICOM series, "
+            "or leave out --like."
+        )
     chosen = choose(path, found, series)
     volume = chosen.volume(str(Path(source)))
     if difference := _difference(scan, volume):

@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ctcli.base.errors import InputError, reading
+from ctcli.base.errors import InputError, reading, warn
 from ctcli.base.settings import Settings, check_version, validate
 from ctcli.base.textfile import Document, parse_json
 from ctcli.io import atomic
@@ -137,10 +137,15 @@ def load(path: Path, own: str | plugin.OwnModel | None = None) -> Weights:
         with torch.random.fork_rng([]):
             network = OwnNetwork(validate(Keywords, document, ("network",)), own)
         network.adopt(tensors)
+        if plugin.short_name(own) != plugin.short_name(header.model):
+            warn(
+                f"{path}: these weights were trained as {header.model[:100]}, and are loaded into "
+                f"{plugin.name_of(own)}."
+            )
     elif plugin.is_own(header.model):
         raise InputError(
             f"{path}: the weights are for your own module {header.model[:100]}. Name its class "
-            "too, and pass both --model and --weights."
+            "too: as --model with --weights, or in one --model list with its runs."
         )
     else:
         network = _registered(path, header, document, tensors)

@@ -84,6 +84,11 @@ def test_patient_names_survive_like(ctcli, charset, name):
     assert str(pydicom.dcmread("out.dcm").PatientName) == name
 
 
+def test_like_asks_for_dicom(ctcli, scan):
+    command = "reconstruct scan.npy out/ --model fbp --like images.npy"
+    assert "Name a DICOM series" in ctcli.refuses(command)
+
+
 def test_like_places_a_sinogram_that_has_no_positions(ctcli):
     builders.series("scan", [2, 9])
     ctcli("simulate scan s.npy --views 8")
