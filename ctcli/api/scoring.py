@@ -132,6 +132,7 @@ class Scorer:
             if (value := getattr(trials, flag)) is not None:
                 setting += f"; {flag.replace('_', ' ')}: {value:g}"
         setting += "; not repaired" * (trials.repair == "none")
+        setting += "; scored outside the implants" * bool(trials.metal)
         setting += "; dose not told" * trials.estimate_noise
         pictures = experiment.pictures.values()
         gains = (
@@ -217,7 +218,9 @@ class Scorer:
         title = f"{'Dose sweep' if len(self.trials.photons) > 1 else 'Scores'} on {self.name}"
         table = Table(title, summary, setting, str(self.scoring), pictures, listed)
         if gains:
-            table.gains = f"gain over {gains.against}" if listed else gains.caption()
+            table.notes = (
+                {"psnr_gain": f"gain over {gains.against}"} if listed else gains.captions()
+            )
         return self._presented(table)
 
     def _presented(self, table: Table) -> list[Row]:

@@ -93,13 +93,17 @@ class Gains:
             for row, other in zip(own, lists[*scan, self.against], strict=True):
                 row["psnr_gain"] = row["psnr"] - other["psnr"]
 
-    def caption(self) -> str:
-        """What the gains in a table are."""
+    def captions(self) -> dict[str, str]:
+        """What a table's columns of gains and of p-values hold."""
+        gain = f"gain over {self.against}"
         if not self._tests:
-            return f"gain over {self.against}, with too few patients or models for a test"
+            untested = f"{gain}, with too few patients or models for a test"
+            return dict.fromkeys(("psnr_gain", "p_value"), untested)
         corrected = f", with Holm's correction for {self._tests} comparisons" * (self._tests > 1)
-        test = f"a paired t-test of the patients{corrected}"
-        return f"gain over {self.against}, with its 95% interval and {test}"
+        return {
+            "psnr_gain": f"{gain}, with its 95% interval",
+            "p_value": f"p from a paired t-test of the patients against {self.against}{corrected}",
+        }
 
     def _by_patient(self, row: Row) -> list[float]:
         """Each patient's mean gain, over the slices on which both models have a finite PSNR."""

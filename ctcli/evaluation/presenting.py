@@ -21,7 +21,7 @@ class Table:
     pictures: Iterable[Pictures] = field(default_factory=list)
     listed: list[Row] | None = None
     across: tuple[str, ...] = ()  # the scores to show with a column for each scan
-    gains: str = ""  # what the gains over another model are, for a table that shows them
+    notes: dict[str, str] = field(default_factory=dict)  # on some scores, where they are shown
 
     def rows(self) -> list[Row]:
         """The rows of `--json`, with None for a score that has no meaning."""
@@ -36,8 +36,8 @@ class Table:
             readable, shared = tables.across(self.summary, self.across)
         else:
             readable, shared = tables.for_reading(self.listed or self.summary, marked=True)
-        shows_gains = not self.across or {"psnr_gain", "p_value"} & set(self.across)
-        return readable, self._caption(self.gains if shows_gains else "", shared)
+        notes = (note for key, note in self.notes.items() if key in self.across or not self.across)
+        return readable, self._caption(*dict.fromkeys(notes), shared)
 
     def plot_caption(self) -> str:
         """What all points of a plot share."""

@@ -109,6 +109,8 @@ def for_reading(
     common = {key: v for key, v in first.items() if all(row.get(key) == v for row in rows)}
 
     def cell(row: Row, key: str) -> object:
+        if key == "photons" and not row[key] and row.get("protocol") == "measured":
+            return "as measured"
         if key == "photons":
             return re.sub(r"\.?0*e\+0?", "e", f"{row[key]:.3e}") if row[key] else "no noise"
         if key in ("kvp", "arc"):
@@ -152,7 +154,8 @@ def across(rows: list[Row], scores: tuple[str, ...]) -> tuple[list[Row], str]:
     """Some scores with a line for each model and a column for each scan, and their caption."""
     headings = [_SHOWN[key][0] for key in scores]
     is_one_scan = len({scan_of(row) for row in rows}) == 1
-    shown, caption = for_reading(rows, scores if is_one_scan else (), marked=True)
+    marked = not _BETTER.keys().isdisjoint(scores)
+    shown, caption = for_reading(rows, scores if is_one_scan else (), marked)
     name = "model" if "model" in rows[0] else "image"
     if is_one_scan:
         return [{key: row[key] for key in (name, *headings)} for row in shown], caption

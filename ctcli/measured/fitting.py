@@ -140,15 +140,21 @@ def _not_outdated(measurement: Measurement, values: dict[str, Any]) -> dict[str,
     return {key: value for key, value in stated.items() if key not in outdated}
 
 
+def _agree(first: Any, second: Any) -> bool:
+    """Whether two values of a key are equal, as 4, "4.0" and [4, 4] are."""
+    try:
+        return np.allclose(np.asarray(first, float), np.asarray(second, float))
+    except (TypeError, ValueError):
+        return str(first) == str(second)
+
+
 def _keep_grid(document: Document, described: dict[str, Any], source: documents.Source) -> None:
     """Take the grid from the JSON, since `simulate` took it from its input and not from a file."""
     cone = documents.is_volume(document.values)
     keys = [key for key in (*_GRID, *_STACK * cone) if key in described]
     stated = {key: document.values[key] for key in keys if document.values.get(key)}
     document.values |= {key: described[key] for key in keys}
-    if not documents.is_preset(source) and any(
-        str(described[key]) != str(stated[key]) for key in stated
-    ):
+    if not documents.is_preset(source) and not all(_agree(described[k], stated[k]) for k in stated):
         warn(
             f"the image grid is the sinogram's own, not that of {document.name}. --size and "
             "--pixel-size change it, and --slices takes a part."

@@ -23,6 +23,7 @@ from ctcli.measured.sampling import spread_views
 from ctcli.projector import Projector
 
 _MOST_MISFIT = 0.15
+_FAR_BETTER = 0.5  # times the misfit, which another pairing must reach to be named
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ class Pairs:
         for volume in self.volumes:
             middle, grid = len(volume) // 2, simulation.geometry_for(volume, self.scanner)
             image = torch.from_numpy(to_attenuation(volume.read(middle)))
-            projected, y = Projector(grid)(image).numpy(), self.read(first + middle)
+            A, y = Projector(grid), self.read(first + middle)
+            projected = A(image).numpy()
             size = float(np.linalg.norm(y)) or 1.0
             errors = {
                 scale: float(np.linalg.norm(scale * projected - y)) / size for scale in (1.0, 0.1)
@@ -106,8 +108,26 @@ class Pairs:
             if scale != 1:
                 warn(f"{volume.name}: its sinograms show that it holds attenuation per cm.")
             volumes.append(volume if scale == 1 else _scaled(volume, scale))
+            self._warn_of_better_pairing(volumes[-1], first, A)
             first += len(volume)
         return replace(self, volumes=volumes)
+
+    def _warn_of_better_pairing(self, volume: Volume, first: int, A: Projector) -> None:
+        """A body is so nearly symmetric, and its slices so alike, that a wrong pair can pass."""
+        y = self.read(first)
+        image, last = (to_attenuation(volume.read(n)) for n in (0, len(volume) - 1))
+
+        def misfit(values: Array) -> float:
+            return float(np.linalg.norm(A(torch.from_numpy(values.copy())).numpy() - y))
+
+        others = {
+            "its images are mirrored left to right": misfit(image[:, ::-1]),
+            "its images are turned upside down": misfit(image[::-1]),
+            "its slices are in reverse order": misfit(last),
+        }
+        best = min(others, key=others.__getitem__)
+        if others[best] < _FAR_BETTER * misfit(image):
+            warn(f"{volume.name}: its sinograms fit far better if {best}. Check the pairing.")
 
 
 def _scaled(volume: Volume, factor: float) -> Volume:

@@ -253,7 +253,9 @@ def load_methods(
     listed = [*map(_spelled, _each(models, volumes))]
     listed += [model for model in map(_spelled, extra) if model not in listed]
     classes = {
-        m: _owner_of(Path(m), listed) for m in listed if isinstance(m, str) and _is_weights(m)
+        m: _owner_of(Path(m), listed, by_name=True)
+        for m in listed
+        if isinstance(m, str) and _is_weights(m)
     }
     for model in listed:
         if trained and model == (trained.name if own is None else own):
@@ -290,14 +292,14 @@ def _spelled(model: Model) -> Model:
     return registry.find(str(model))[0] if is_name else model
 
 
-def _owner_of(weights: Path | None, models: list[Any]) -> Any:
+def _owner_of(weights: Path | None, models: list[Any], by_name: bool = False) -> Any:
     """The user's model that weights are for: the one with their class's name, or the only one."""
     own = [model for model in models if plugin.is_own(model) and not isinstance(model, Method)]
     if not (own and weights and weights.exists()):
         return None
     name = files.read(weights)[0].model
     named = [model for model in own if plugin.short_name(model) == plugin.short_name(name)]
-    found = named or (own if len(own) == 1 else [])
+    found = named or (own if len(own) == 1 and not by_name else [])
     return found[0] if found and plugin.is_own(name) else None
 
 

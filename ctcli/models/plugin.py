@@ -24,6 +24,10 @@ from ctcli.models.problem import Problem
 from ctcli.projector import Projector
 
 OwnModel = Callable[..., Any]  # a function or a torch module, called as model(A, y)
+_HOW_IT_IS_CALLED = (
+    "ctcli calls a module as forward(self, A, y) and a function as f(A, y), and builds a class "
+    "with only its `network` keys."
+)
 
 
 def is_own(model: object) -> bool:
@@ -152,9 +156,7 @@ def _described(error: Exception) -> str:
     own = [frame for frame in frames if _is_users_file(Path(frame.filename))]
     text = f"{type(error).__name__}: {error}"
     if not own and re.search(r"^TypeError: .*(takes|missing) .*positional argument", text):
-        return (
-            f"{text}. ctcli builds a class with its `network` keys, and calls a model as f(A, y)."
-        )
+        return f"{text}. {_HOW_IT_IS_CALLED}"
     last = (own or frames)[-1]
     return f"{text} ({Path(last.filename).name}, line {last.lineno})."
 

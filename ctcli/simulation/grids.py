@@ -56,7 +56,8 @@ def geometry_for(
         sizes = scanner.pixel_size
         warn(
             f"{volume.name} states no pixel size, so the geometry's {scanner.pixel:.4g} mm is "
-            "used. Set pixel_size in the geometry, or pass --pixel-size to simulate or evaluate."
+            "used. If that is wrong, set pixel_size in the geometry, or pass --pixel-size to "
+            "simulate or evaluate."
         )
     wanted = [max(1, round(side * size / max(shape))) for side in shape] if size else shape
     scaled = [p * side / new for p, side, new in zip(sizes, shape, wanted, strict=True)]

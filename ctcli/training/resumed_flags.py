@@ -18,11 +18,12 @@ def warn_of_ignored_flags(request: Request, record: Record, kept: config.Configu
         "--views": request.view_range and request.view_range != samples.views,
         "--arc": arcs and arcs != samples.arcs,
         **{f"--{key}": v != getattr(samples, key) for key, v in request.beam.labels().items()},
+        "--weights": request.weights and not record.earlier_runs,
         "--seed": request.seed and request.seed != record.seed,
     }
     if flags := [flag for flag, differs in differing.items() if differs]:
         warn(
-            f"{request.out}: a resumed run keeps the settings that it began with, and ignores "
+            f"{request.out}: a resumed run keeps its network and its scans, and ignores "
             f"{', '.join(flags)}. To change them, start a new run with --weights."
         )
 

@@ -123,7 +123,10 @@ def test_a_table_has_the_models_down_and_the_views_across(ctcli, scan):
 def test_a_caption_describes_only_what_is_shown(ctcli, patients):
     command = f"evaluate data {SMALL} --model cgls --against fbp --markdown"
     assert all(words in ctcli(command).out for words in ("t-test", "± is the standard deviation"))
-    assert "t-test" in ctcli(command, "--table gain").out
+    assert "t-test" in ctcli(command, "--table p_value").out
+    gains = ctcli(command, "--table gain").out
+    assert "95% interval" in gains
+    assert not any(words in gains for words in ("t-test", "marks"))
     table = ctcli(command, "--table psnr --views 8,16 --plot p.svg").out
     assert "each cell" in table
     assert not any(words in table for words in ("t-test", "±"))

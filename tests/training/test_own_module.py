@@ -175,7 +175,7 @@ def test_a_file_alone_imports_nothing_and_only_these_files_have_version_2(ctcli)
         ("--model nets:Cropped", 2, "returned (1, 64, 63), and the batch's shape is (1, 64, 64)"),
         ("--model nets:Infinite", 1, "the loss is not finite from the first step"),
         ("--model nets:Negative", 2, "training: {log_loss: false}"),
-        ("--model nets:OfImages", 1, "calls a model as f(A, y)"),
+        ("--model nets:OfImages", 1, "forward(self, A, y)"),
         ("--model nets:Detached", 2, "depends on no parameter"),
         ("--model nets:Empty", 2, "has no parameters to train"),
         ("--model nets:plain", 2, "is not a torch module"),
@@ -209,6 +209,7 @@ def test_a_resumed_run_names_the_flags_that_it_ignores(ctcli):
         "--arc 90",
         "--kvp 80",
         "--seed 4",
+        "--weights shipped",
     )
     for other in others:
         said = ctcli(TRAIN, first, other, "--resume --steps 2").err
@@ -224,6 +225,7 @@ def test_runs_of_one_class_are_compared_in_one_table(ctcli):
     rows = ctcli(score, "--model nets:Net,a,b --against a").json()
     assert [(row["model"], row["psnr"]) for row in rows] == list(zip("ab", alone, strict=True))
     assert rows[1]["psnr_gain"] == pytest.approx(alone[1] - alone[0])
+    assert "nets:Net. Name its class" in ctcli.refuses(score, "--model nets:Twin,a")
     assert "trained as" not in ctcli(score, "--model nets:Net --weights a").err
     assert "trained as nets:Net" in ctcli(score, "--model nets:Twin --weights a").err
 

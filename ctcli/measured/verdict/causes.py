@@ -116,7 +116,7 @@ class _Judge:
             effect = "Values may be off by a constant" if widened else "The rim will be too bright"
             self.add_doubt(
                 "truncation",
-                f"The object is about {2 * radius:.4g} mm wide, and the detector sees "
+                f"The object is about {2 * radius:.4g} mm wide or more, and the detector sees "
                 f"{survey.geometry.field_width:.4g} mm. {effect}: check them against a known "
                 "material.",
             )
