@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from uuid import uuid4
 
@@ -62,7 +63,7 @@ def commands(text):
 @pytest.mark.parametrize(
     "page", [PAGES[0], *(ROOT / f"docs/{name}.md" for name in GUIDES)], ids=lambda page: page.stem
 )
-def test_a_guide_can_be_followed(ctcli, page, monkeypatch):
+def test_a_guide_can_be_followed(ctcli, page, monkeypatch, request):
     monkeypatch.setattr(sys, "path", list(sys.path))
     mu = solid(BODIES, cone(image_size=32, pixel_size=3, slice_count=2, slice_spacing=3)).numpy()
     layout = Layout(mu.shape, (1.0, 1.0), Placement.centred(2, ((32, 32), (1.0, 1.0))), "fbp", 1)
@@ -78,6 +79,10 @@ def test_a_guide_can_be_followed(ctcli, page, monkeypatch):
     for language, text in blocks(page):
         if named := re.match(r"# (\w+\.(yaml|py))\n", text):
             Path(named[1]).write_text(text)
+            if named[2] == "py":  # other tests have modules of the same names
+                forget = partial(sys.modules.pop, Path(named[1]).stem, None)
+                forget()
+                request.addfinalizer(forget)
         elif language == "python":
             exec(text, {})
             ran += 1

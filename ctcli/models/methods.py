@@ -252,11 +252,8 @@ def load_methods(
     methods: dict[str, Method] = {}
     listed = [*map(_spelled, _each(models, volumes))]
     listed += [model for model in map(_spelled, extra) if model not in listed]
-    classes = {
-        m: _owner_of(Path(m), listed, by_name=True)
-        for m in listed
-        if isinstance(m, str) and _is_weights(m)
-    }
+    runs = [model for model in listed if isinstance(model, str) and _is_weights(model)]
+    classes = {run: _owner_of(Path(run), listed, by_name=True) for run in runs}
     for model in listed:
         if trained and model == (trained.name if own is None else own):
             method = trained
