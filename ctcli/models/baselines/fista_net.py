@@ -17,6 +17,7 @@ from ctcli.models.traits import Traits
 from ctcli.projector import Projector
 
 _DENSEST = 0.3  # views for each pixel of the width, beyond which the filtered step is damped more
+_MOST_EXCESS = 50.0  # with still more damping, the data no longer hold the image in place
 
 
 class Proximal(nn.Module):
@@ -106,5 +107,10 @@ class FistaNet(nn.Module):
 
 
 def _problem(A: Projector, y: Tensor) -> Problem:
+    """The scan, with a weaker data step where its views are denser than those in training.
+
+    The damping grows faster than in the other networks, or soft tissue would read too high.
+    """
     density = A.sampling.views / max(A.sampling.image_size)
-    return replace(scaled(A, y, estimate_noise=True), excess_views=max(density / _DENSEST, 1))
+    excess = min(max(density / _DENSEST, 1) ** 2, _MOST_EXCESS)
+    return replace(scaled(A, y, estimate_noise=True), excess_views=excess)
