@@ -20,7 +20,7 @@ from ctcli.base.rows import Row, to_markdown
 from ctcli.cli.options import Quality
 from ctcli.evaluation.experiment import Experiment
 from ctcli.evaluation.journal import Journal
-from ctcli.evaluation.tables import summarise
+from ctcli.evaluation.tables import for_reading, summarise
 from ctcli.evaluation.trial import Condition
 from ctcli.imaging.beam import Beam
 from ctcli.imaging.noise import Noise
@@ -170,11 +170,10 @@ class Page:
         kept = [
             {
                 "model": row["model"],
-                "contrast recovered": f"{row['lesion_contrast']:.0%}",
-                "lesions kept": f"{row['lesions_kept']:.0%}",
-                "false spots a slice": f"{row['false_spots_per_slice']:.2f}",
+                "contrast recovered": row["contrast back"],
+                **{key: row[key] for key in ("lesions kept", "false spots a slice")},
             }
-            for row in rows
+            for row in for_reading(rows)[0]
         ]
         return (
             "## Lesions\n\nEach patient's middle slice is scanned from 64 views with no noise, "

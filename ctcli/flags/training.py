@@ -77,3 +77,8 @@ class Request(Spectrum, Computing):
     def view_range(self) -> tuple[int, int] | None:
         """The least and the most views, if any were given."""
         return (min(self.views), max(self.views)) if self.views else None
+
+    @property
+    def arc_range(self) -> tuple[float, float] | None:
+        """The shortest and the longest arc, if any were given."""
+        return (min(self.arc), max(self.arc)) if self.arc else None

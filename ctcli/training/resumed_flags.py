@@ -11,12 +11,12 @@ from ctcli.training.checkpoint import Record
 
 def warn_of_ignored_flags(request: Request, record: Record, kept: config.Configuration) -> None:
     """Flags that repeat the run's first command pass in silence."""
-    samples, arcs = kept.training.samples, request.arc and (min(request.arc), max(request.arc))
+    samples = kept.training.samples
     differing = {
         "--config": _is_other_configuration(request, kept),
         "--geometry": not record.measured and _is_other_scanner(request, record.scanner),
         "--views": request.view_range and request.view_range != samples.views,
-        "--arc": arcs and arcs != samples.arcs,
+        "--arc": request.arc_range and request.arc_range != samples.arcs,
         **{f"--{key}": v != getattr(samples, key) for key, v in request.beam.labels().items()},
         "--weights": request.weights and not record.earlier_runs,
         "--seed": request.seed and request.seed != record.seed,

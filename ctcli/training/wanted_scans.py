@@ -19,7 +19,7 @@ def wanted_scans(
     if views:
         samples = samples.changed(views=views, usual_views=None)
     if request.arc:
-        samples = samples.changed(arcs=(min(request.arc), max(request.arc)))
+        samples = samples.changed(arcs=request.arc_range)
     return samples.changed(**request.beam.labels()), scanner
 
 
